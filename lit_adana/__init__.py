@@ -1,0 +1,3 @@
+"""ADana and its relatives (Ferbach et al., arXiv:2602.05298), with a trainer to measure them."""
+
+__version__ = "0.1.0"

@@ -1,0 +1,129 @@
+"""The four optimizers of Ferbach et al., "Logarithmic-time Schedules for Scaling Language Models with
+Momentum" (arXiv:2602.05298).
+"""
+
+from typing import ClassVar, Literal
+
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from lit_adana.optim.base import RuleOptimizer
+from lit_adana.optim.options import CLIPSNR, DELTA, EPS, HORIZON_RATIO, KAPPA, OMEGA
+from lit_adana.optim.rules import Rule
+
+
+class ADana(RuleOptimizer):
+    """AdamW with its averages and its weight decay scheduled in logarithmic time.
+
+    With t completed updates, T = `total_steps`, and s the group's current `lr` over its peak:
+
+        ρ = δ/(δ + t)     m ← m + ρ(g − m)     v ← v + ρ(g² − v)     r = 1/(√v + ε)
+        u = (g + α̃·(1 + t)^(1−κ)·m)·r
+        θ ← max(1 − s·λ, 0)·θ − s·lr·u         λ = ω/(max(T/Ω, 1) + t)
+
+    >>> import torch
+    >>> weight = torch.nn.Parameter(torch.ones(1))
+    >>> optimizer = ADana([weight], lr=0.1, omega=0)
+    >>> weight.square().sum().backward()
+    >>> optimizer.step()
+    >>> round(weight.item(), 4)
+    0.8
+
+    Args:
+        params: Parameters or parameter groups. A group can override any option below.
+        lr: The peak learning rate.
+        total_steps: T, the planned number of updates. Not needed with `omega=0`.
+        omega: ω, the strength of the weight decay. `lr` does not scale it.
+        delta: δ. The averages remember about the last 1/δ of the run so far.
+        kappa: κ, the damping of the momentum. Smaller is faster and less stable.
+        alpha_scale: α̃. The paper uses 1 at 65,536 tokens a batch, growing as batch^0.33.
+        eps: ε.
+        convention: "paper", or "released" for the numbers of the authors' public code.
+        decay: "log-time", or "constant" for λ = ω/T.
+        horizon_ratio: Ω.
+        weight_decay: Only 0 is accepted, and means `omega=0`.
+        fused: Compile the step into one pass over memory.
+    """
+
+    _rule: ClassVar[Rule] = Rule()
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor = 1e-3,
+        total_steps: int | None = None,
+        *,
+        omega: float = OMEGA,
+        delta: float = DELTA,
+        kappa: float = KAPPA,
+        alpha_scale: float = 1.0,
+        eps: float = EPS,
+        convention: Literal["paper", "released"] = "paper",
+        decay: Literal["log-time", "constant"] = "log-time",
+        horizon_ratio: float = HORIZON_RATIO,
+        weight_decay: float | None = None,
+        fused: bool = True,
+    ) -> None:
+        super().__init__(params, self._rule, _defaults(locals()))
+
+
+class DanaStar(ADana):
+    """ADana for sparse gradients: each weight keeps time by how often it gets one.
+
+        τ ← τ + ρ(|g|/(|g| + √v + ε) − τ)     t_eff = max(t·τ, 1)
+        q = min(τ, ½)                         τ̃ = max(q/(1 − q), 1/(1 + t))
+        u = √τ̃·(g + α̃·(1 + t_eff)^(1−κ)·m)·r
+
+    The other symbols and the arguments are `ADana`'s.
+    """
+
+    _rule = Rule(star=True)
+
+
+class DanaMK4(RuleOptimizer):
+    """ADana with the amplified momentum clipped at c = `clipsnr`, which makes κ less critical.
+
+        u = g·r + α̃·(m·r + clamp(t^(1−κ)·m·r, ±c))
+
+    The other symbols and arguments are `ADana`'s.
+    """
+
+    _rule: ClassVar[Rule] = Rule(clipped=True)
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor = 1e-3,
+        total_steps: int | None = None,
+        *,
+        clipsnr: float = CLIPSNR,
+        omega: float = OMEGA,
+        delta: float = DELTA,
+        kappa: float = KAPPA,
+        alpha_scale: float = 1.0,
+        eps: float = EPS,
+        convention: Literal["paper", "released"] = "paper",
+        decay: Literal["log-time", "constant"] = "log-time",
+        horizon_ratio: float = HORIZON_RATIO,
+        weight_decay: float | None = None,
+        fused: bool = True,
+    ) -> None:
+        super().__init__(params, self._rule, _defaults(locals()))
+
+
+class DanaStarMK4(DanaMK4):
+    """`DanaStar`'s clock with `DanaMK4`'s clip, and the latter's arguments.
+
+    u = √τ̃·g·r + α̃·(√τ̃·m·r + clamp(t_eff^(1−κ)·√τ̃·m·r, ±c·τ̃))
+    """
+
+    _rule = Rule(star=True, clipped=True)
+
+
+def _defaults(arguments: dict[str, object]) -> dict[str, object]:
+    """A constructor's options, from its `locals()`."""
+    defaults = {name: value for name, value in arguments.items() if name not in ("self", "params", "__class__")}
+    # Generic code reads group["weight_decay"] as a number wherever the key exists.
+    if defaults["weight_decay"] is None:
+        del defaults["weight_decay"]
+    return defaults

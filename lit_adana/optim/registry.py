@@ -1,0 +1,101 @@
+"""Finding an optimizer factory by name, by import path or through an entry point."""
+
+import inspect
+import pkgutil
+from collections.abc import Iterable
+from importlib.metadata import entry_points
+from typing import Any
+
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from lit_adana.errors import InputError, check_choice, unknown
+from lit_adana.optim.catalog import BUILT_IN, Factory
+from lit_adana.optim.options import Group, refuse_weight_decay
+from lit_adana.optim.roles import ROLES, parameter_groups
+
+ENTRY_POINT_GROUP = "lit_adana.optimizers"
+
+_registered: dict[str, Factory] = dict(BUILT_IN)
+
+
+def register_optimizer(name: str, factory: Factory) -> None:
+    """Make `factory(groups, lr=..., total_steps=..., **options)` known as `name` in this process."""
+    if _registered.setdefault(name, factory) is not factory:
+        raise InputError(f"An optimizer named {name!r} is already registered. Choose another name.")
+
+
+def optimizer_names() -> list[str]:
+    """The built-in names, then those that were registered or that installed packages offer."""
+    return list(dict.fromkeys([*_registered, *sorted(entry_points(group=ENTRY_POINT_GROUP).names)]))
+
+
+def find_factory(name: str) -> Factory:
+    if name in _registered:
+        return _registered[name]
+    offered = {point.name: point.value for point in entry_points(group=ENTRY_POINT_GROUP)}
+    path = offered.get(name, name)
+    if name not in offered and "." not in name and ":" not in name:
+        raise unknown("optimizer", name, optimizer_names())
+    try:
+        factory = pkgutil.resolve_name(path)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise InputError(
+            f"The optimizer {path!r} cannot be imported ({error}). Give it as package.module.factory."
+        ) from error
+    if not callable(factory):
+        raise InputError(f"The optimizer {path!r} is not a class or a function.")
+    return factory
+
+
+def default_options(name: str) -> dict[str, Any]:
+    """The options that the factory declares, beyond the parameters, `lr` and `total_steps`."""
+    declared = list(inspect.signature(find_factory(name)).parameters.values())[1:]
+    return {
+        p.name: None if p.default is p.empty else p.default
+        for p in declared
+        if p.name not in ("lr", "total_steps") and p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)
+    }
+
+
+def create_optimizer(
+    name: str, params: nn.Module | Iterable[Any], *, lr: float, total_steps: int | None = None, **options: Any
+) -> Optimizer:
+    """Build an optimizer from a registered name or the import path of a factory.
+
+    A module is split by `parameter_groups`, so its embeddings, norm scales and biases get no decay.
+    Parameters and groups are taken as they are.
+
+    >>> optimizer = create_optimizer("ademamix-dw", nn.Linear(4, 4), lr=1e-3, total_steps=1000)
+    >>> [(group["role"], group["omega"]) for group in optimizer.param_groups]
+    [('mlp', 4.0), ('norm', 0.0)]
+    """
+    factory = find_factory(name)
+    declared = inspect.signature(factory).parameters
+    takes_any = any(p.kind is p.VAR_KEYWORD for p in declared.values())
+    known = default_options(name)
+    if name in BUILT_IN and "omega" in known and "weight_decay" in options:
+        refuse_weight_decay({"lr": lr, "total_steps": total_steps, "weight_decay": options.pop("weight_decay")})
+        options["omega"] = 0.0
+    for option in options:
+        if option not in known and not takes_any:
+            raise unknown(f"option of {name}:", option, known)
+    if takes_any or "total_steps" in declared:
+        options["total_steps"] = total_steps
+    optimizer = factory(_as_groups(params), lr=lr, **options)
+    if not isinstance(optimizer, Optimizer):
+        raise InputError(f"{name} returned a {type(optimizer).__name__}, not a torch.optim.Optimizer.")
+    return optimizer
+
+
+def _as_groups(params: nn.Module | Iterable[Any]) -> list[Group]:
+    if isinstance(params, Tensor):
+        raise TypeError("params must be a module, or an iterable of tensors or of groups, not one tensor.")
+    items: list[Any] = parameter_groups(params) if isinstance(params, nn.Module) else list(params)
+    if not items:
+        raise InputError("There are no parameters to optimize.")
+    groups = items if isinstance(items[0], dict) else [{"params": items}]
+    for group in groups:
+        if "role" in group:
+            check_choice("role", group["role"], ROLES)
+    return groups
