@@ -1,0 +1,178 @@
+"""Batches for Lightning. One batch is a rank's whole share of one optimizer step."""
+
+import signal
+from functools import cached_property
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningDataModule
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
+
+from lit_adana.data.corpus import Corpus, open_corpus
+from lit_adana.data.order import Sequences
+from lit_adana.errors import InputError, check_count
+from lit_adana.models.loss import IGNORED
+
+_DEFAULT_MICRO_BATCH_TOKENS = 8192
+
+
+class _Steps(Dataset):
+    def __init__(self, sequences: Sequences, batch_size: int, share: range, seed: int) -> None:
+        self.sequences, self.batch_size, self.share, self.seed = sequences, batch_size, share, seed
+
+    def __getitem__(self, step: int) -> Tensor:
+        first = step * self.batch_size
+        positions = range(first + self.share.start, first + self.share.stop)
+        return torch.from_numpy(self.sequences.draw(positions, f"train/{self.seed}"))
+
+
+class _Validation(Dataset):
+    """Ranks get equally many equal batches, as FSDP needs. Rows past the end count for nothing."""
+
+    def __init__(self, sequences: Sequences, count: int, rows: int, rank: int, world_size: int) -> None:
+        self.sequences, self.count, self.rows, self.rank, self.world_size = (
+            sequences,
+            count,
+            rows,
+            rank,
+            world_size,
+        )
+
+    def __len__(self) -> int:
+        return -(-self.count // (self.rows * self.world_size))
+
+    def __getitem__(self, index: int) -> Tensor:
+        first = (index * self.world_size + self.rank) * self.rows
+        real = self.sequences.draw(range(first, min(first + self.rows, self.count)), "val")
+        batch = torch.full((self.rows, self.sequences.seq_len + 1), IGNORED)
+        batch[: len(real)] = torch.from_numpy(real)
+        return batch
+
+
+def _ignore_stop_signals(_: int) -> None:
+    """SLURM signals every process of a job, and the trainer needs its workers to finish the step."""
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, signal.SIG_IGN)
+
+
+class TokenData(LightningDataModule):
+    """Token shards, memory-mapped. A step's batch depends on the seed and the step alone.
+
+    Args:
+        path: A folder of shards, or python-stdlib for the built-in corpus.
+        seq_len: Tokens in a sequence.
+        batch_size: Sequences in an optimizer step, over all devices.
+        micro_batch_size: Sequences that a device takes at once. By default as many as fit in 8,192 tokens.
+        val_tokens: Validate on at most this many tokens. They are the same for every seed.
+        num_workers: Loader processes for each device. They help only on slow storage.
+        seed: Decides the order.
+    """
+
+    def __init__(
+        self,
+        path: str | None = None,
+        seq_len: int = 2048,
+        batch_size: int = 32,
+        micro_batch_size: int | None = None,
+        val_tokens: int = 4_194_304,
+        num_workers: int = 0,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        for name, value in {"seq_len": seq_len, "batch_size": batch_size, "val_tokens": val_tokens}.items():
+            check_count(f"data.{name}", value)
+        if micro_batch_size is not None:
+            check_count("data.micro_batch_size", micro_batch_size)
+        check_count("data.num_workers", num_workers, least=0)
+        self.path, self.seq_len, self.batch_size, self.micro_batch_size = (
+            path,
+            seq_len,
+            batch_size,
+            micro_batch_size,
+        )
+        self.val_tokens, self.num_workers, self.seed = val_tokens, num_workers, seed
+
+    @cached_property
+    def corpus(self) -> Corpus:
+        if self.path is None:
+            raise InputError("data.path is not set. Give a folder made by `python -m lit_adana prepare`.")
+        return open_corpus(self.path)
+
+    @cached_property
+    def train_sequences(self) -> Sequences:
+        sequences = Sequences(self.corpus.train, self.seq_len)
+        if len(sequences) < self.batch_size:
+            raise InputError(
+                f"The corpus {self.corpus.folder} is too short: it has {len(sequences)} training sequences of "
+                f"{self.seq_len} tokens, and one step takes {self.batch_size}. "
+                "Prepare more text, or lower data.seq_len or data.batch_size."
+            )
+        return sequences
+
+    def passes(self, steps: int) -> float:
+        """How many times this many steps go through the training data."""
+        return steps * self.batch_size / len(self.train_sequences)
+
+    def validation_set(self, rows: int, rank: int = 0, world_size: int = 1) -> _Validation:
+        length = min(self.seq_len, max(shard.tokens for shard in self.corpus.val) - 1)
+        if length < 1:
+            raise InputError(f"The validation shards of {self.corpus.folder} are too short. Prepare more text.")
+        sequences = Sequences(self.corpus.val, length)
+        return _Validation(sequences, min(len(sequences), max(self.val_tokens // length, 1)), rows, rank, world_size)
+
+    def rows_at_once(self, world_size: int) -> int:
+        """The micro-batch on each of `world_size` devices."""
+        if self.batch_size % world_size:
+            raise InputError(
+                f"data.batch_size={self.batch_size} does not divide among {world_size} devices. "
+                f"Use a multiple of {world_size}, or another number of devices."
+            )
+        share = self.batch_size // world_size
+        divisors = [rows for rows in range(1, share + 1) if share % rows == 0]
+        if self.micro_batch_size is None:
+            return max(rows for rows in divisors if rows == 1 or rows * self.seq_len <= _DEFAULT_MICRO_BATCH_TOKENS)
+        if self.micro_batch_size not in divisors:
+            raise InputError(
+                f"data.micro_batch_size={self.micro_batch_size} does not divide the {share} sequences that each "
+                f"of {world_size} device(s) gets from data.batch_size={self.batch_size}. Use one of {divisors}."
+            )
+        return self.micro_batch_size
+
+    def train_dataloader(self) -> DataLoader:
+        trainer: Any = self.trainer
+        share = self.batch_size // trainer.world_size
+        rows = range(trainer.global_rank * share, (trainer.global_rank + 1) * share)
+        steps = _Steps(self.train_sequences, self.batch_size, rows, self.seed)
+        return self._loader(steps, range(trainer.global_step, trainer.max_steps))
+
+    def val_dataloader(self) -> DataLoader:
+        trainer: Any = self.trainer
+        batches = self.validation_set(self.rows_at_once(trainer.world_size), trainer.global_rank, trainer.world_size)
+        return self._loader(batches, range(len(batches)))
+
+    def _loader(self, dataset: Dataset, indices: range) -> DataLoader:
+        trainer: Any = self.trainer
+        return DataLoader(
+            dataset,
+            batch_size=None,
+            sampler=indices,
+            num_workers=self.num_workers,
+            worker_init_fn=_ignore_stop_signals,
+            pin_memory=trainer.strategy.root_device.type == "cuda",
+            generator=torch.Generator(),  # or each new iterator would draw from the global random state
+        )
+
+    def on_before_batch_transfer(self, batch: Tensor, dataloader_idx: int) -> Tensor:
+        trainer: Any = self.trainer
+        self.check_ids(batch, trainer.lightning_module.model.shape.vocab_size)
+        return batch
+
+    def check_ids(self, batch: Tensor, model_rows: int) -> None:
+        """On a GPU, an id past the embedding would be a device fault with no cause given."""
+        limit = self.corpus.vocab_size if self.corpus.tokenizer else model_rows
+        if (largest := int(batch.max())) >= limit:
+            raise InputError(
+                f"{self.corpus.folder} holds the token id {largest}, outside the vocabulary of {limit}. "
+                "Set model.vocab_size to that of its tokenizer or, if a shard is damaged, prepare it again."
+            )

@@ -1,0 +1,84 @@
+"""Tokenizing a source on all cores, in order, with a bounded amount in flight."""
+
+import os
+import zlib
+from collections import deque
+from collections.abc import Generator, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lit_adana.data.readers import Piece
+from lit_adana.data.shards import id_dtype
+from lit_adana.data.sources import Source
+from lit_adana.data.tokenizers import Tokenizer
+from lit_adana.errors import InputError
+
+_BATCH_CHARACTERS = 1 << 19
+_BATCH_PIECES = 4096
+
+
+class Encoded(NamedTuple):
+    ids: np.ndarray  # none for an empty document
+    last: bool
+    draw: float  # in [0, 1) and decided by the text alone, so that copies fall in the same split
+
+
+def cores() -> int:
+    """The cores that this process may use, which under SLURM are not all of the machine's."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def encoded_batches(
+    source: Source, position: Any, tokenizer: Tokenizer
+) -> Generator[tuple[list[Encoded], Any], None, None]:
+    """Batches of documents, each with the source's position after it."""
+    pending: deque[tuple[Future[list[Encoded]], Any]] = deque()
+    # Threads are enough: tiktoken releases the interpreter's lock.
+    with ThreadPoolExecutor(cores()) as pool, closing(source.pieces(position)) as pieces:
+        batches, failure = _batched(pieces), None
+        while True:
+            try:
+                batch = next(batches, None)
+            except InputError as error:  # what was read before the fault is still worth keeping
+                batch, failure = None, error
+            if batch is None:
+                break
+            pending.append((pool.submit(_encode, batch, tokenizer), source.position()))
+            if len(pending) > 2 * cores():
+                future, after = pending.popleft()
+                yield future.result(), after
+        for future, after in pending:
+            yield future.result(), after
+        if failure:
+            raise failure
+
+
+def _batched(pieces: Iterator[Piece]) -> Iterator[list[Piece]]:
+    batch, size = [], 0
+    for piece in pieces:
+        batch.append(piece)
+        size += len(piece.text)
+        if size >= _BATCH_CHARACTERS or len(batch) >= _BATCH_PIECES:
+            yield batch
+            batch, size = [], 0
+    if batch:
+        yield batch
+
+
+def _encode(batch: list[Piece], tokenizer: Tokenizer) -> list[Encoded]:
+    dtype = id_dtype(tokenizer.vocab_size)
+    encoded = []
+    for text, last in batch:
+        try:
+            raw = text.encode()
+        except UnicodeEncodeError:  # JSON can spell half of a surrogate pair
+            text = text.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
+            raw = text.encode()
+        tokens = tokenizer.encode(text) if text else np.empty(0, dtype)
+        ids = np.full(len(tokens) + bool(text and last), tokenizer.end_of_text, dtype)
+        ids[: len(tokens)] = tokens
+        encoded.append(Encoded(ids, last, zlib.crc32(raw) / 2**32))
+    return encoded

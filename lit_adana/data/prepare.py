@@ -1,0 +1,208 @@
+"""A source to a folder of token shards."""
+
+import time
+from collections.abc import Sequence
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from lit_adana.data.encoding import Encoded, encoded_batches
+from lit_adana.data.shards import Shard, ShardWriter, id_dtype
+from lit_adana.data.sources import Source, open_source
+from lit_adana.data.tokenizers import Tokenizer, load_tokenizer
+from lit_adana.errors import InputError, check_count, check_range
+from lit_adana.storage import locked, read_json, write_json
+from lit_adana.text import check_encoding
+
+MANIFEST = "manifest.json"
+PROGRESS = "progress.json"  # exists only while the folder is incomplete
+
+_SECONDS_BETWEEN_SAVES = 2.0
+
+
+def prepare(
+    source: str | Sequence[str],
+    out: str | Path,
+    *,
+    tokenizer: str = "gpt2",
+    max_tokens: int | None = None,
+    val_fraction: float = 0.01,
+    column: str = "text",
+    encoding: str | None = None,
+    include: str = "*",
+    subset: str | None = None,
+    split: str = "train",
+    shard_tokens: int = 100_000_000,
+) -> dict[str, Any]:
+    """Turn text into token shards. An interrupted call goes on where it stopped.
+
+    Args:
+        source: Files and folders (text, JSON, JSON Lines, CSV, Parquet), a Hugging Face data set
+            (owner/name), or a preset: fineweb, fineweb-10bt, python-stdlib.
+        out: The folder to write.
+        tokenizer: gpt2, bytes, another tiktoken encoding, or a folder with GPT-2's vocab.json.
+        max_tokens: Stop after this many tokens, validation included.
+        val_fraction: The share of documents that go to validation.
+        column: The column that holds the text.
+        encoding: The code page of files that are not Unicode, such as cp1252.
+        include: In folders, read only the files that match this pattern.
+        subset: The data set's configuration on the Hub.
+        split: The data set's split on the Hub.
+        shard_tokens: The size of a shard.
+
+    Returns:
+        The manifest.
+    """
+    check_range("val_fraction", val_fraction, "(0, 0.5]")
+    check_range("shard_tokens", shard_tokens, "[2, 2e9]")
+    if max_tokens is not None:
+        check_count("max_tokens", max_tokens, least=4)
+    check_encoding(encoding)
+    folder = Path(out).expanduser()
+    names = [str(source)] if isinstance(source, str | Path) else list(source)
+    documents = open_source(
+        names, out=folder, column=column, encoding=encoding, include=include, subset=subset, split=split
+    )
+    request = {
+        "source": documents.identity,
+        "tokenizer": tokenizer,
+        "max_tokens": max_tokens,
+        "val_fraction": val_fraction,
+        "shard_tokens": shard_tokens,
+    }
+    vocabulary = load_tokenizer(tokenizer)
+    with locked(folder):
+        if (folder / MANIFEST).exists():
+            return _finished(folder, request)
+        return _Preparation(folder, request, vocabulary).run(documents)
+
+
+def _finished(folder: Path, request: dict[str, Any]) -> dict[str, Any]:
+    manifest = read_json(folder / MANIFEST, "manifest")
+    if changed := [name for name in request if manifest.get(name) != request[name]]:
+        raise InputError(
+            f"{folder} already holds a corpus with another {' and '.join(changed)}. "
+            "Choose another --out, or delete that folder."
+        )
+    (folder / PROGRESS).unlink(missing_ok=True)
+    return manifest
+
+
+class _Preparation:
+    def __init__(self, folder: Path, request: dict[str, Any], tokenizer: Tokenizer) -> None:
+        self.folder, self.request, self.tokenizer = folder, request, tokenizer
+        self.state = self._saved_state() or {
+            "position": None,
+            "documents": 0,
+            "empty_documents": 0,
+            "lengths": {"train": [], "val": []},
+            "request": request,
+        }
+        write_json(folder / PROGRESS, "manifest", self.state)
+        dtype = id_dtype(tokenizer.vocab_size)
+        self.writers = {
+            split: ShardWriter(folder, split, dtype, request["shard_tokens"], lengths)
+            for split, lengths in self.state["lengths"].items()
+        }
+        self.tokens = sum(map(sum, self.state["lengths"].values()))
+
+    def _saved_state(self) -> dict[str, Any] | None:
+        if not (self.folder / PROGRESS).exists():
+            if any(self.folder.glob("*.bin")):
+                raise InputError(f"{self.folder} already holds .bin files. Choose another --out.")
+            return None
+        state = read_json(self.folder / PROGRESS, "manifest")
+        if state["request"] == self.request and not state.get("moving_tail"):
+            return state
+        # Repaired files, or a corrected flag, mean starting over. A long download is not thrown away.
+        if state["position"] and "listing" not in state["request"]["source"] and state["request"] != self.request:
+            raise InputError(
+                f"{self.folder} is partly prepared with other settings: {state['request']}. "
+                "Repeat that command, or delete the folder."
+            )
+        return None
+
+    def run(self, source: Source) -> dict[str, Any]:
+        try:
+            self._write_all(source)
+            if not (self.writers["train"].lengths and self.writers["val"].lengths):
+                self._split_off_tail()
+        finally:
+            for writer in self.writers.values():
+                writer.close()
+        counts = {f"{split}_tokens": sum(writer.lengths) for split, writer in self.writers.items()}
+        manifest = self.request | counts
+        manifest |= {"vocab_size": self.tokenizer.vocab_size, "end_of_text": self.tokenizer.end_of_text}
+        manifest |= {name: self.state[name] for name in ("documents", "empty_documents")}
+        manifest["binary_files"] = source.binary_files
+        manifest["shards"] = {split: writer.listing() for split, writer in self.writers.items()}
+        write_json(self.folder / MANIFEST, "manifest", manifest)
+        return _finished(self.folder, self.request)
+
+    def _write_all(self, source: Source) -> None:
+        batches = encoded_batches(source, self.state["position"], self.tokenizer)
+        bar = tqdm(total=self.request["max_tokens"], initial=self.tokens, unit=" tokens", unit_scale=True)
+        saved_at = time.monotonic()
+        with closing(batches), bar:
+            try:
+                for batch, position in batches:
+                    if not all(map(self._write, batch)):
+                        break
+                    self.state["position"] = position
+                    bar.update(self.tokens - bar.n)
+                    if time.monotonic() - saved_at > _SECONDS_BETWEEN_SAVES:
+                        self._save_progress()
+                        saved_at = time.monotonic()
+            except InputError:  # the source failed, which it does between batches
+                self._save_progress()
+                raise
+            bar.update(self.tokens - bar.n)
+
+    def _write(self, piece: Encoded) -> bool:
+        """False once `max_tokens` leaves no room."""
+        ids, last = piece.ids, piece.last
+        if not len(ids):
+            self.state["empty_documents"] += 1
+            return True
+        room = (self.request["max_tokens"] or float("inf")) - self.tokens
+        if room < 2:
+            return False
+        if len(ids) >= room:
+            ids, last = ids[: int(room)], True
+            ids[-1] = self.tokenizer.end_of_text
+        self.writers["val" if piece.draw < self.request["val_fraction"] else "train"].write(ids)
+        self.tokens += len(ids)
+        self.state["documents"] += last
+        return self.tokens != self.request["max_tokens"]
+
+    def _save_progress(self) -> None:
+        for split, writer in self.writers.items():
+            writer.commit()
+            self.state["lengths"][split] = list(writer.lengths)
+        write_json(self.folder / PROGRESS, "manifest", self.state)
+
+    def _split_off_tail(self) -> None:
+        """Every document drew the same split, so the last ones become the validation set."""
+        if self.tokens < 4:
+            raise InputError(f"The source has only {self.tokens} tokens. Check the path, --column and --include.")
+        write_json(self.folder / PROGRESS, "manifest", self.state | {"moving_tail": True})
+        train, val = self.writers["train"], self.writers["val"]
+        if not train.lengths:
+            val.close()
+            for index in range(len(val.lengths)):
+                train.write(Shard(val.path(index)).ids())
+            val.cut_to([])
+        train.commit()
+        *earlier, length = train.lengths
+        ids = Shard(train.path(len(earlier))).ids()
+        wanted = max(2, int(self.request["val_fraction"] * self.tokens))
+        starts = np.flatnonzero(ids[: max(length - wanted, 0)] == self.tokenizer.end_of_text) + 1
+        if len(starts) and length - starts[-1] <= self.tokens * 0.75:
+            cut = int(starts[-1])
+        else:  # one document is nearly all of the corpus, and has to be cut
+            cut = 0 if earlier else length - max(wanted, length // 10)
+        val.write(np.array(ids[cut:]))
+        train.cut_to([*earlier, cut] if cut else earlier)

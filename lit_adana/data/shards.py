@@ -1,0 +1,111 @@
+"""Token shards in llm.c's layout: 256 int32 (magic, version, token count, zeros), then the ids."""
+
+import hashlib
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lit_adana.errors import InputError
+from lit_adana.storage import sync
+
+HEADER_BYTES = 1024
+_LAYOUTS: dict[tuple[int, int], np.dtype] = {(20240520, 1): np.dtype("<u2"), (20240801, 7): np.dtype("<u4")}
+
+
+def id_dtype(vocab_size: int) -> np.dtype:
+    return np.dtype("<u2" if vocab_size <= 1 << 16 else "<u4")
+
+
+def checksum(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+class Shard:
+    """One file of ids. nanoGPT's train.bin and val.bin are bare uint16, without the header."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        size = path.stat().st_size
+        magic, version, count = np.fromfile(path, "<i4", 3).tolist() if size >= 12 else (0, 0, 0)
+        if (magic, version) in _LAYOUTS:
+            self.dtype, self.offset, self.tokens = _LAYOUTS[magic, version], HEADER_BYTES, count
+        elif magic in (known for known, _ in _LAYOUTS):
+            raise InputError(f"{path} is a shard of version {version}, which this release cannot read.")
+        elif path.name.lower() in ("train.bin", "val.bin"):
+            self.dtype, self.offset, self.tokens = np.dtype("<u2"), 0, -(-size // 2)
+        else:
+            raise InputError(f"{path} is not a token shard: it lacks llm.c's header. Remove or replace it.")
+        expected = self.offset + self.tokens * self.dtype.itemsize
+        if size != expected:
+            raise InputError(
+                f"{path} has {size:,} bytes, but its {self.tokens:,} tokens need {expected:,}. "
+                "It is cut short or damaged: copy or prepare it again."
+            )
+
+    def ids(self) -> np.ndarray:
+        if not self.tokens:
+            return np.empty(0, self.dtype)
+        return np.memmap(self.path, self.dtype, "r", self.offset, (self.tokens,))
+
+
+class ShardWriter:
+    """Appends to the shards of one split. `lengths` are the tokens to keep of those that exist."""
+
+    def __init__(self, folder: Path, split: str, dtype: np.dtype, shard_tokens: int, lengths: list[int]) -> None:
+        self.folder, self.split, self.dtype, self.shard_tokens = folder, split, dtype, shard_tokens
+        self._file: Any = None
+        self.cut_to(lengths)
+
+    def path(self, index: int) -> Path:
+        return self.folder / f"{self.split}_{index:06d}.bin"
+
+    def cut_to(self, lengths: list[int]) -> None:
+        self.close()
+        self.lengths = list(lengths)
+        index = len(lengths)
+        while self.path(index).exists():
+            self.path(index).unlink()
+            index += 1
+        if lengths:
+            last, size = self.path(len(lengths) - 1), HEADER_BYTES + lengths[-1] * self.dtype.itemsize
+            if not last.exists() or last.stat().st_size < size:
+                raise InputError(f"{last} has lost tokens. Delete {self.folder} and prepare it again.")
+            os.truncate(last, size)
+            self._file = last.open("r+b")
+            self.commit()
+
+    def write(self, ids: np.ndarray) -> None:
+        """Append a document. Shards end between documents."""
+        if not self.lengths or (self.lengths[-1] + len(ids) > self.shard_tokens):
+            self.close()
+            self._file = self.path(len(self.lengths)).open("wb")
+            self._file.write(bytes(HEADER_BYTES))
+            self.lengths.append(0)
+        self._file.write(ids.data)
+        self.lengths[-1] += len(ids)
+
+    def commit(self) -> None:
+        """Bring the header up to date, and force the shard to disk."""
+        if self._file:
+            layout = next(key for key, dtype in _LAYOUTS.items() if dtype == self.dtype)
+            self._file.seek(0)
+            self._file.write(np.array([*layout, self.lengths[-1]], "<i4").data)
+            self._file.seek(0, os.SEEK_END)
+            self._file.flush()
+            sync(Path(self._file.name))
+
+    def close(self) -> None:
+        if self._file:
+            self.commit()
+            self._file.close()
+            self._file = None
+
+    def listing(self) -> list[dict[str, Any]]:
+        paths = map(self.path, range(len(self.lengths)))
+        return [
+            {"file": path.name, "tokens": tokens, "sha256": checksum(path)}
+            for path, tokens in zip(paths, self.lengths, strict=True)
+        ]
