@@ -1,0 +1,112 @@
+"""What the diagnostics share: an interval, parameters by role, and a page in TensorBoard."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.utilities import rank_zero_warn
+from torch import Tensor
+from torch.optim import Optimizer
+
+from lit_adana.callbacks.reporting import tensorboard
+from lit_adana.errors import check_count
+from lit_adana.optim import shards
+from lit_adana.optim.inspection import rule_of
+from lit_adana.optim.options import Group
+from lit_adana.optim.roles import ROLES, parameter_roles
+from lit_adana.optim.rules import Rule
+
+# TensorBoard's "Custom scalars" page: each chart puts measured curves beside the theoretical one.
+_LAYOUT = {
+    "Measured beside theory": {
+        "Momentum amplification against the unclipped schedule": [
+            "Multiline",
+            ["snr/amplification/", "snr/schedule"],
+        ],
+        "Suggested kappa against the kappa in use": [
+            "Multiline",
+            ["spectrum/kappa/", "spectrum/kappa_in_use"],
+        ],
+        "Median tau against its floor": ["Multiline", ["tau/median/", "tau/floor"]],
+        "Relative update against the weight decay's share": [
+            "Multiline",
+            ["updates/relative/", "updates/decay"],
+        ],
+    }
+}
+
+
+class Monitor(Callback):
+    """A diagnostic that is due at the first step, at the last, and every `every_n_steps`."""
+
+    def __init__(self, every_n_steps: int) -> None:
+        check_count("every_n_steps", every_n_steps)
+        self.every_n_steps = every_n_steps
+
+    def is_due(self, trainer: Trainer, step: int) -> bool:
+        return step % self.every_n_steps == 0 or step in (1, trainer.max_steps)
+
+    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+        first = next(c for c in trainer.callbacks if isinstance(c, Monitor))  # type: ignore[attr-defined]
+        if self is first and (writer := tensorboard(trainer)):
+            writer.add_custom_scalars(_LAYOUT)
+
+
+class StepMonitor(Monitor):
+    """Measures just before the optimizer's step, and publishes once that step is counted."""
+
+    needs = ""  # what the optimizer must have, for the message when it does not
+
+    def __init__(self, every_n_steps: int) -> None:
+        super().__init__(every_n_steps)
+        self._applies = True
+        self._sums: dict[str, Tensor] | None = None
+
+    def watches(self, rule: Rule | None) -> bool:
+        return True
+
+    def measure(self, optimizer: Optimizer, group: Group, param: Tensor) -> Iterator[Tensor]:
+        """Vectors that are added up over a role's parameters, and over the ranks."""
+        raise NotImplementedError
+
+    def publish(self, trainer: Trainer, sums: dict[str, Tensor]) -> None:
+        raise NotImplementedError
+
+    @torch.no_grad()
+    def on_before_optimizer_step(self, trainer: Trainer, module: LightningModule, optimizer: Optimizer) -> None:
+        if not self._applies or not self.is_due(trainer, trainer.global_step + 1):
+            return
+        watched = [item for item in with_roles(module, optimizer) if self.watches(rule_of(optimizer, *item[1:]))]
+        if not watched:
+            self._applies = False
+            rank_zero_warn(f"{type(self).__name__} is off: it needs {self.needs}.")
+            return
+        self._like, self._sums = watched[0][2], {}
+        for role, group, param in watched:
+            for part in self.measure(optimizer, group, param):
+                self.add(role, part)
+
+    def add(self, role: str, part: Tensor) -> None:
+        assert self._sums is not None
+        self._sums[role] = self._sums.get(role, 0) + part.cpu().double()
+
+    def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
+        sums, self._sums = self._sums, None
+        if sums is None:
+            return
+        roles = [role for role in ROLES if role in sums]
+        table = torch.stack([sums[role] for role in roles])
+        if shards.is_sharded(self._like):
+            table = shards.sum_over_shards(table.to(self._like.device), self._like).cpu()
+        if trainer.is_global_zero and table.isfinite().all():
+            self.publish(trainer, dict(zip(roles, table, strict=True)) | {"all": table.sum(dim=0)})
+
+
+def with_roles(module: LightningModule, optimizer: Optimizer) -> Iterator[tuple[str, Group, Tensor]]:
+    """Each parameter that has a gradient, with its role and its group."""
+    roles = parameter_roles(module)
+    for group in optimizer.param_groups:
+        for param in group["params"]:
+            if param.grad is not None:
+                yield group.get("role") or roles[param], group, param

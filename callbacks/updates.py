@@ -1,0 +1,76 @@
+"""The sizes of the weights, their gradients and their updates."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule, Trainer
+from torch import Tensor
+from torch.optim import Optimizer
+
+from lit_adana.callbacks.monitor import StepMonitor, with_roles
+from lit_adana.callbacks.reporting import report
+from lit_adana.optim import shards
+from lit_adana.optim.inspection import preview, rule_of
+from lit_adana.optim.options import Group
+
+
+class UpdateMonitor(StepMonitor):
+    """The norms of the weights, the clipped gradients and the updates, and ‖Δθ‖/‖θ‖, by role.
+
+    This package's optimizers can tell their update a slice at a time. For any other, a copy of the
+    weights is kept in host memory during the measured step.
+
+    Args:
+        every_n_steps: Optimizer steps between measurements.
+    """
+
+    needs = "gradients"
+
+    def __init__(self, every_n_steps: int = 200) -> None:
+        super().__init__(every_n_steps)
+        self._copies: dict[Tensor, Tensor] = {}
+        self._decay: float | None = None
+
+    def measure(self, optimizer: Optimizer, group: Group, param: Any) -> Iterator[Tensor]:
+        weight = shards.local(param.detach())
+        grad_square = _square(shards.local(param.grad)) / float(getattr(optimizer, "grad_scale", 1.0)) ** 2
+        yield torch.tensor([_square(weight), grad_square, 0.0], dtype=torch.float64)
+        if rule_of(optimizer, group, param) is None:
+            self._copies[param] = weight.to("cpu", copy=True)
+            return
+        for before, update, c in preview(optimizer, group, param):
+            self._decay = 1 - c.keep if group.get("omega") else self._decay
+            yield _update_only(update.weight.to(param.dtype) - before)
+
+    def on_before_optimizer_step(self, trainer: Trainer, module: LightningModule, optimizer: Optimizer) -> None:
+        super().on_before_optimizer_step(trainer, module, optimizer)
+        if self._copies:
+            self._roles = {param: role for role, _, param in with_roles(module, optimizer)}
+
+    def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
+        while self._copies:
+            param, before = self._copies.popitem()
+            self.add(self._roles[param], _update_only(before.sub_(shards.local(param.detach()).cpu())))
+        super().on_train_batch_end(trainer, module)
+
+    def publish(self, trainer: Trainer, sums: dict[str, Tensor]) -> None:
+        scalars = {} if self._decay is None else {"decay": self._decay}
+        for role, squares in sums.items():
+            weight, grad, update = squares.sqrt().tolist()
+            scalars |= {
+                f"weight_norm/{role}": weight,
+                f"grad_norm/{role}": grad,
+                f"update_norm/{role}": update,
+            }
+            if weight:
+                scalars[f"relative/{role}"] = update / weight
+        report(trainer, "updates", scalars)
+
+
+def _square(tensor: Tensor) -> float:
+    return sum(float(part.float().square().sum()) for part in tensor.reshape(-1).split(1 << 20))
+
+
+def _update_only(change: Tensor) -> Tensor:
+    return torch.tensor([0.0, 0.0, _square(change)], dtype=torch.float64)

@@ -1,0 +1,11 @@
+# The paper's Enoki ladder. First: python -m lit_adana prepare fineweb --out data/fineweb
+model:
+  ladder: enoki
+  heads: 6
+  optimizer: adana
+  lr: auto
+  compile: true
+data:
+  path: data/fineweb
+  seq_len: 2048
+  batch_size: 32

@@ -1,0 +1,11 @@
+# The paper's Qwen3 ladder. First: python -m lit_adana prepare fineweb --out data/fineweb
+model:
+  ladder: qwen3
+  heads: 6
+  optimizer: adana
+  lr: auto
+  compile: true
+data:
+  path: data/fineweb
+  seq_len: 2048
+  batch_size: 32

@@ -1,0 +1,1 @@
+"""A results table to fits and compute multipliers."""

@@ -1,0 +1,35 @@
+"""`python -m lit_adana COMMAND`. Each command is imported only when it is asked for."""
+
+import pkgutil
+import sys
+from collections.abc import Sequence
+
+from lit_adana.errors import InputError, check_choice
+
+EXIT_BAD_INPUT = 2
+
+_COMMANDS = {
+    "prepare": ("prepare:run", "Turn text into token shards"),
+    "fit": ("training:fit", "Train a model, or resume its run"),
+    "validate": ("training:validate", "Measure the validation loss of a checkpoint"),
+    "plan": ("training:plan", "Show a run's size, steps, learning rate and memory"),
+    "optimizers": ("optimizers:run", "List the optimizers and their options"),
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status."""
+    command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if command in ("-h", "--help"):
+        print("usage: python -m lit_adana COMMAND [--help]\n")
+        print("\n".join(f"  {name:<12}{summary}" for name, (_, summary) in _COMMANDS.items()))
+        return 0
+    try:
+        check_choice("command", command, _COMMANDS)
+        return pkgutil.resolve_name(f"{__name__}.{_COMMANDS[command][0]}")(rest)
+    except (InputError, OSError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        return EXIT_BAD_INPUT
+    except KeyboardInterrupt:
+        print("Interrupted. Run the same command to go on.", file=sys.stderr)
+        return 130

@@ -1,0 +1,24 @@
+"""The `optimizers` command."""
+
+from argparse import ArgumentParser
+
+from lit_adana.optim import optimizer_names
+from lit_adana.optim.catalog import REMARKS
+from lit_adana.optim.inspection import state_bytes_per_weight
+from lit_adana.optim.registry import default_options
+
+
+def run(arguments: list[str]) -> int:
+    ArgumentParser("python -m lit_adana optimizers", description="List the optimizers.").parse_args(arguments)
+    print(f"{'name':<19}{'state bytes a weight':<27}options")
+    for name in optimizer_names():
+        try:
+            options = " ".join(f"{key}={value}" for key, value in default_options(name).items() if value is not None)
+            size = state_bytes_per_weight(name)
+        except Exception as error:  # one broken plugin must not hide the rest
+            print(f"{name:<18} cannot be built: {error}")
+            continue
+        blocks, rest = size["mlp"], size["embedding"]
+        state = f"{blocks:g}" if blocks == rest else f"{blocks:g} in blocks, {rest:g} elsewhere"
+        print(f"{name:<18} {state:<26} {options}" + (f"  [{REMARKS[name]}]" if name in REMARKS else ""))
+    return 0

@@ -1,0 +1,179 @@
+"""Configs and flags to a trainer, a module and its data, through LightningCLI."""
+
+import argparse
+import logging
+import re
+import warnings
+from pathlib import Path
+from typing import Any, NoReturn
+
+import yaml
+from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import ProgressBar
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.plugins.environments import SLURMEnvironment
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+
+from lit_adana.callbacks.progress import StepProgressBar
+from lit_adana.callbacks.throughput import Throughput
+from lit_adana.data.datamodule import TokenData
+from lit_adana.errors import InputError, unknown
+from lit_adana.text import find_config, read_config
+from lit_adana.training.module import LanguageModel
+from lit_adana.training.recipe import Recipe
+from lit_adana.training.resuming import CheckpointPolicy
+from lit_adana.training.run import RunLogger
+
+_TRAINER_DEFAULTS = {
+    "precision": "bf16-mixed",
+    "val_check_interval": 0.1,
+    "num_sanity_val_steps": 0,
+    "log_every_n_steps": 10,
+    "enable_checkpointing": False,
+    "enable_model_summary": False,
+    "inference_mode": False,
+    "use_distributed_sampler": False,
+}
+# Trainer options that would silently change the recipe, and what takes their place.
+_REPLACED = {
+    "accumulate_grad_batches": "data.batch_size and data.micro_batch_size",
+    "gradient_clip_val": "model.grad_clip",
+    "gradient_clip_algorithm": "model.grad_clip",
+    "default_root_dir": "run_dir",
+    "use_distributed_sampler": "nothing: the data module shares out each batch",
+    "limit_val_batches": "data.val_tokens",
+    "check_val_every_n_epoch": "trainer.val_check_interval, which counts optimizer steps",
+    **dict.fromkeys(
+        ("max_epochs", "min_epochs", "min_steps", "limit_train_batches", "overfit_batches", "fast_dev_run"),
+        "trainer.max_steps or model.tokens_per_param",
+    ),
+}
+_PRECISIONS = ("bf16-mixed", "32-true", "64-true", "bf16-true", "bf16", "32", "64")
+_NOISE = (
+    "LightningCLI's args parameter",
+    ".*does not have many workers",
+    ".*smaller than the logging interval",
+    ".*LeafSpec",
+)
+
+
+class _Parser(LightningArgumentParser):
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        """The cause alone. jsonargparse would print a page of usage before it."""
+        mistyped = re.search(
+            r"Unrecognized arguments: --([\w.]+)|does not accept (?:nested )?(?:key|option) '([\w.]+)'",
+            message,
+        )
+        if mistyped:
+            group = re.search(r"Group '(\w+)'", message)
+            name = mistyped[1] or (f"{group[1]}." if group else "") + mistyped[2]
+            known = [action.dest for action in self._actions if action.help != argparse.SUPPRESS]
+            hint = str(unknown("setting", name, known)).partition(" Choose from")[0]
+            raise InputError(f"{hint} --help lists them all.")
+        lines = [line.strip() for line in message.splitlines()]
+        raise InputError(" ".join(lines)[:600])
+
+
+class Configuration(LightningCLI):
+    """Parses at once, and builds the trainer only on request, so that a laptop can plan a cluster's run."""
+
+    def __init__(self, command: str, arguments: list[str]) -> None:
+        self.command = command
+        for noise in _NOISE:
+            warnings.filterwarnings("ignore", noise)
+        for name in ("lightning.pytorch.utilities.rank_zero", "lightning.fabric.utilities.seed"):
+            logging.getLogger(name).setLevel(logging.WARNING)
+        super().__init__(
+            LanguageModel,
+            TokenData,
+            args=_with_configs_read(arguments),
+            run=False,
+            save_config_callback=None,
+            seed_everything_default=0,
+            trainer_defaults=_TRAINER_DEFAULTS,
+            parser_class=_Parser,
+            parser_kwargs={"prog": f"python -m lit_adana {command}"},
+            auto_configure_optimizers=False,
+            load_from_checkpoint_support=False,
+        )
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_argument("--run_dir", type=str | None, help="By default runs/LADDER-HEADS-OPTIMIZER.")
+        parser.add_argument(
+            "--ckpt_path",
+            type=str | None,
+            help="The checkpoint to validate, or to start from while the run folder has none of its own.",
+        )
+        parser.add_class_arguments(CheckpointPolicy, "checkpoint", instantiate=False)
+        parser.link_arguments("seed_everything", "model.seed", compute_fn=_seed)
+        parser.link_arguments("seed_everything", "data.seed", compute_fn=_seed)
+
+    def instantiate_classes(self) -> None:
+        options = self.config.trainer
+        for name, replacement in _REPLACED.items():
+            if options[name] != self.parser.get_default(f"trainer.{name}"):
+                raise InputError(f"trainer.{name} is not used here. In its place set {replacement}.")
+        if str(options.precision) not in _PRECISIONS:
+            raise InputError(f"trainer.precision={options.precision} is not supported. Use bf16-mixed or 32-true.")
+        self.recipe = Recipe(**self.config.model.as_dict())
+        self.data = TokenData(**self.config.data.as_dict())
+        self.policy = CheckpointPolicy(**self.config.checkpoint.as_dict())
+        name = re.sub(r"[^\w.-]", "-", f"{self.recipe.ladder}-{self.recipe.heads}-{self.recipe.optimizer}")
+        self.run_dir = Path(self.config.run_dir or f"runs/{name}").expanduser()
+        self.ckpt_path = Path(self.config.ckpt_path).expanduser() if self.config.ckpt_path else None
+
+    def as_yaml(self) -> str:
+        config = self.config.clone()
+        config.run_dir, config.ckpt_path = str(self.run_dir), None
+        return self.parser.dump(config, skip_none=False)
+
+    def build(self, folder: Path) -> tuple[Trainer, LanguageModel]:
+        """A trainer that logs into `folder`, and the module."""
+        try:
+            self.config_init = self.parser.instantiate_classes(self.config)
+            options = self.config_init.trainer
+            callbacks = _listed(options.callbacks)
+            if self.command == "fit":
+                callbacks += [] if any(isinstance(c, Throughput) for c in callbacks) else [Throughput()]
+            if options.enable_progress_bar is not False and not any(isinstance(c, ProgressBar) for c in callbacks):
+                callbacks.append(StepProgressBar())
+            own_loggers = [] if isinstance(options.logger, bool) else _listed(options.logger)
+            loggers = options.logger is not False and [RunLogger(folder), *own_loggers]
+            trainer = self.instantiate_trainer(default_root_dir=folder, callbacks=callbacks, logger=loggers)
+        except (MisconfigurationException, ValueError) as error:
+            raise InputError(str(error)) from error
+        strategy: Any = trainer.strategy
+        if isinstance(environment := getattr(strategy, "cluster_environment", None), SLURMEnvironment):
+            environment.auto_requeue = False  # it would save inside the signal handler
+        return trainer, self.config_init.model
+
+
+def _seed(seed_everything: bool | int) -> int:
+    if isinstance(seed_everything, bool):
+        raise InputError("seed_everything must be a whole number: a run is resumed by its seed.")
+    return seed_everything
+
+
+def _listed(value: Any) -> list[Any]:
+    return [] if value is None else list(value) if isinstance(value, list) else [value]
+
+
+def _with_configs_read(arguments: list[str]) -> list[str]:
+    """Replace each config's name by its settings, so that our reader finds and decodes the file."""
+    result: list[str] = []
+    for argument in arguments:
+        if argument.startswith("--config="):
+            result.append("--config")
+            argument = argument.removeprefix("--config=")
+        if result[-1:] in (["--config"], ["-c"]) and not argument.startswith("{"):
+            settings = read_config(find_config(argument))
+            # A section whose lines are all commented out reads as null.
+            sections = ("model", "data", "trainer", "checkpoint")
+            argument = as_argument({k: v for k, v in settings.items() if v is not None or k not in sections})
+        result.append(argument)
+    return result
+
+
+def as_argument(settings: dict[str, Any]) -> str:
+    """Settings as the value of one --config."""
+    return yaml.safe_dump(settings, default_flow_style=True, sort_keys=False, width=1 << 30).strip()

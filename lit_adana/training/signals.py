@@ -1,0 +1,57 @@
+"""Turning a signal into a request to stop, and putting a stopped SLURM job back in the queue."""
+
+import os
+import re
+import signal
+import subprocess
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+# submitit announces a time limit with SIGUSR2.
+_STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2, signal.SIGINT)
+
+
+class StopRequest:
+    """Notes a signal, for the training loop to act on between steps."""
+
+    def __init__(self) -> None:
+        self.signal = 0
+
+    def listen(self) -> None:
+        if threading.current_thread() is threading.main_thread():
+            for number in _STOP_SIGNALS:
+                signal.signal(number, self._note)
+
+    @contextmanager
+    def listening(self) -> Iterator[None]:
+        before = {number: signal.getsignal(number) for number in _STOP_SIGNALS}
+        self.listen()
+        try:
+            yield
+        finally:
+            if threading.current_thread() is threading.main_thread():
+                for number, handler in before.items():
+                    signal.signal(number, handler or signal.SIG_DFL)
+
+    def _note(self, number: int, _: Any) -> None:
+        if number == self.signal == signal.SIGINT:
+            raise KeyboardInterrupt  # a second Ctrl-C does not wait
+        self.signal = number
+
+
+def requeue_slurm_job() -> None:
+    """Requeue the job that this process is part of, unless it was cancelled or is queued already."""
+    if not (job := os.environ.get("SLURM_JOB_ID")):
+        return
+    if "SLURM_ARRAY_JOB_ID" in os.environ:  # the bare id of an array's last task names the whole array
+        job = f"{os.environ['SLURM_ARRAY_JOB_ID']}_{os.environ['SLURM_ARRAY_TASK_ID']}"
+    try:
+        status = subprocess.run(["scontrol", "show", "job", job], capture_output=True, text=True, timeout=60).stdout
+        ending = re.search(r"JobState=(?!RUNNING)", status) and "Reason=TimeLimit" not in status
+        if not ending and "BatchFlag=0" not in status:
+            subprocess.run(["scontrol", "requeue", job], check=True, timeout=60)
+    except (OSError, subprocess.SubprocessError) as error:
+        warnings.warn(f"Job {job} could not be requeued ({error}). Submit it again to resume.", stacklevel=1)
