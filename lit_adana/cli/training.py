@@ -3,21 +3,15 @@
 import sys
 from typing import Any
 
-import torch
-
-from lit_adana.errors import InputError
 from lit_adana.storage import to_json
 from lit_adana.training import run
-from lit_adana.training.configuration import Configuration
+from lit_adana.training.configuration import Configuration, devices_per_node, fit_command
 from lit_adana.training.memory import memory_per_device
 from lit_adana.training.recipe import make_plan
 
 
 def fit(arguments: list[str]) -> int:
-    setup = Configuration("fit", arguments)
-    text = setup.as_yaml()
-    trainer, module = setup.build(setup.run_dir)
-    return run.fit(trainer, module, setup.data, policy=setup.policy, config_text=text, ckpt_path=setup.ckpt_path)
+    return fit_command(arguments)
 
 
 def validate(arguments: list[str]) -> int:
@@ -30,7 +24,7 @@ def plan(arguments: list[str]) -> int:
     setup = Configuration("plan", [argument for argument in arguments if argument != "--json"])
     options = setup.config.trainer
     planned = make_plan(setup.recipe, setup.data, options.max_steps)
-    per_node = _devices_per_node(options.devices)
+    per_node = devices_per_node(options.devices)
     devices = per_node * options.num_nodes
     shards = _shards(options.strategy, per_node, devices)
     rows = setup.data.rows_at_once(devices)
@@ -57,18 +51,6 @@ def plan(arguments: list[str]) -> int:
     for name, size in memory.items():
         print(f"  {name:<20}{size / 2**30:.3f} GiB")
     return 0
-
-
-def _devices_per_node(devices: Any) -> int:
-    if isinstance(devices, list):
-        return len(devices)
-    if str(devices) in ("auto", "-1"):
-        return torch.cuda.device_count() or 1
-    if "," in str(devices):
-        return len(str(devices).strip(",").split(","))
-    if not str(devices).isdigit() or not int(devices):
-        raise InputError(f"trainer.devices must be a number of devices, a list or auto, not {devices!r}.")
-    return int(devices)
 
 
 def _shards(strategy: Any, per_node: int, devices: int) -> int:

@@ -7,6 +7,7 @@ import warnings
 from pathlib import Path
 from typing import Any, NoReturn
 
+import torch
 import yaml
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import ProgressBar
@@ -22,7 +23,7 @@ from lit_adana.text import find_config, read_config
 from lit_adana.training.module import LanguageModel
 from lit_adana.training.recipe import Recipe
 from lit_adana.training.resuming import CheckpointPolicy
-from lit_adana.training.run import RunLogger
+from lit_adana.training.run import RunLogger, fit
 
 _TRAINER_DEFAULTS = {
     "precision": "bf16-mixed",
@@ -48,12 +49,14 @@ _REPLACED = {
         "trainer.max_steps or model.tokens_per_param",
     ),
 }
-_PRECISIONS = ("bf16-mixed", "32-true", "64-true", "bf16-true", "bf16", "32", "64")
+_PRECISIONS = {name: name for name in ("bf16-mixed", "32-true", "64-true", "bf16-true")}
+_PRECISIONS |= {"bf16": "bf16-mixed", "32": "32-true", "64": "64-true"}
 _NOISE = (
     "LightningCLI's args parameter",
     ".*does not have many workers",
     ".*smaller than the logging interval",
     ".*LeafSpec",
+    "Total length of .* is zero",  # a resume at the last step
 )
 
 
@@ -61,7 +64,7 @@ class _Parser(LightningArgumentParser):
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         """The cause alone. jsonargparse would print a page of usage before it."""
         mistyped = re.search(
-            r"Unrecognized arguments: --([\w.]+)|does not accept (?:nested )?(?:key|option) '([\w.]+)'",
+            r"[Uu]nrecognized arguments: --([\w.]+)|does not accept (?:nested )?(?:key|option) '([\w.]+)'",
             message,
         )
         if mistyped:
@@ -108,6 +111,11 @@ class Configuration(LightningCLI):
         parser.link_arguments("seed_everything", "model.seed", compute_fn=_seed)
         parser.link_arguments("seed_everything", "data.seed", compute_fn=_seed)
 
+    def parse(self, arguments: list[str]) -> None:
+        """Take other arguments. Building the parser is the slow part."""
+        self.parse_arguments(self.parser, _with_configs_read(arguments))
+        self.instantiate_classes()
+
     def instantiate_classes(self) -> None:
         options = self.config.trainer
         for name, replacement in _REPLACED.items():
@@ -115,6 +123,7 @@ class Configuration(LightningCLI):
                 raise InputError(f"trainer.{name} is not used here. In its place set {replacement}.")
         if str(options.precision) not in _PRECISIONS:
             raise InputError(f"trainer.precision={options.precision} is not supported. Use bf16-mixed or 32-true.")
+        self.precision = _PRECISIONS[str(options.precision)]
         self.recipe = Recipe(**self.config.model.as_dict())
         self.data = TokenData(**self.config.data.as_dict())
         self.policy = CheckpointPolicy(**self.config.checkpoint.as_dict())
@@ -125,12 +134,12 @@ class Configuration(LightningCLI):
     def as_yaml(self) -> str:
         config = self.config.clone()
         config.run_dir, config.ckpt_path = str(self.run_dir), None
-        return self.parser.dump(config, skip_none=False)
+        return self.parser.dump(config, skip_unset=False)
 
     def build(self, folder: Path) -> tuple[Trainer, LanguageModel]:
         """A trainer that logs into `folder`, and the module."""
         try:
-            self.config_init = self.parser.instantiate_classes(self.config)
+            self.config_init = self.parser.instantiate(self.config)
             options = self.config_init.trainer
             callbacks = _listed(options.callbacks)
             if self.command == "fit":
@@ -146,6 +155,27 @@ class Configuration(LightningCLI):
         if isinstance(environment := getattr(strategy, "cluster_environment", None), SLURMEnvironment):
             environment.auto_requeue = False  # it would save inside the signal handler
         return trainer, self.config_init.model
+
+
+def fit_command(arguments: list[str]) -> int:
+    """What `python -m lit_adana fit` does. Returns the exit status."""
+    setup = Configuration("fit", arguments)
+    text = setup.as_yaml()
+    trainer, module = setup.build(setup.run_dir)
+    return fit(trainer, module, setup.data, policy=setup.policy, config_text=text, ckpt_path=setup.ckpt_path)
+
+
+def devices_per_node(devices: Any) -> int:
+    """How many devices `trainer.devices` stands for."""
+    if isinstance(devices, list):
+        return len(devices)
+    if str(devices) in ("auto", "-1"):
+        return torch.cuda.device_count() or 1
+    if "," in str(devices):
+        return len(str(devices).strip(",").split(","))
+    if not str(devices).isdigit() or not int(devices):
+        raise InputError(f"trainer.devices must be a number of devices, a list or auto, not {devices!r}.")
+    return int(devices)
 
 
 def _seed(seed_everything: bool | int) -> int:

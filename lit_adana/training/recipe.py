@@ -15,7 +15,7 @@ from lit_adana.models import Architecture, architecture
 from lit_adana.optim import create_optimizer
 from lit_adana.optim.catalog import BUILT_IN
 from lit_adana.optim.registry import default_options
-from lit_adana.optim.schedules import SCHEDULES, lr_factor
+from lit_adana.optim.schedules import SCHEDULES, decay_rate, lr_factor
 from lit_adana.training import lr_laws
 
 _PAPER_BATCH_TOKENS = 32 * lr_laws.PAPER_SEQ_LEN
@@ -165,7 +165,7 @@ def make_plan(recipe: Recipe, data: TokenData, max_steps: int = -1) -> Plan:
         options.setdefault("alpha_scale", round((batch_tokens / _PAPER_BATCH_TOKENS) ** 0.33, 2))
     probe = [{"params": [torch.nn.Parameter(torch.zeros(2, 2))], "role": "mlp"}]
     try:
-        create_optimizer(recipe.optimizer, probe, lr=1e-3, total_steps=steps, **options)
+        optimizer = create_optimizer(recipe.optimizer, probe, lr=1e-3, total_steps=steps, **options)
     except (TypeError, ValueError) as error:
         raise InputError(f"model.optimizer: {error}") from error
 
@@ -178,7 +178,11 @@ def make_plan(recipe: Recipe, data: TokenData, max_steps: int = -1) -> Plan:
         lr, warnings = lr_laws.learning_rate(laws, shape.non_embedding_params, run)
     else:
         lr, warnings = float(recipe.lr), []
-    return Plan(recipe, shape, data.seq_len, data.batch_size, steps, lr, options, warnings)
+    plan = Plan(recipe, shape, data.seq_len, data.batch_size, steps, lr, options, warnings)
+    group, first = optimizer.param_groups[0], plan.warmup_steps
+    if "peak_lr" in group and plan.lr_factor(first) * decay_rate(group, first) >= 1:
+        warnings.append(f"in a run of only {steps} steps, the decay at omega={group['omega']:g} erases the weights.")
+    return plan
 
 
 def _floor(setting: float, amount: int | Fraction) -> int:

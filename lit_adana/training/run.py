@@ -70,7 +70,8 @@ def fit(
             say(f"Warning: this run will repeat data. It makes {passes:.2f} passes over {data.corpus.folder}.")
         say(
             f"{plan.recipe.ladder} {plan.shape.heads} ({plan.shape.total_params:,} parameters), "
-            f"{plan.recipe.optimizer} at lr {plan.lr:.3g}, {plan.steps:,} steps of {plan.batch_tokens:,} tokens, in {run_dir}"
+            f"{plan.recipe.optimizer} at lr {plan.lr:.3g}, {plan.steps:,} steps of {plan.batch_tokens:,} tokens, "
+            f"in {run_dir}"
         )
         start = _open_folder(trainer, settings, ckpt_path, config_text) if trainer.is_global_zero else None
         trainer.callbacks.append(RunKeeper(run_dir, policy, settings, stop, start))  # type: ignore[attr-defined]

@@ -1,0 +1,40 @@
+import os
+import random
+
+import pytest
+import torch
+from hypothesis import settings
+
+from lit_adana.data.prepare import prepare
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("seeded")
+
+# The tests run side by side, and results are bit-identical only at equal thread counts.
+os.environ["OMP_NUM_THREADS"] = "1"
+torch.set_num_threads(1)
+os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if os.uname().sysname == "Darwin" else "lo"
+
+
+@pytest.fixture(autouse=True)
+def isolated(monkeypatch, tmp_path_factory):
+    for name in [name for name in os.environ if name.startswith(("SLURM_", "PL_"))]:
+        monkeypatch.delenv(name)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.getbasetemp() / "cache"))
+    torch.manual_seed(0)
+
+
+@pytest.fixture(scope="session")
+def documents():
+    """Made-up sentences with enough pattern to learn from."""
+    rng = random.Random(0)
+    words = ["".join(rng.choices("abcdefghé", k=rng.randint(2, 7))) for _ in range(40)]
+    return [" ".join(rng.choices(words, k=rng.randint(20, 60))) + "." for _ in range(300)]
+
+
+@pytest.fixture(scope="session")
+def corpus(documents, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("corpus")
+    (folder / "text.csv").write_text("text\n" + "\n".join(documents), encoding="utf-8")
+    prepare(str(folder / "text.csv"), folder / "shards", tokenizer="bytes", val_fraction=0.1, shard_tokens=20_000)
+    return folder / "shards"

@@ -1,0 +1,132 @@
+"""Small runs, in this process or in others, and what they leave behind."""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import torch
+from lightning.pytorch import Callback
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from lit_adana.cli import main
+from lit_adana.storage import Records
+from lit_adana.training import load_model
+
+TESTS = Path(__file__).parent
+ROOT = TESTS.parent
+TINY = {
+    "model.heads": 3,
+    "model.head_dim": 6,
+    "model.lr": 3e-3,
+    "model.optimizer_args": {"fused": False},
+    "data.seq_len": 16,
+    "data.batch_size": 8,
+    "data.val_tokens": 5 * 16,
+    "trainer.max_steps": 8,
+    "trainer.precision": "32-true",
+    "trainer.accelerator": "cpu",
+    "trainer.devices": 1,
+    "trainer.log_every_n_steps": 1,
+    "trainer.val_check_interval": 4,
+    "trainer.enable_progress_bar": False,
+}
+
+
+def arguments(corpus, run_dir, settings=None, command="fit"):
+    merged = {"data.path": corpus, "run_dir": run_dir} | TINY | (settings or {})
+    values = {key: str(v) if isinstance(v, str | Path) else json.dumps(v) for key, v in merged.items()}
+    return [command, *(f"--{key}={value}" for key, value in values.items())]
+
+
+def fit(corpus, run_dir, settings=None):
+    return main(arguments(corpus, run_dir, settings))
+
+
+def start(command, **environment):
+    path = os.pathsep.join([str(TESTS), os.environ.get("PYTHONPATH", "")]).rstrip(os.pathsep)
+    return subprocess.Popen(
+        [sys.executable, *map(str, command)],
+        env=os.environ | {"PYTHONPATH": path} | environment,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        start_new_session=True,
+    )
+
+
+def finish(process, status=0):
+    try:
+        output, _ = process.communicate(timeout=900)
+    except subprocess.TimeoutExpired:
+        os.killpg(process.pid, signal.SIGKILL)
+        raise
+    assert process.returncode == status, output
+    return output
+
+
+def fit_in_subprocess(corpus, run_dir, settings=None, status=0):
+    return finish(start(["-m", "lit_adana", *arguments(corpus, run_dir, settings)]), status)
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def result(run_dir):
+    return json.loads((run_dir / "result.json").read_text())
+
+
+def records(run_dir, topic):
+    return Records(run_dir / "metrics" / f"{topic}.jsonl").read()
+
+
+def curve(run_dir, topic="train", name="loss"):
+    return {record["step"]: record[name] for record in records(run_dir, topic)}
+
+
+def events(run_dir):
+    return EventAccumulator(str(run_dir / "tensorboard")).Reload()
+
+
+def assert_same_weights(run_dir, other, atol=0.0):
+    torch.testing.assert_close(load_model(run_dir).state_dict(), load_model(other).state_dict(), rtol=0, atol=atol)
+
+
+def callbacks(*specs):
+    return {"trainer.callbacks": [{"class_path": path, "init_args": args} for path, args in specs]}
+
+
+def signal_at(step, name="SIGTERM", **options):
+    return callbacks(("support.SignalAt", {"step": step, "name": name, **options}))
+
+
+class SignalAt(Callback):
+    """Signals its own process, or its group, inside the accumulation of an optimizer step."""
+
+    def __init__(self, step: int, name: str, rank: int = 0, group: bool = False):
+        self.step, self.number, self.rank, self.group = step, signal.Signals[name], rank, group
+
+    def on_after_backward(self, trainer, module):
+        if trainer.global_step + 1 == self.step and trainer.global_rank == self.rank:
+            self.step = None
+            os.kill(0 if self.group else os.getpid(), self.number)
+
+
+class PoisonAt(Callback):
+    def __init__(self, step: int):
+        self.step = step
+
+    def on_train_batch_end(self, trainer, module, *_):
+        if trainer.global_step == self.step:
+            module.model.norm.weight.data.fill_(float("nan"))
+
+
+class LogsItsStep(Callback):
+    def on_train_batch_end(self, trainer, module, *_):
+        module.log("own/step", float(trainer.global_step))
