@@ -1,6 +1,8 @@
 """Files that survive a crash and a new release: atomic writes, format versions, folder locks."""
 
+import csv
 import errno
+import io
 import json
 import math
 import os
@@ -15,7 +17,7 @@ from filelock import FileLock, Timeout
 from lit_adana.errors import InputError
 
 # Raising one of these needs a migration, and a new sample beside the old ones in tests/data/formats.
-FORMAT_VERSIONS = {"manifest": 1, "checkpoint": 1, "result": 1, "law": 1}
+FORMAT_VERSIONS = {"manifest": 1, "checkpoint": 1, "result": 1, "law": 1, "fits": 1}
 
 
 class NewerFormatError(InputError):
@@ -127,3 +129,25 @@ class Records:
         if self.path.exists():
             kept = [record for record in self.read() if step and record["step"] <= step]
             write_atomically(self.path, "".join(to_json(record, indent=None) + "\n" for record in kept))
+
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def write_csv(path: Path, rows: list[dict[str, Any]], columns: list[str] | None = None) -> None:
+    """Missing numbers are left empty. Text that a spreadsheet would run as a formula gets an apostrophe."""
+
+    def cell(value: Any) -> Any:
+        if isinstance(value, str) and value.startswith(_FORMULA_STARTS):
+            return f"'{value}"
+        return "" if value is None or value != value else value
+
+    columns = columns or list(dict.fromkeys(name for row in rows for name in row))
+    text = io.StringIO()
+    csv.writer(text).writerows([map(cell, columns), *([cell(row.get(name)) for name in columns] for row in rows)])
+    write_atomically(path, text.getvalue())
+
+
+def unescape_cell(text: str) -> str:
+    """Undo `write_csv`'s apostrophe."""
+    return text[1:] if text.startswith("'") and text[1:].startswith(_FORMULA_STARTS) else text

@@ -13,6 +13,8 @@ _COMMANDS = {
     "fit": ("training:fit", "Train a model, or resume its run"),
     "validate": ("training:validate", "Measure the validation loss of a checkpoint"),
     "plan": ("training:plan", "Show a run's size, steps, learning rate and memory"),
+    "sweep": ("sweep:run", "Train over a grid of settings, tuning the learning rate"),
+    "report": ("report:run", "Turn a results table into compute multipliers and fits"),
     "optimizers": ("optimizers:run", "List the optimizers and their options"),
 }
 

@@ -1,0 +1,119 @@
+"""Loss against compute: a + e·C^(−f), or a + b·C^(−c) + e·C^(−f), with one floor `a` for all series."""
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import optimize, stats
+
+Curves = Mapping[str, tuple[np.ndarray, np.ndarray]]  # series: (compute, loss)
+
+_FLOOR_LIMIT = 0.95  # of the lowest loss
+_EXPONENTS = np.geomspace(0.01, 2.0, 24)
+_NAMES = {1: ("e", "f"), 2: ("b", "c", "e", "f")}
+
+
+@dataclass(frozen=True)
+class LossLaw:
+    floor: float
+    terms: dict[str, dict[str, float]]  # by series
+    floor_interval: tuple[float, float]  # 95%, from the fit's linearisation
+    exponent_intervals: dict[str, tuple[float, float]]  # of f
+    unidentified: list[str]  # "a", or letters that some series cannot pin down
+    residual: float  # the root mean square of ln(fitted/measured)
+    held_out_error: float  # the same, with each size left out in turn
+
+    def __call__(self, series: str, compute: Any) -> Any:
+        values = list(self.terms[series].values())
+        return self.floor + sum(k * compute**-p for k, p in zip(values[::2], values[1::2], strict=True))
+
+
+def fit_loss_law(curves: Curves, *, broken: bool = False, with_floor: bool = True) -> LossLaw | None:
+    """Least squares in log loss. Series need more sizes than their own parameters; None if none has."""
+    count = 2 if broken else 1
+    curves = {name: curve for name, curve in curves.items() if len(np.unique(curve[0])) > 2 * count}
+    if not curves:
+        return None
+    compute, loss = (np.concatenate(parts) for parts in zip(*curves.values(), strict=True))
+    series = np.repeat(np.arange(len(curves)), [len(curve[0]) for curve in curves.values()])
+    unit = np.exp(np.log(compute).mean())  # in the middle of the data, scales and exponents decouple
+    problem = _Problem(np.log(compute / unit), loss, series, count, _FLOOR_LIMIT * loss.min() * with_floor)
+    everything = np.ones(len(loss), bool)
+    starts = [problem.start(share * problem.limit) for share in ((0.1, 0.5, 0.9) if with_floor else (0.0,))]
+    best = min((problem.solve(start, everything) for start in starts), key=lambda x: np.square(problem.errors(x)).sum())
+    held_out = np.concatenate(
+        [problem.errors(problem.solve(best, compute != size))[compute == size] for size in np.unique(compute)]
+    )
+    margins = problem.margins(best)
+
+    terms, intervals = {}, {}
+    loose = {"a"} if with_floor and not margins[0] < 0.25 * loss.min() else set()
+    for name, values, errors in zip(curves, *(v[1:].reshape(-1, count, 2) for v in (best, margins)), strict=True):
+        order = np.argsort(-values[:, 1])  # f is the shallower exponent, which rules at scale
+        values, errors = values[order], errors[order]
+        flat = [float(number) for k, p in values for number in (k * unit**p, p)]
+        terms[name] = dict(zip(_NAMES[count], flat, strict=True))
+        intervals[name] = (float(values[-1, 1] - errors[-1, 1]), float(values[-1, 1] + errors[-1, 1]))
+        loose |= {letter for letter, v, e in zip(_NAMES[count], values.flat, errors.flat, strict=True) if not e < v / 2}
+    floor = float(best[0]) if with_floor else 0.0
+    floor_interval = (max(floor - float(margins[0]), 0.0), min(floor + float(margins[0]), float(problem.limit)))
+    return LossLaw(floor, terms, floor_interval, intervals, sorted(loose), _rms(problem.errors(best)), _rms(held_out))
+
+
+def _rms(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(np.square(values))))
+
+
+@dataclass(frozen=True)
+class _Problem:
+    """The parameters are the floor, then a scale and an exponent for each term of each series."""
+
+    log_compute: np.ndarray
+    loss: np.ndarray
+    series: np.ndarray
+    count: int
+    limit: float
+
+    def _parts(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        scales, exponents = x[1:].reshape(-1, self.count, 2)[self.series].transpose(2, 0, 1)
+        powers = np.exp(-exponents * self.log_compute[:, None])
+        return x[0] * (self.limit > 0) + (scales * powers).sum(axis=1), scales, powers
+
+    def errors(self, x: np.ndarray) -> np.ndarray:
+        return np.log(self._parts(x)[0] / self.loss)
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        fitted, scales, powers = self._parts(x)
+        own = np.zeros((len(fitted), self.series.max() + 1, self.count, 2))
+        own[np.arange(len(fitted)), self.series] = np.stack([powers, -scales * powers * self.log_compute[:, None]], -1)
+        return np.column_stack([np.full(len(fitted), self.limit > 0), own.reshape(len(fitted), -1)]) / fitted[:, None]
+
+    def start(self, floor: float) -> np.ndarray:
+        """Each series' best exponents on a grid. Given those, the scales are a linear problem."""
+        x = [floor]
+        for index in range(self.series.max() + 1):
+            rows, trials = self.series == index, []
+            for exponents in itertools.combinations(_EXPONENTS, self.count):
+                basis = np.exp(-np.outer(self.log_compute[rows], exponents)) / self.loss[rows, None]
+                scales, error = optimize.nnls(basis, 1 - floor / self.loss[rows])
+                trials.append((error, np.column_stack([scales + 1e-9, exponents]).ravel().tolist()))
+            x += min(trials)[1]
+        return np.array(x)
+
+    def solve(self, start: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        upper = np.array([self.limit or 1.0, *[np.inf, 2 * _EXPONENTS[-1]] * (len(start) // 2)])
+        residuals, jacobian = (lambda x: self.errors(x)[rows]), (lambda x: self.jacobian(x)[rows])
+        return optimize.least_squares(residuals, start, jacobian, (0, upper), max_nfev=300, gtol=1e-12).x
+
+    def margins(self, x: np.ndarray) -> np.ndarray:
+        """Half the width of each parameter's 95% interval."""
+        jacobian = self.jacobian(x)[:, 0 if self.limit else 1 :]
+        freedom = jacobian.shape[0] - jacobian.shape[1]
+        margins = np.full(jacobian.shape[1], np.inf)
+        if freedom > 0:
+            _, singular, basis = np.linalg.svd(jacobian, full_matrices=False)
+            spread = np.linalg.norm(basis / np.maximum(singular, 1e-30)[:, None], axis=0)
+            margins = stats.t.ppf(0.975, freedom) * spread * np.sqrt(np.square(self.errors(x)).sum() / freedom)
+        return margins if self.limit else np.append(0.0, margins)

@@ -1,0 +1,101 @@
+"""The learning-rate law lr = a·(b + P)^d, its uncertainty, and what an error in lr costs."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+BEST_RUNS = 5
+
+_OFFSETS = 400  # values of b tried, evenly in its logarithm
+_DRAWS = 400
+_PARABOLA_REACH = 4.01  # further from the best rate, the loss is no parabola
+
+
+@dataclass(frozen=True)
+class RateLaw:
+    a: float
+    b: float
+    d: float
+    sizes: np.ndarray
+    optima: np.ndarray  # the weighted mean of the best rates at each size
+    draws: np.ndarray  # (a, b, d) of each bootstrap draw; none under four sizes
+    held_out_error: float  # the root mean square of ln(predicted/found), each size left out in turn
+
+    def __call__(self, size: Any) -> Any:
+        return self.a * (self.b + size) ** self.d
+
+    @property
+    def offset_identified(self) -> bool:
+        """Whether the bootstrap holds b within a factor of 100."""
+        return len(self.draws) > 0 and bool(np.ptp(np.log10(np.quantile(self.draws[:, 1], [0.025, 0.975]))) < 2)
+
+    def interval(self, size: float, level: float = 0.95) -> tuple[float, float]:
+        """For the rate at `size`. With few sizes, percentiles are too narrow: this is t times the draws' spread."""
+        if not len(self.draws):
+            return np.nan, np.nan
+        a, b, d = self.draws.T
+        spread = np.std(np.log(a) + d * np.log(b + size))
+        margin = stats.t.ppf((1 + level) / 2, max(len(self.sizes) - 3, 1)) * spread
+        return float(self(size) * np.exp(-margin)), float(self(size) * np.exp(margin))
+
+
+def fit_rate_law(losses: Mapping[int, pd.Series], seed: int = 0) -> RateLaw | None:
+    """From each size P's losses, indexed by learning rate. None under two sizes; with two, b is 0.
+
+    Least squares in log lr over each size's K best runs, of which the k-th weighs (K − k + 1)²·P.
+    """
+    rows = []
+    for size in sorted(losses):
+        best = losses[size][np.isfinite(losses[size])].nsmallest(BEST_RUNS)
+        weights = (BEST_RUNS - np.arange(len(best))) ** 2.0 * size
+        if len(best):  # a size's runs enter the fit only through their weighted mean
+            rows.append((size, np.average(np.log(best.index.to_numpy(float)), weights=weights), weights.sum()))
+    if len(rows) < 2:
+        return None
+    sizes, log_rates, weights = np.array(rows).T
+    count, rng = len(sizes), np.random.default_rng(seed)
+    draws: list[tuple[float, float, float]] = []
+    errors = []
+    while count > 3 and len(draws) < _DRAWS:
+        repeats = rng.multinomial(count, np.full(count, 1 / count))
+        if np.count_nonzero(repeats) > 2:
+            draws.append(_fit(sizes, log_rates, weights * repeats))
+    for held in range(count if count > 2 else 0):
+        a, b, d = _fit(sizes, log_rates, weights * (np.arange(count) != held))
+        errors.append(np.log(a) + d * np.log(b + sizes[held]) - log_rates[held])
+    held_out = float(np.sqrt(np.mean(np.square(errors)))) if errors else np.nan
+    return RateLaw(*_fit(sizes, log_rates, weights), sizes, np.exp(log_rates), np.array(draws), held_out)
+
+
+def _fit(sizes: np.ndarray, log_rates: np.ndarray, weights: np.ndarray) -> tuple[float, float, float]:
+    """Given b the problem is linear, so every b is tried. Past the largest size, b would only bend the law to exp."""
+    offsets = np.geomspace(sizes[0] / 1e3, sizes[-1], _OFFSETS) if np.count_nonzero(weights) > 2 else np.zeros(1)
+    share = weights / weights.sum()
+    x = np.log(offsets[:, None] + sizes)
+    x_mean, y_mean = x @ share, log_rates @ share
+    dx, dy = x - x_mean[:, None], log_rates - y_mean
+    slopes = (dx * dy) @ share / (dx**2 @ share)
+    best = np.argmin((dy - slopes[:, None] * dx) ** 2 @ share)
+    return float(np.exp(y_mean - slopes[best] * x_mean[best])), float(offsets[best]), float(slopes[best])
+
+
+def parabola(losses: pd.Series) -> tuple[float, float]:
+    """The curvature ζ and the vertex of L ≈ L* + ζ·ln²(x/x*), for losses indexed by x. NaN if there is none."""
+    losses = losses[np.isfinite(losses) & (losses.index > 0)]
+    if len(losses) < 3:
+        return np.nan, np.nan
+    x = np.log(losses.index.to_numpy(float) / losses.idxmin())
+    near = np.abs(x) <= np.log(_PARABOLA_REACH)
+    if near.sum() < 3 or not x[near].min() < 0 < x[near].max():
+        return np.nan, np.nan
+    zeta, slope, _ = np.polyfit(x[near], losses.to_numpy()[near], 2)
+    return (float(zeta), float(losses.idxmin() * np.exp(-slope / (2 * zeta)))) if zeta > 0 else (np.nan, np.nan)
+
+
+def compute_lost(zeta: float, rate_error: float, exponent: float, loss: float, floor: float) -> float:
+    """ΔC/C for a learning rate that is off by the share `rate_error`."""
+    return float(zeta * np.log1p(rate_error) ** 2 / (abs(exponent) * (loss - floor)))

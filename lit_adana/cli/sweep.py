@@ -1,0 +1,30 @@
+"""The `sweep` command."""
+
+import signal
+from argparse import ArgumentParser
+
+from lit_adana.sweeps.driver import describe_cost, dry_run, run_sweep
+from lit_adana.sweeps.spec import read_sweep
+
+
+def run(arguments: list[str]) -> int:
+    parser = ArgumentParser("python -m lit_adana sweep", description="Train over a grid, tuning the learning rate.")
+    parser.add_argument("--config", "-c", required=True, help="The sweep file.")
+    parser.add_argument("--dry_run", action="store_true", help="List the runs and their compute, and start none.")
+    parser.add_argument("--out", help="The folder for results.csv, in place of the file's.")
+    parser.add_argument("--store", help="The folder of the runs, which sweeps share, in place of the file's.")
+    parser.add_argument("--workers", type=int, help="Runs at a time, in place of the file's.")
+    options = parser.parse_args(arguments)
+    overrides = {name: value for name in ("out", "store", "workers") if (value := getattr(options, name)) is not None}
+    sweep = read_sweep(options.config, **overrides)
+    if options.dry_run:
+        lines = dry_run(sweep)
+        for line in lines:
+            print(f"{line['point']}  lr: {line['lr']}  {describe_cost([line])}")
+        print(f"Total, counting any finished runs: {describe_cost(lines)}")
+        return 0
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)  # stop as on Ctrl-C, with the runs saved
+    try:
+        return run_sweep(sweep)
+    finally:
+        signal.signal(signal.SIGTERM, before)

@@ -1,0 +1,1 @@
+"""Anyone's results table to findings, plots and one page."""

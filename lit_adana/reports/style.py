@@ -1,0 +1,76 @@
+"""One look for every plot, and one colour-blind-safe colour for each optimizer."""
+
+import zlib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import matplotlib
+from matplotlib import ticker
+from matplotlib.figure import Figure
+
+# Okabe and Ito's palette, then Paul Tol's muted one. Relatives that never matter together share a colour.
+_COLOURS = {
+    **{"adamw": "#000000", "adamw-dw": "#999999", "adana": "#D55E00", "dana-mk4": "#E69F00"},
+    **{"dana-star": "#882255", "dana-star-mk4": "#CC79A7", "muon": "#0072B2", "muon-dw": "#332288"},
+    **{"muon-dana": "#56B4E9", "ademamix": "#009E73", "ademamix-dw": "#117733", "log-adamw": "#44AA99"},
+    **{"log-nadamw": "#AA4499", "adana-no-gradient": "#999933", "adana-2": "#332288", "adana-3": "#88CCEE"},
+    **{"adana-4": "#44AA99", "adana-5": "#DDCC77", "adana-6": "#CC6677", "adana-7": "#AA4499"},
+    **{"sgd": "#000000", "sgd-momentum": "#999999", "nesterov": "#AA4499"},
+    **{"dana-decaying": "#D55E00", "dana-constant": "#009E73"},
+}
+PALETTE = ("#332288", "#88CCEE", "#44AA99", "#117733", "#999933", "#DDCC77", "#CC6677", "#882255", "#AA4499")
+_MARKERS, _LINES = "osD^vP<X>", ("-", "--", ":", "-.")
+_RC = {
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "grid.alpha": 0.25,
+    "font.size": 9,
+    "axes.titlesize": 10,
+    "legend.fontsize": 8,
+    "legend.frameon": False,
+    "lines.markersize": 4,
+    "lines.linewidth": 1.4,
+    "pdf.fonttype": 42,
+    "svg.hashsalt": "lit_adana",
+}
+
+
+def colour(optimizer: str) -> str:
+    return _COLOURS.get(optimizer) or PALETTE[zlib.crc32(optimizer.encode()) % len(PALETTE)]
+
+
+def literal(text: str) -> str:
+    """Users' text as matplotlib must get it: `$` starts a formula, and a leading `_` hides a legend entry."""
+    return ("\u200a" if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def series_styles(series: Iterable[tuple[str, str]]) -> dict[str, dict[str, Any]]:
+    """Line properties for (series, optimizer) pairs. Series of one colour differ in line and marker."""
+    styles: dict[str, dict[str, Any]] = {}
+    for name, optimizer in sorted(set(series)):
+        twins = sum(style["color"] == colour(optimizer) for style in styles.values())
+        shape = {"marker": _MARKERS[twins % len(_MARKERS)], "linestyle": _LINES[twins % len(_LINES)]}
+        styles[name] = {"color": colour(optimizer), "label": literal(name), **shape}
+    return styles
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    with matplotlib.rc_context(_RC):  # type: ignore[arg-type]
+        yield
+
+
+def panels(count: int = 1, columns: int = 3) -> tuple[Figure, list[Any]]:
+    columns = min(count, columns)
+    rows = -(-count // columns)
+    figure = Figure(figsize=(4.6 * columns + 0.6, 3.6 * rows + 0.3), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+
+
+def plain_numbers(axis: Any) -> None:
+    """2.5 rather than 2.5×10⁰, on a log axis that spans little."""
+    axis.set_major_locator(ticker.MaxNLocator(6))
+    axis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+    axis.set_minor_locator(ticker.NullLocator())

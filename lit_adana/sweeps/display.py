@@ -1,0 +1,42 @@
+"""What is done, running and best, for each point of a sweep."""
+
+import threading
+from collections import defaultdict
+from typing import Any
+
+from rich.console import Console
+from rich.live import Live
+from rich.table import Table
+from rich.text import Text
+
+from lit_adana.sweeps.runs import Run
+
+
+class Display:
+    """A live table in a terminal, and a line for each run in a log file."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._states: dict[str, dict[Any, tuple[str, float, float | None]]] = defaultdict(dict)
+        self._console = Console(stderr=True, markup=False, highlight=False)
+        self.live = Live(get_renderable=self._table, console=self._console, refresh_per_second=1)
+
+    def update(self, run: Run, state: str, loss: float | None = None) -> None:
+        with self._lock:
+            self._states[run.label][run.folder] = (state, run.plan.lr, loss)
+        if state not in ("running", "reused") and not self._console.is_terminal:
+            self.say(f"{state}: {run.label} lr={run.plan.lr:g} seed={run.plan.recipe.seed} val_loss={loss}")
+
+    def say(self, message: str) -> None:
+        self._console.print(message, soft_wrap=True)
+
+    def _table(self) -> Table:
+        table = Table("point", "done", "running", "crashed", "best lr", "best loss", box=None)
+        with self._lock:
+            for label, runs in self._states.items():
+                states = [state for state, _, _ in runs.values()]
+                running, crashed = states.count("running"), states.count("crashed")
+                best = min(((loss, lr) for _, lr, loss in runs.values() if loss is not None), default=None)
+                counts = map(str, (len(states) - running - crashed, running or "", crashed or ""))
+                table.add_row(Text(label), *counts, *((f"{best[1]:g}", f"{best[0]:.4f}") if best else ()))
+        return table

@@ -1,0 +1,131 @@
+"""Running fits on this machine, with its GPUs or its cores shared out among workers."""
+
+import multiprocessing
+import os
+import queue
+import signal
+import subprocess
+import sys
+import threading
+import traceback
+from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import suppress
+from pathlib import Path
+
+import torch
+
+from lit_adana.data.encoding import cores
+from lit_adana.errors import InputError
+from lit_adana.storage import locked
+from lit_adana.sweeps.runs import Run
+from lit_adana.training.configuration import fit_command
+
+
+class LocalWorkers:
+    """A worker lives on between runs, since a small run takes less time than importing and compiling."""
+
+    def __init__(self, workers: int | None, runs: list[Run]) -> None:
+        if any(run.nodes > 1 for run in runs):
+            raise InputError("Runs on several nodes need the sweep's `slurm` section.")
+        devices = max(run.devices for run in runs)
+        visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+        gpus = (visible.split(",") if visible else [str(i) for i in range(1024)])[: torch.cuda.device_count()]
+        if 0 < len(gpus) < devices:
+            raise InputError(f"A run needs {devices} GPUs, and this machine has {len(gpus)}. Lower trainer.devices.")
+        self.capacity = workers or max((len(gpus) or cores()) // devices, 1)
+        self._idle: queue.Queue[_Worker] = queue.Queue()
+        self._workers = []
+        for index in range(self.capacity):
+            environment = {"OMP_NUM_THREADS": str(max(cores() // (self.capacity * devices), 1))}
+            if gpus:
+                share = [gpus[(index * devices + offset) % len(gpus)] for offset in range(devices)]
+                environment["CUDA_VISIBLE_DEVICES"] = ",".join(share)
+            self._workers.append(_Worker(environment))
+            self._idle.put(self._workers[-1])
+
+    def execute(self, run: Run) -> Path:
+        """Blocks until the run's process is through. Returns its log."""
+        worker, log = self._idle.get(), run.folder / "log.txt"
+        try:
+            worker.execute(run, log)
+        finally:
+            self._idle.put(worker)
+        return log
+
+    def close(self) -> None:
+        for worker in self._workers:
+            worker.stop()
+
+
+class _Worker:
+    def __init__(self, environment: dict[str, str]) -> None:
+        self._environment = environment
+        self._pool: ProcessPoolExecutor | None = None
+        self._pid, self._busy, self._stopped = 0, False, False
+
+    def execute(self, run: Run, log: Path) -> None:
+        run.folder.mkdir(parents=True, exist_ok=True)
+        succeeded = False
+        try:
+            if self._pool is None and not self._stopped:
+                context = multiprocessing.get_context("spawn")
+                self._pool = ProcessPoolExecutor(1, context, _start_worker, (self._environment,))
+                self._pid = self._pool.submit(os.getpid).result()
+            if self._pool and not self._stopped:
+                self._busy = True
+                succeeded = self._pool.submit(_fit, run.command, log, run.devices).result()
+        except BrokenProcessPool:
+            with log.open("a") as file:
+                file.write("The process was killed, perhaps for lack of memory.\n")
+        finally:
+            self._busy = False
+            if self._pool and (self._stopped or not succeeded):  # after a fault, the device may be unusable
+                self._pool.shutdown()
+                self._pool = None
+
+    def stop(self) -> None:
+        """A run under way saves at its next step."""
+        self._stopped = True
+        if self._busy:
+            with suppress(ProcessLookupError):
+                os.kill(self._pid, signal.SIGTERM)
+        elif pool := self._pool:
+            pool.shutdown()
+
+
+def _start_worker(environment: dict[str, str]) -> None:
+    os.setpgrp()  # Ctrl-C goes to the sweep alone, which then stops its workers
+    for name in [name for name in os.environ if name.startswith("SLURM_")]:
+        del os.environ[name]  # inside an allocation, these runs are not the job's tasks
+    os.environ.update(environment)
+    torch.set_num_threads(int(environment["OMP_NUM_THREADS"]))
+    threading.Thread(target=_end_with_the_sweep, daemon=True).start()
+
+
+def _end_with_the_sweep() -> None:
+    parent = multiprocessing.parent_process()
+    assert parent is not None
+    parent.join()
+    os.killpg(0, signal.SIGKILL)
+
+
+def _fit(command: list[str], log: Path, devices: int) -> bool:
+    with log.open("a") as file:
+        for stream in (sys.stdout, sys.stderr):
+            os.dup2(file.fileno(), stream.fileno())
+    with locked(log.parent, wait=True):  # another sweep may be making this very run
+        pass
+    try:
+        if devices > 1:  # Lightning starts the other ranks by repeating the command line
+            with subprocess.Popen([sys.executable, "-m", "lit_adana", *command]) as process:
+                signal.signal(signal.SIGTERM, lambda *_: process.terminate())
+        else:
+            fit_command(command[1:])
+    except Exception:
+        traceback.print_exc()
+        return False
+    finally:
+        sys.stdout.flush()
+        sys.stderr.flush()
+    return True
