@@ -11,6 +11,7 @@ from support import TESTS
 
 from lit_adana.optim import ADana, add_log_time_decay, create_optimizer
 from lit_adana.optim.inspection import preview
+from lit_adana.optim.power import inline_power
 from lit_adana.optim.schedules import lr_factor
 
 STORED = json.loads((TESTS / "data" / "optimizer_trajectories.json").read_text())
@@ -169,6 +170,12 @@ def test_log_time_decay_spares_groups_without_decay_and_refuses_coupled_decay():
     assert (decayed.item(), spared.item(), optimizer.param_groups[0]["decay_step"]) == (pytest.approx(0.6), 1, 1)
     with pytest.raises(ValueError, match="decoupled"):
         add_log_time_decay(torch.optim.Adam([decayed]), 100)
+
+
+@given(st.floats(0, 1, width=32))
+def test_the_inline_power(exponent):
+    base = torch.logspace(0, 7, 2000)
+    torch.testing.assert_close(inline_power(base, exponent).double(), base.double() ** exponent, rtol=2e-6, atol=0)
 
 
 @pytest.mark.parametrize("p", [0.3, 0.03, 0.003])

@@ -126,7 +126,7 @@ def open_source(
     first = names[0]
     if len(names) == 1 and not Path(first).exists():
         if first == STDLIB:
-            return Files(STDLIB, _stdlib_files(), column, encoding)
+            return Files(STDLIB, stdlib_files(), column, encoding)
         if first.lower() in PRESETS:
             name, preset_subset = PRESETS[first.lower()]
             return Hub(name, subset or preset_subset, split, column)
@@ -159,7 +159,7 @@ def _walk(folder: Path, visited: set[Path]) -> Iterator[Path]:
             yield path
 
 
-def _stdlib_files() -> list[Path]:
+def stdlib_files() -> list[Path]:
     root = Path(sysconfig.get_path("stdlib"))
     files = []
     for folder, subfolders, names in os.walk(root):

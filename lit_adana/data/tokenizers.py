@@ -28,7 +28,7 @@ def load_tokenizer(name: str) -> Tokenizer:
     if name == "bytes":
         return Tokenizer(name, 257, 256, lambda text: np.frombuffer(text.encode(), np.uint8))
     if name == "gpt2":
-        encoding = _gpt2()
+        encoding = gpt2_encoding()
     elif Path(name).is_dir():
         encoding = _from_files(Path(name) / _VOCABULARY)
     elif name in tiktoken.list_encoding_names():
@@ -43,7 +43,7 @@ def load_tokenizer(name: str) -> Tokenizer:
     return Tokenizer(name, encoding.n_vocab, encoding.eot_token, encode)
 
 
-def _gpt2() -> tiktoken.Encoding:
+def gpt2_encoding() -> tiktoken.Encoding:
     from huggingface_hub import hf_hub_download, try_to_load_from_cache
 
     # The Hub comes first: clusters mirror it, and tiktoken's own download has no time limit.

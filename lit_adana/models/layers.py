@@ -5,6 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
+from lit_adana.models.attention import causal_attention
 from lit_adana.models.ladders import Architecture
 
 NORM_EPS = 1e-5
@@ -46,7 +47,7 @@ class Attention(nn.Module):
         q, k, v = self.qkv(x).unflatten(-1, (3, self.heads, -1)).unbind(2)  # each (B, S, H, K)
         q = _rotate(self.query_norm(q.to(x.dtype)), rotary).to(v.dtype)
         k = _rotate(self.key_norm(k.to(x.dtype)), rotary).to(v.dtype)
-        mixed = F.scaled_dot_product_attention(q.transpose(1, 2), k.transpose(1, 2), v.transpose(1, 2), is_causal=True)
+        mixed = causal_attention(q.transpose(1, 2), k.transpose(1, 2), v.transpose(1, 2))
         mixed = mixed.transpose(1, 2).flatten(2)  # (B, S, d)
         return self.out(mixed if self.gate is None else mixed * self.gate(x).sigmoid())
 

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 IGNORED = -100  # a target that counts for nothing
 
 # Logits held at once. Fewer would spend more time adding up the head's gradient.
-CHUNK_LOGITS = 1 << 26
+CHUNK_LOGITS = 1 << 25
 
 
 class Loss(NamedTuple):
@@ -29,8 +29,16 @@ def _token_losses(logits: Tensor, targets: Tensor, z_loss: float, differentiate:
     if differentiate:
         scale = (1 + 2 * z_loss * log_z) * counted
         is_target = torch.arange(x.size(1), device=x.device) == targets[:, None]
+        # exp again: keeping the first one, in float32, costs twice the time.
         logits.copy_((x - log_z[:, None]).exp() * scale[:, None] - is_target.to(x.dtype))
     return sums
+
+
+def _accumulate(total: Tensor, part: Tensor) -> None:
+    """On the CPU, adding across dtypes first copies all of `part`, so it is done in cache-sized pieces."""
+    rows = 512 if total.is_cpu else len(total)
+    for target, piece in zip(total.split(rows), part.split(rows), strict=True):
+        target.add_(piece)
 
 
 class _ChunkedLoss(torch.autograd.Function):
@@ -47,16 +55,15 @@ class _ChunkedLoss(torch.autograd.Function):
             rows = head.chunk_rows(len(x))
             buffer = x.new_empty(rows, len(w))
             grad_x = torch.empty_like(x) if train else None
-            grad_w = None
+            grad_w, part = (torch.zeros_like(weight), torch.empty_like(w)) if train else (None, None)
             sums = []
             for start in range(0, len(x), rows):
                 chunk = slice(start, start + rows)
                 logits = torch.mm(x[chunk], w.T, out=buffer[: len(x[chunk])])
                 sums.append(head.token_losses(logits.detach(), targets[chunk].clone(), head.z_loss, train))
-                if grad_x is not None:
+                if grad_x is not None and grad_w is not None:
                     torch.mm(logits, w, out=grad_x[chunk])
-                    part = logits.T @ x[chunk]
-                    grad_w = part.to(weight.dtype) if grad_w is None else grad_w.add_(part)
+                    _accumulate(grad_w, torch.mm(logits.T, x[chunk], out=part))
         ctx.save_for_backward(grad_x, grad_w)
         ctx.scale, ctx.hidden_dtype = scale, hidden.dtype
         objective, cross_entropy = (total * scale for total in torch.stack(sums).sum(dim=0))
@@ -68,7 +75,7 @@ class _ChunkedLoss(torch.autograd.Function):
     def backward(ctx: Any, upstream: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
         grad_x, grad_w = ctx.saved_tensors
         factor = upstream * ctx.scale
-        return grad_x.to(ctx.hidden_dtype) * factor, grad_w * factor, None, None, None, None
+        return grad_x.to(ctx.hidden_dtype) * factor, grad_w.mul_(factor), None, None, None, None
 
 
 class Head(nn.Module):
@@ -84,8 +91,8 @@ class Head(nn.Module):
         self.token_losses = torch.compile(_token_losses, dynamic=False, isolate_recompiles=True)  # type: ignore[call-overload]
 
     def chunk_rows(self, tokens: int) -> int:
-        chunks = -(-tokens * len(self.weight) // CHUNK_LOGITS)
-        return -(-tokens // chunks)
+        """A power of two, which usually divides the batch, so that one shape is compiled."""
+        return min(tokens, 1 << (max(CHUNK_LOGITS // len(self.weight), 1).bit_length() - 1))
 
     def forward(self, hidden: Tensor, targets: Tensor | None, scale: float) -> Tensor | Loss:
         if targets is None:

@@ -57,25 +57,41 @@ class RuleOptimizer(Optimizer):
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
-        work = [(group, p) for group in self.param_groups for p in group["params"] if p.grad is not None]
-        for _, param in work:
-            _check_gradient(param)
-
-        packed: dict[tuple[Any, ...], Tensor] = {}
-        for group, param in work:
-            rule = self._rule_for(group, param)
-            state = self.state[param] = self._state_of(rule, param)
-            key = (id(group), rule, state["step"], param.device, param.dtype)
-            if key not in packed:
-                packed[key] = self._packed_coefficients(rule, group, param, state["step"])
-            grad = param.grad
-            if rule.orthogonal:
-                grad, state["momentum_buffer"] = self._muon_direction(group, param, state)
-            tensors = [shards.local(state[name]) for name in rule.state_names]
-            update = apply_fused if group["fused"] else rules.apply
-            update(rule, shards.local(param), shards.local(grad), tensors, packed[key])
-            state["step"] += 1
+        for group in self.param_groups:
+            for param in group["params"]:
+                if param.grad is not None:
+                    _check_gradient(param)
+        for group in self.param_groups:
+            self._step_group(group)
         return loss
+
+    def _step_group(self, group: Group) -> None:
+        alike: dict[tuple[Any, ...], list[Any]] = {}
+        for param in group["params"]:
+            if param.grad is not None:
+                rule = self._rule_for(group, param)
+                state = self.state[param] = self._state_of(rule, param)
+                alike.setdefault((rule, state["step"], param.device, param.dtype, param.grad.dtype), []).append(param)
+        for (rule, t, *_), params in alike.items():
+            packed, names = self._packed_coefficients(rule, group, params[0], t), rule.state_names
+            # Muon's directions are new tensors, so they are used up one at a time.
+            for batch in [[param] for param in params] if rule.orthogonal else [params]:
+                items = [self._operands(rule, group, param, names) for param in batch]
+                if group["fused"]:
+                    apply_fused(rule, items, packed)
+                else:
+                    for weight, grad, *tensors in items:
+                        rules.apply(rule, weight, grad, tensors, packed)
+            for param in params:
+                self.state[param]["step"] = t + 1
+
+    def _operands(self, rule: Rule, group: Group, param: Any, names: tuple[str, ...]) -> list[Tensor]:
+        """This rank's part of the weight, the gradient and the state."""
+        state, grad = self.state[param], param.grad
+        if rule.orthogonal:
+            grad, state["momentum_buffer"] = self._muon_direction(group, param, state)
+        tensors = [param, grad, *(state[name] for name in names)]
+        return [shards.local(tensor) for tensor in tensors] if shards.is_sharded(param) else tensors
 
     def _rule_for(self, group: Group, param: Tensor) -> Rule:
         rule, matrix_rule = self._rules

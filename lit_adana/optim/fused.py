@@ -14,23 +14,43 @@ Kernel = Callable[[Tensor, Tensor, list[Tensor], Tensor], None]
 # The compiler tunes for the first length it sees. A fixed, large one gives a parallel kernel
 # and the same cache entry for every model.
 _TUNING_LENGTH = 1 << 20
+_GATHER_UP_TO = 4096  # for a norm's scale, a call costs more than a copy there and back
+_OPTIONS = {
+    "cpp.enable_floating_point_contract_flag": "fast",  # fused multiply-adds, as on CUDA
+    "cpp.vec_isa_ok": True,  # skip three trial builds that take longer than the kernel's own
+    "cpp_cache_precompile_headers": False,  # which would pay off only over many kernels
+    "size_asserts": False,  # the guards have just checked the same
+}
 _failed_devices: set[str] = set()
 
 
-def apply_fused(rule: Rule, weight: Tensor, grad: Tensor, state: list[Tensor], packed: Tensor) -> None:
-    """Update in one pass over memory, or eagerly where the kernel does not apply."""
-    # torch.compile would specialise on lengths 0 and 1.
-    flat = weight.numel() > 1 and weight.is_contiguous() and all(s.is_contiguous() for s in state)
-    kernel = _kernel(_arithmetic(rule), weight.device, weight.dtype, grad.dtype, packed.dtype) if flat else None
+def apply_fused(rule: Rule, items: list[list[Tensor]], packed: Tensor) -> None:
+    """Update each [weight, grad, *state] in one pass over memory, or eagerly where the kernel does not apply.
+
+    The items have one device and one set of dtypes.
+    """
+    weight, grad = items[0][:2]
+    kernel = _kernel(_arithmetic(rule), weight.device, weight.dtype, grad.dtype, packed.dtype)
+    small, large = [], []
+    for weight, grad, *state in items:
+        # torch.compile would specialise on lengths 0 and 1.
+        if kernel and weight.numel() > 1 and weight.is_contiguous() and all(s.is_contiguous() for s in state):
+            # Detached, a view no longer shows the compiler its base, whose shape would be guarded.
+            flat = [(t if t.ndim == 1 else t.reshape(-1)).detach() for t in (weight, grad, *state)]
+            (small if weight.numel() <= _GATHER_UP_TO else large).append(flat)
+        else:
+            apply(rule, weight, grad, state, packed)
     if kernel is None:
-        apply(rule, weight, grad, state, packed)
-    else:
-        kernel(_flatten(weight), _flatten(grad), [_flatten(s) for s in state], packed)
-
-
-def _flatten(tensor: Tensor) -> Tensor:
-    # Detached, a view no longer shows the compiler its base, whose shape would be guarded.
-    return tensor.reshape(-1).detach()
+        return
+    for weight, grad, *state in large:
+        kernel(weight, grad, state, packed)
+    if small:
+        columns = list(zip(*small, strict=True))
+        weight, grad, *state = map(torch.cat, columns)
+        kernel(weight, grad, state, packed)
+        lengths = [len(item[0]) for item in small]
+        for originals, joined in zip([columns[0], *columns[2:]], [weight, *state], strict=True):
+            torch._foreach_copy_(originals, joined.split(lengths))
 
 
 @functools.cache
@@ -53,7 +73,7 @@ def _kernel(
         return torch.ones(length, dtype=of, device=device)
 
     try:
-        kernel = torch.compile(update, dynamic=True, isolate_recompiles=True)  # type: ignore[call-overload]
+        kernel = torch.compile(update, dynamic=True, isolate_recompiles=True, options=_OPTIONS)  # type: ignore[call-overload]
         # Compile on scratch tensors, so that a failure cannot leave real weights half updated.
         state = [scratch(dtype) for _ in rule.state_names]
         kernel(scratch(weight_dtype), scratch(grad_dtype), state, scratch(dtype, len(Coefficients._fields)))

@@ -7,11 +7,11 @@ diagnostics and the synthetic problems all call it.
 
 from typing import Any, Literal, NamedTuple
 
-import torch
 from torch import Tensor
 
 from lit_adana.optim import schedules
 from lit_adana.optim.options import BETAS, CLIPSNR, EPS, Group
+from lit_adana.optim.power import power
 
 State = dict[str, Tensor]
 
@@ -123,7 +123,7 @@ def advance(rule: Rule, weight: Tensor, grad: Tensor, state: State, c: Coefficie
         q = new["tau"].clamp(max=0.5)
         frequency = (q / (1 - q)).clamp(min=c.tau_floor)
         clock = (c.time * new["tau"]).clamp(min=1.0)
-        boost = _power(clock, c.exponent) if rule.clipped else c.released + _power(clock + (1 - c.released), c.exponent)
+        boost = power(clock, c.exponent) if rule.clipped else c.released + power(clock + (1 - c.released), c.exponent)
         gain = frequency.sqrt() * r
 
     lead: Any = g if rule.lead == "gradient" else 0.0
@@ -141,11 +141,6 @@ def advance(rule: Rule, weight: Tensor, grad: Tensor, state: State, c: Coefficie
         direction = direction + c.alpha_scale * amplified
 
     return Update(c.keep * weight - c.step_size * direction, new, r, frequency, clock)
-
-
-def _power(base: Tensor, exponent: Any) -> Tensor:
-    # Several times cheaper than pow, which must also cope with bases below 1.
-    return torch.exp(exponent * base.log())
 
 
 def apply(rule: Rule, weight: Tensor, grad: Tensor, state: list[Tensor], packed: Tensor) -> None:

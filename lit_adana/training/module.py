@@ -16,6 +16,7 @@ from lit_adana.models import Transformer
 from lit_adana.models.loss import IGNORED
 from lit_adana.optim import clipped_gradients, create_optimizer, shards
 from lit_adana.optim.inspection import schedule_values
+from lit_adana.training.allocator import keep_freed_memory
 from lit_adana.training.recipe import Plan, Recipe, make_plan
 from lit_adana.training.strategies import FSDP2Strategy
 
@@ -80,6 +81,8 @@ class LanguageModel(LightningModule):
         if isinstance(strategy, FSDP2Strategy):
             strategy.shard(self.model)
         materialize(self.model, strategy.root_device)
+        if strategy.root_device.type == "cpu":
+            keep_freed_memory()
         if recipe.compile:
             torch._dynamo.config.optimize_ddp = False  # compiled block by block, DDP overlaps without it
             self.model.compile_parts()

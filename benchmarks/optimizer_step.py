@@ -1,0 +1,92 @@
+"""The optimizer's step against torch's fused AdamW."""
+
+import os
+import tempfile
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch.optim import Optimizer
+
+from benchmarks.timing import DEVICE, Row, in_a_new_process, interleaved, seconds, spread
+from lit_adana.models import Transformer, architecture
+from lit_adana.optim import clipped_gradients, create_optimizer
+
+_TARGETS = {"adana": "≤ 1.1×", "dana-mk4": "≤ 1.1×", "dana-star": "≤ 2.0×", "dana-star-mk4": "≤ 2.0×"}
+
+
+def _model(heads: int = 6) -> Transformer:
+    with DEVICE:
+        model = Transformer(architecture("enoki", heads))
+    for param in model.parameters():
+        param.grad = torch.empty_like(param).uniform_(-1e-3, 1e-3)
+    return model
+
+
+def _optimizer(name: str, model: Transformer) -> Optimizer:
+    return create_optimizer(name, model, lr=1e-4, total_steps=10_000)
+
+
+def _clipped(optimizer: Optimizer) -> None:
+    with clipped_gradients(optimizer, 0.5):
+        optimizer.step()
+
+
+def against_adamw() -> Iterator[Row]:
+    model = _model()
+    adamw = torch.optim.AdamW(model.parameters(), 1e-4, fused=True)
+    ours = {name: _optimizer(name, model) for name in (*_TARGETS, "adamw")}
+    tasks: dict[str, Any] = {name: ours[name].step for name in _TARGETS}
+    tasks["clip ours"] = lambda: _clipped(ours["adana"])
+    tasks["clip our adamw"] = lambda: _clipped(ours["adamw"])
+    tasks["clip torch"] = lambda: (torch.nn.utils.clip_grad_norm_(model.parameters(), 0.5), adamw.step())
+    interleaved(tasks, rounds=0)
+    graphs = torch._dynamo.utils.counters["stats"]["unique_graphs"]
+    times = interleaved(tasks | {"torch": adamw.step}, rounds=41)
+    yield "torch's fused AdamW on Enoki 6", spread(1e3 * times["torch"], " ms", 1), ""
+    for name, target in _TARGETS.items():
+        yield f"`{name}` step over that", spread(times[name] / times["torch"]), target
+    yield (
+        "Clipping and `adana` over `clip_grad_norm_` and AdamW",
+        spread(times["clip ours"] / times["clip torch"]),
+        "≤ 0.9×",
+    )
+    yield "Clipping and `adamw`, over the same", spread(times["clip our adamw"] / times["clip torch"]), ""
+    yield "Recompilations in those steps", str(torch._dynamo.utils.counters["stats"]["unique_graphs"] - graphs), "0"
+
+    # A token that is never seen leaves its rows of the state to decay into the denormal range.
+    stale_model = _model()
+    stale = _optimizer("adana", stale_model)
+    stale.step()
+    stale_model.embedding.weight.grad = torch.zeros_like(stale_model.embedding.weight)
+    state = stale.state[stale_model.embedding.weight]
+    state.update(step=10_000, m=state["m"].fill_(1e-40), v=state["v"].fill_(1e-40))
+    times = interleaved({"stale": stale.step, "fresh": ours["adana"].step}, rounds=21)
+    yield "`adana` with denormal embedding state, over `adana`", spread(times["stale"] / times["fresh"]), ""
+
+
+def _first_step(name: str) -> float:
+    with tempfile.TemporaryDirectory() as cache:
+        # torch keeps its precompiled headers under the temporary folder, whatever the cache's.
+        os.environ.update(TORCHINDUCTOR_CACHE_DIR=cache, TRITON_CACHE_DIR=cache)
+        tempfile.tempdir = cache
+        return seconds(_optimizer(name, _model()).step)
+
+
+def cold_start() -> Iterator[Row]:
+    for name in ("adana", "dana-star-mk4"):
+        times = [in_a_new_process(_first_step, name) for _ in range(3)]
+        yield f"First `{name}` step, empty compiler cache", spread(times, " s", 1), "≤ 10 s"
+
+
+def growth() -> Iterator[Row]:
+    models = {heads: _model(heads) for heads in (6, 13, 21)}
+    times = interleaved({str(heads): _optimizer("adana", model).step for heads, model in models.items()}, rounds=11)
+    for heads in (13, 21):
+        weights = models[heads].shape.total_params / models[6].shape.total_params
+        ratio = times[str(heads)] / times["6"] / weights
+        yield (
+            f"`adana` time a weight, Enoki {heads} ({weights:.1f}× the weights) over Enoki 6",
+            spread(ratio),
+            "about 1×",
+        )

@@ -1,0 +1,45 @@
+"""Interleaved timing. A shared machine's speed drifts, so only neighbouring measurements are compared."""
+
+import multiprocessing
+import time
+from collections.abc import Callable, Mapping
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import numpy as np
+import torch
+
+DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+
+Row = tuple[str, str, str]  # what, the figure, the target
+
+
+def now() -> float:
+    if DEVICE.type == "cuda":
+        torch.cuda.synchronize()
+    return time.perf_counter()
+
+
+def seconds(task: Callable[[], Any]) -> float:
+    start = now()
+    task()
+    return now() - start
+
+
+def interleaved(tasks: Mapping[str, Callable[[], Any]], rounds: int, warmup: int = 2) -> dict[str, np.ndarray]:
+    """The seconds of each task in each round. Every other round runs backwards."""
+    times: dict[str, list[float]] = {name: [] for name in tasks}
+    for index in range(warmup + rounds):
+        for name in list(tasks)[:: -1 if index % 2 else 1]:
+            times[name].append(seconds(tasks[name]))
+    return {name: np.array(values[warmup:]) for name, values in times.items()}
+
+
+def spread(values: Any, unit: str = "×", digits: int = 2) -> str:
+    low, median, high = np.quantile(values, [0.25, 0.5, 0.75])
+    return f"{median:,.{digits}f}{unit} ({low:,.{digits}f}–{high:,.{digits}f})"
+
+
+def in_a_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
