@@ -2,10 +2,12 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: help quickstart test test-slow lint
+.PHONY: help quickstart test test-slow lint bench figures
 
 help: ## List the targets
-	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "%-20s %s\n", $$1, $$2}' Makefile
+	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "%-20s %s\n", $$1, $$2}' Makefile
+	@echo; echo "Figures take SCALE=smoke|cpu|paper, DATA=folder, RESULTS=table.csv and DRY_RUN=1."
+	@echo "Their cost is the least number of training runs at the cpu scale; DRY_RUN=1 gives it for any."
 
 $(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
@@ -26,3 +28,37 @@ test: lint ## Lint, then run the tests (under ten minutes on two cores)
 
 test-slow: $(INSTALLED) ## Run the long checks: kills, packaging, memory, every figure
 	$(BIN)/pytest -q -m slow
+
+bench: $(INSTALLED) ## Measure the speed and memory ratios, on a GPU if there is one (15 minutes on two cores)
+	$(BIN)/python -m benchmarks $(BENCH)
+
+SCALE ?= cpu
+FIGURE_FLAGS = --scale "$$SCALE" $(if $(DATA),--data "$$DATA") $(if $(RESULTS),--results "$$RESULTS") $(if $(DRY_RUN),--dry_run)
+# Through the environment, a path stays text whatever it holds.
+export SCALE DATA RESULTS
+
+figures: $(INSTALLED) ## Make every figure below
+	$(BIN)/python -m lit_adana figure all $(FIGURE_FLAGS)
+
+fig-scaling: ## Loss and compute multiplier against compute (216 runs; over an hour)
+fig-loss-curves: ## Validation curves at all sizes (the runs of fig-scaling)
+fig-fits: ## Single against broken loss laws, residuals by compute formula (the runs of fig-scaling)
+fig-lr-laws: ## Learning-rate laws, their bands and the curvature (the runs of fig-scaling)
+fig-instability: ## Log-AdamW, Log-NAdamW and ADana without its gradient term (45 runs)
+fig-kappa: ## The multiplier for each kappa (126 runs)
+fig-damping: ## The best alpha_scale against horizon, batch and size (36 runs)
+fig-batch: ## Ladders at larger batches (108 runs)
+fig-ablation: ## ADana's ablations and AdEMAMix (162 runs)
+fig-weight-decay: ## Omega against lr, constant and log-time decay (80 runs)
+fig-clipsnr: ## Loss over kappa and clipsnr (60 runs)
+fig-qwen3: ## The Qwen3 ladder (36 runs)
+fig-tau: ## The distribution of tau (1 run, shared with the next two)
+fig-snr: ## The momentum's signal-to-noise ratio (1 run)
+fig-spectra: ## Activation spectra before and after training (1 run)
+fig-plrf: ## Risk on power-law random features, over time and kappa (synthetic; minutes)
+fig-moe-plrf: ## The same with a mixture of experts (synthetic; minutes)
+fig-ademamix: ## AdEMAMix's schedules beside ADana's (synthetic; minutes)
+fig-sparsity: ## The summed update between sparse gradients (synthetic; a minute)
+
+fig-%: $(INSTALLED)
+	$(BIN)/python -m lit_adana figure $* $(FIGURE_FLAGS)

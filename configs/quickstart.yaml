@@ -14,4 +14,4 @@ data:
 trainer:
   devices: 1
   precision: 32-true # most laptops have no fast bfloat16
-  max_steps: 1000
+  max_steps: 800

@@ -132,9 +132,9 @@ def find_config(name: str, near: Path | None = None) -> Path:
     path = Path(name).expanduser()
     packaged = Path(__file__).parent / "configs"
     inside = Path(*path.parts[1:]) if path.parts[:1] == ("configs",) else path
-    beside = [near.parent / path] if near else []
+    beside = [near.parent / path, near.parent / f"{path}.yaml"] if near else []
     for candidate in [*beside, path, packaged / inside, packaged / f"{inside}.yaml"]:
-        if candidate.exists() and not candidate.is_dir():
+        if candidate.exists() and not candidate.is_dir() and candidate != near:
             return candidate
     names = ", ".join(sorted(file.stem for file in packaged.glob("*.yaml")))
     raise InputError(f"There is no config {name}. Give the path of a YAML file, or one of: {names}.")

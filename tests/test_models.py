@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from lit_adana.models import Transformer, architecture, loss
-from lit_adana.models.attention import blocked_attention
+from lit_adana.models.attention import blocked_attention, direct_attention
 
 ladders = pytest.mark.parametrize("ladder", ["enoki", "qwen3"])
 
@@ -135,12 +135,13 @@ def test_bfloat16_autocast_is_close_to_float32():
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-12), (torch.bfloat16, 0.01)])
 @pytest.mark.parametrize("length", [5, 600])
-def test_blocked_attention_is_sdpa(dtype, tolerance, length):
+@pytest.mark.parametrize("attention", [blocked_attention, direct_attention])
+def test_our_attention_is_sdpa(attention, dtype, tolerance, length):
     *inputs, upstream = (
         t.transpose(1, 2).requires_grad_() for t in torch.randn(4, 2, length, 3, 16).to(dtype).unbind()
     )
     wide = [t.detach().double().requires_grad_() for t in inputs]
-    ours, theirs = blocked_attention(*inputs), F.scaled_dot_product_attention(*wide, is_causal=True)
+    ours, theirs = attention(*inputs), F.scaled_dot_product_attention(*wide, is_causal=True)
     gradients = torch.autograd.grad(ours, inputs, upstream), torch.autograd.grad(theirs, wide, upstream.double())
     for a, b in zip((ours, *gradients[0]), (theirs, *gradients[1]), strict=True):
         assert (a - b).norm() < tolerance * b.norm()

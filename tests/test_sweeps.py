@@ -107,7 +107,7 @@ def test_a_dry_run_needs_no_data(capsys, tmp_path, monkeypatch):
     (tmp_path / "s.yaml").write_text("base: enoki\naxes: {heads: [14], seed: [0, 1]}\nlr: [1e-3, 2e-3, 4e-3]\n")
     assert main(["sweep", "--config", "s.yaml", "--dry_run"]) == 0
     assert "6 runs, 5.27 petaflop-hours" in capsys.readouterr().out
-    assert main(["sweep", "--config", "sweeps/enoki", "--dry_run"]) == 0
+    assert main(["sweep", "--config", "sweeps/enoki-slurm", "--dry_run"]) == 0
     assert "100 to 220 runs" in capsys.readouterr().out and not (tmp_path / "runs").exists()
 
 

@@ -15,6 +15,7 @@ _COMMANDS = {
     "plan": ("training:plan", "Show a run's size, steps, learning rate and memory"),
     "sweep": ("sweep:run", "Train over a grid of settings, tuning the learning rate"),
     "report": ("report:run", "Turn a results table into compute multipliers and fits"),
+    "figure": ("figure:run", "Run the experiment behind one of the paper's figures, and draw it"),
     "optimizers": ("optimizers:run", "List the optimizers and their options"),
 }
 

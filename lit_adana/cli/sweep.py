@@ -11,12 +11,13 @@ def run(arguments: list[str]) -> int:
     parser = ArgumentParser("python -m lit_adana sweep", description="Train over a grid, tuning the learning rate.")
     parser.add_argument("--config", "-c", required=True, help="The sweep file.")
     parser.add_argument("--dry_run", action="store_true", help="List the runs and their compute, and start none.")
+    parser.add_argument("--scale", help="Which of the file's `scales` to use, if it has any.")
     parser.add_argument("--out", help="The folder for results.csv, in place of the file's.")
     parser.add_argument("--store", help="The folder of the runs, which sweeps share, in place of the file's.")
     parser.add_argument("--workers", type=int, help="Runs at a time, in place of the file's.")
     options = parser.parse_args(arguments)
     overrides = {name: value for name in ("out", "store", "workers") if (value := getattr(options, name)) is not None}
-    sweep = read_sweep(options.config, **overrides)
+    sweep = read_sweep(options.config, options.scale, **overrides)
     if options.dry_run:
         lines = dry_run(sweep)
         for line in lines:

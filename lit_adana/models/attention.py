@@ -15,9 +15,16 @@ _SDPA_IS_SLOW = bool(_CPU.get("avx512_bf16") and not _CPU.get("amx_bf16"))
 
 def causal_attention(q: Tensor, k: Tensor, v: Tensor) -> Tensor:
     """For tensors of (B, H, S, K)."""
-    if _SDPA_IS_SLOW and q.is_cpu and q.dtype == torch.bfloat16 and q.size(2) >= 4 * _BLOCK:
-        return blocked_attention(q, k, v)
+    if _SDPA_IS_SLOW and q.is_cpu and q.dtype == torch.bfloat16:
+        return (blocked_attention if q.size(2) > _BLOCK else direct_attention)(q, k, v)
     return F.scaled_dot_product_attention(q, k, v, is_causal=True)
+
+
+def direct_attention(q: Tensor, k: Tensor, v: Tensor) -> Tensor:
+    """With all the scores at once, which suits short sequences."""
+    positions = torch.arange(q.size(2), device=q.device)
+    scores = (q @ k.mT).to(torch.promote_types(q.dtype, torch.float32)) * q.size(-1) ** -0.5
+    return scores.masked_fill(positions[:, None] < positions, -torch.inf).softmax(-1).to(v.dtype) @ v
 
 
 def blocked_attention(q: Tensor, k: Tensor, v: Tensor) -> Tensor:

@@ -88,7 +88,7 @@ class Head(nn.Module):
         self.token_losses: Callable[[Tensor, Tensor, float, bool], Tensor] = _token_losses
 
     def compile_loss(self) -> None:
-        self.token_losses = torch.compile(_token_losses, dynamic=False, isolate_recompiles=True)  # type: ignore[call-overload]
+        self.token_losses = torch.compile(_token_losses, dynamic=False)
 
     def chunk_rows(self, tokens: int) -> int:
         """A power of two, which usually divides the batch, so that one shape is compiled."""

@@ -31,7 +31,8 @@ def apply_fused(rule: Rule, items: list[list[Tensor]], packed: Tensor) -> None:
     """
     weight, grad = items[0][:2]
     kernel = _kernel(_arithmetic(rule), weight.device, weight.dtype, grad.dtype, packed.dtype)
-    small, large = [], []
+    small: list[list[Tensor]] = []
+    large: list[list[Tensor]] = []
     for weight, grad, *state in items:
         # torch.compile would specialise on lengths 0 and 1.
         if kernel and weight.numel() > 1 and weight.is_contiguous() and all(s.is_contiguous() for s in state):

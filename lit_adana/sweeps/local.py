@@ -14,6 +14,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import torch
+import torch._dynamo
 
 from lit_adana.data.encoding import cores
 from lit_adana.errors import InputError
@@ -100,6 +101,8 @@ def _start_worker(environment: dict[str, str]) -> None:
         del os.environ[name]  # inside an allocation, these runs are not the job's tasks
     os.environ.update(environment)
     torch.set_num_threads(int(environment["OMP_NUM_THREADS"]))
+    # Each size adds its graphs, and past the default of 8 a worker would go on uncompiled.
+    torch._dynamo.config.recompile_limit = torch._dynamo.config.accumulated_recompile_limit
     threading.Thread(target=_end_with_the_sweep, daemon=True).start()
 
 

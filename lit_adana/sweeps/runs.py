@@ -69,8 +69,7 @@ class Run:
 
 def resolve(sweep: Sweep, *, with_data: bool = True) -> list[Run]:
     """Check every point, and give each distinct one as a run. Searched and listed rates are still to be set."""
-    base = [flag for name in sweep.base for flag in ("--config", name)] + as_flags(sweep.set)
-    base.append("--trainer.enable_progress_bar=false")
+    base = [*sweep.base_flags(), "--trainer.enable_progress_bar=false"]
     is_law = isinstance(sweep.lr, str) and sweep.lr != "search"
     rate = ["--model.lr=auto", *[f"--model.lr_law={sweep.lr}"] * (sweep.lr != "auto")] if is_law else ["--model.lr=1"]
     setup = Configuration("fit", base)

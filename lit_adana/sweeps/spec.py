@@ -75,6 +75,9 @@ class Sweep:
                     raise InputError(f"The axes make more than the limit of {_POINT_LIMIT:,} points.")
         return points
 
+    def base_flags(self) -> list[str]:
+        return [flag for name in listed(self.base) for flag in ("--config", str(name))] + as_flags(self.set)
+
     def runs_at_least(self) -> int:
         return min(LEAST_RUNS, self.search.max_runs)
 
@@ -103,16 +106,44 @@ def as_flags(point: Point) -> list[str]:
     return [f"--{key_of(column_of(column))}={spelled(value)}" for column, value in point.items()]
 
 
-def read_sweep(name: str, **overrides: Any) -> Sweep:
+def read_sweep(name: str, scale: str | None = None, **overrides: Any) -> Sweep:
     path = find_config(name)
-    return make_sweep({"out": f"runs/sweeps/{path.stem}"} | read_config(path) | overrides, near=path)
+    return make_sweep({"out": f"runs/sweeps/{path.stem}"} | _merged(_settings(path, scale, ()), overrides))
 
 
-def make_sweep(settings: dict[str, Any], near: Path | None = None) -> Sweep:
+def _settings(path: Path, scale: str | None, seen: tuple[Path, ...]) -> dict[str, Any]:
+    """The file that it `extends`, then its own settings, then those under `scales` for this scale."""
+    if path.resolve() in seen:
+        raise InputError(f"{path} extends itself.")
+    own, settings = read_config(path), {}
+    if parent := own.pop("extends", None):
+        settings = _settings(find_config(str(parent), path), scale, (*seen, path.resolve()))
+    scales = own.pop("scales", None) or {}
+    if not isinstance(scales, dict) or not all(isinstance(layer, dict) for layer in scales.values()):
+        raise InputError(f"{path}: `scales` must hold settings under the name of each scale.")
+    if scales and not parent:
+        check_choice("--scale", scale, scales)
+    for layer in (own, scales.get(scale, {})):
+        if layer.get("base"):
+            layer["base"] = [str(find_config(str(base), path)) for base in listed(layer["base"])]
+        settings = _merged(settings, layer)
+    return settings
+
+
+def _merged(old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
+    merged = old | new
+    for key in ("set", "search", "slurm"):
+        if isinstance(old.get(key), dict) and isinstance(new.get(key), dict):
+            merged[key] = old[key] | new[key]
+    if "axes" in old and "axes" in new and all(isinstance(a, dict) for a in listed(old["axes"]) + listed(new["axes"])):
+        merged["axes"] = [earlier | later for earlier in listed(old["axes"]) for later in listed(new["axes"])]
+    return merged
+
+
+def make_sweep(settings: dict[str, Any]) -> Sweep:
     settings = {key: value for key, value in settings.items() if value is not None}
     if "axes" not in settings:
         raise InputError("A sweep needs `axes`, as in `axes: {optimizer: [adamw, adana], heads: [4, 6]}`.")
-    settings["base"] = [str(find_config(str(name), near)) for name in listed(settings.get("base", []))]
     settings["search"] = _section(Search, settings.get("search", {}))
     return _section(Sweep, settings)
 

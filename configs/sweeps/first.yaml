@@ -1,4 +1,4 @@
-# A first sweep: two optimizers at two very small sizes, in about ten minutes on two cores.
+# A first sweep: two optimizers at two very small sizes, about 40 short runs.
 base: quickstart
 set:
   head_dim: 16

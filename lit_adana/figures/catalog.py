@@ -1,0 +1,80 @@
+"""Every figure: its experiment, and how it is drawn and saved."""
+
+import textwrap
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from lit_adana.figures import diagnostics, grids, ladders, synthetic
+from lit_adana.figures.results import Drawing, Results
+from lit_adana.reports.style import literal, styled
+from lit_adana.reports.table import read_table
+from lit_adana.storage import write_csv
+from lit_adana.sweeps.driver import describe_cost, dry_run, run_sweep
+from lit_adana.sweeps.spec import Sweep, read_sweep
+from lit_adana.text import find_config, read_config
+from lit_adana.training.configuration import Configuration
+
+SCALES = ("smoke", "cpu", "paper")
+
+
+class Target(NamedTuple):
+    draw: Callable[[Any], Drawing]
+    experiment: str | None = None  # a file in configs/sweeps/figures; None for a synthetic problem
+
+
+FIGURES = {
+    "scaling": Target(ladders.scaling, "scaling"),
+    "loss-curves": Target(ladders.loss_curves, "scaling"),
+    "fits": Target(ladders.fits, "scaling"),
+    "lr-laws": Target(ladders.lr_laws, "scaling"),
+    **{name: Target(ladders.scaling, name) for name in ("kappa", "batch", "ablation", "qwen3")},
+    "instability": Target(grids.instability, "instability"),
+    "damping": Target(grids.damping, "damping"),
+    "weight-decay": Target(grids.weight_decay, "weight-decay"),
+    "clipsnr": Target(grids.clipsnr, "clipsnr"),
+    "tau": Target(diagnostics.tau, "monitored"),
+    "snr": Target(diagnostics.snr, "monitored"),
+    "spectra": Target(diagnostics.spectra, "monitored"),
+    "plrf": Target(synthetic.plrf),
+    "moe-plrf": Target(synthetic.moe_plrf),
+    "ademamix": Target(synthetic.ademamix),
+    "sparsity": Target(synthetic.sparsity),
+}
+
+
+def _sweep(experiment: str, scale: str, data: str | None, runs: Path) -> Sweep:
+    folders = {"out": str(runs / "sweeps" / scale / experiment), "store": str(runs / "store")}
+    return read_sweep(f"sweeps/figures/{experiment}", scale, set={"data.path": data} if data else {}, **folders)
+
+
+def cost(name: str, scale: str, data: str | None, runs: Path) -> str:
+    experiment = FIGURES[name].experiment
+    return describe_cost(dry_run(_sweep(experiment, scale, data, runs))) if experiment else "no training runs"
+
+
+def make_figure(name: str, scale: str, data: str | None, runs: Path, out: Path, table: Path | None = None) -> int:
+    """Run the experiment, unless `table` holds its results, and save the figure. Returns the exit status."""
+    target = FIGURES[name]
+    if target.experiment is None:
+        subject: Any = read_config(find_config("configs/synthetic.yaml"))[scale]
+        source = "synthetic"
+    else:
+        sweep = _sweep(target.experiment, scale, data, runs)
+        if table is None and (status := run_sweep(sweep)):
+            return status
+        subject = Results(read_table(table or Path(sweep.out))[0], Path(sweep.store))
+        corpus = data or Configuration("plan", sweep.base_flags()).data.path
+        source = f"the table {table.name}" if table else Path(str(corpus)).name
+    out.mkdir(parents=True, exist_ok=True)
+    with styled():
+        drawing = target.draw(subject)
+        caveat = " (a test of the code: draw no conclusions)" * (scale == "smoke")
+        caption = literal(f"Scale: {scale}{caveat}. Data: {source}. {drawing.note}")
+        width = int(drawing.figure.get_figwidth() * 16)
+        drawing.figure.supxlabel(textwrap.fill(caption, width), fontsize=7.5, color="#444444")
+        for suffix in ("pdf", "png"):
+            drawing.figure.savefig(out / f"{name}.{suffix}", dpi=130)
+    write_csv(out / f"{name}.csv", drawing.rows)
+    print(f"Wrote {out / name}.png, .pdf and .csv")
+    return 0

@@ -1,0 +1,77 @@
+"""Figures of tuned ladders."""
+
+from typing import Any
+
+from lit_adana.analysis.compute import FORMULAS
+from lit_adana.analysis.runs import groups
+from lit_adana.figures.results import Drawing, Results
+from lit_adana.reports import plots
+from lit_adana.reports.findings import Findings
+from lit_adana.reports.page import multiplier_rows
+from lit_adana.reports.style import literal, panels, plain_numbers, series_styles
+
+_MARKS = "Hollow: extrapolated. Bars: 95% over seeds, where there are several. Cross: an outlier."
+
+
+def scaling(results: Results) -> Drawing:
+    findings = results.findings
+    contexts = sorted(findings.points["context"].unique())
+    figure, axes = panels(2 * len(contexts), columns=2)
+    for context, left, right in zip(contexts, axes[::2], axes[1::2], strict=True):
+        plots.losses(left, findings, context)
+        plots.multipliers(right, findings, context)
+        left.set_title(literal(context))
+    return Drawing(figure, multiplier_rows(findings), _MARKS)
+
+
+def loss_curves(results: Results) -> Drawing:
+    points = results.findings.points
+    styles = series_styles(zip(points["series"], points["optimizer"], strict=True))
+    sizes = list(groups(points, ["total_params"]))
+    figure, axes = panels(len(sizes), columns=2)
+    rows = []
+    for ((size,), runs), panel in zip(sizes, axes, strict=True):
+        for run in runs.to_dict("records"):
+            records = results.records(run, "val")
+            tokens = [run["tokens"] * record["step"] / run["steps"] for record in records]
+            losses = [record["loss"] for record in records]
+            panel.plot(tokens, losses, **styles[run["series"]] | {"marker": ""})
+            shared = {"series": run["series"], "total_params": size}
+            rows += [shared | {"tokens": x, "val_loss": y} for x, y in zip(tokens, losses, strict=True)]
+        panel.set(title=f"{size:,} parameters", xlabel="tokens", ylabel=plots.LOSS, yscale="log")
+        plain_numbers(panel.yaxis)
+    axes[0].legend()
+    return Drawing(figure, rows, "The first seed, at the best learning rate.")
+
+
+def fits(results: Results) -> Drawing:
+    figure, axes = panels(6)
+    rows = []
+    views: list[tuple[Findings, str, Any]] = [
+        (results.findings, form, plots.losses) for form in ("single", "single, no floor", "broken")
+    ]
+    views += [
+        (Findings(results.table, results.findings.baseline, name), "single", plots.residuals) for name in FORMULAS
+    ]
+    for (findings, form, draw), panel in zip(views, axes, strict=True):
+        law = findings.loss_laws[""].get(form)
+        if law is None:
+            panel.text(0.5, 0.5, f"Too few sizes for the {form} law", ha="center")
+            panel.set_axis_off()
+            continue
+        draw(panel, findings, "", form)
+        panel.set_title(f"{form}; {findings.formula} compute; held-out error {law.held_out_error:.1%}")
+        shared = {"form": form, "compute": findings.formula, "a": law.floor, "residual": law.residual}
+        shared |= {"held_out_error": law.held_out_error, "unidentified": " ".join(law.unidentified)}
+        rows += [shared | {"series": series} | terms for series, terms in law.terms.items()]
+    return Drawing(figure, rows)
+
+
+def lr_laws(results: Results) -> Drawing:
+    findings = results.findings
+    figure, (left, right) = panels(2)
+    plots.rate_laws(left, findings, "")
+    plots.curvature(right, findings, "")
+    laws = {series: {"a": law.a, "b": law.b, "d": law.d} for (_, series), law in findings.rate_laws.items()}
+    rows = [row | laws.get(row["series"], {}) for row in findings.sensitivity.to_dict("records")]
+    return Drawing(figure, rows, "Bands: 95%, from a bootstrap over four or more sizes.")

@@ -1,0 +1,57 @@
+"""Power-law random features, alone or as a mixture of experts, with the exact population risk."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lit_adana.synthetic.ensemble import Ensemble
+
+
+class PLRF:
+    """x_j ~ N(0, j^(−2ρ)) for j ≤ v, the target is ⟨x, b⟩ with b_j = j^(−η), and the features are Wᵀx.
+
+    The `experts` share W. A sample goes to expert i with probability ∝ i^(−ζ).
+    """
+
+    def __init__(
+        self, rho: float, d: int, v: int, *, eta: float = 0.0, experts: int = 1, zeta: float = 1.0, seed: int = 0
+    ) -> None:
+        self.d, self.seed = d, seed
+        j = torch.arange(1, v + 1, dtype=torch.float64)
+        self.spread, self.b = j**-rho, j**-eta
+        self.w = torch.randn(v, d, dtype=torch.float64, generator=torch.Generator().manual_seed(seed)) / d**0.5
+        shares = torch.arange(1, experts + 1, dtype=torch.float64) ** -zeta
+        self.shares = shares / shares.sum()
+        # Features and target are jointly Gaussian, so d + 1 normals give a sample, however large v is.
+        self._root = torch.linalg.qr(self.spread[:, None] * torch.column_stack([self.w, self.b]), mode="r").R.float()
+
+    def default_lr(self, batch: int) -> float:
+        """The authors' choice: ½·min(1, batch/Σ j^(−2ρ))."""
+        return 0.5 * min(1.0, batch / self.spread.square().sum().item())
+
+    def risk(self, theta: Tensor) -> Tensor:
+        """½·Σ_j j^(−2ρ)·(Wθ − b)_j², averaged over the experts by their shares, for θ of (…, experts, d)."""
+        return 0.5 * ((theta.double() @ self.w.T - self.b) * self.spread).square().sum(-1) @ self.shares
+
+    def gradient(self, theta: Tensor, batch: int, generator: torch.Generator) -> Tensor:
+        """Of one batch's mean loss, for θ of (K, experts, d). It is zero for an expert that was not drawn."""
+        sample = torch.randn(batch, len(self._root), generator=generator) @ self._root
+        features, targets = sample[:, :-1], sample[:, -1]
+        drawn = torch.multinomial(self.shares, batch, replacement=True, generator=generator)
+        errors = (theta[:, drawn] * features).sum(-1) - targets
+        return torch.zeros_like(theta).index_add_(1, drawn, errors[..., None] * features / batch)
+
+    def train(
+        self, optimizer: str, settings: list[dict[str, Any]], *, steps: int, batch: int = 1
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Log-spaced steps, and each setting's risk at them, (settings, steps). All see the same samples."""
+        ensemble = Ensemble.named(optimizer, settings, (len(self.shares), self.d), steps)
+        generator = torch.Generator().manual_seed(self.seed + 1)
+        marks, risks = np.unique(np.geomspace(1, steps, 60).round().astype(int)), []
+        for mark in marks:
+            while ensemble.t < mark:
+                ensemble.step(self.gradient(ensemble.weights, batch, generator))
+            risks.append(self.risk(ensemble.weights).nan_to_num(torch.inf, torch.inf))
+        return marks, torch.stack(risks, dim=1).numpy()
