@@ -46,9 +46,11 @@ def detect_encoding(head: bytes, legacy: str | None = None) -> str | None:
     if max(even, odd) > max(len(head) // 16, 10 * min(even, odd)):
         unmarked = "utf-16-be" if even > odd else "utf-16-le"
         return unmarked if _reads_as(head, unmarked) else None
-    if b"\0" in head or len(_CONTROL.findall(head.decode("latin-1"))) > len(head) / 50:
+    is_utf8 = _reads_as(head.translate(None, bytes(range(32))), "utf-8")
+    # A stray NUL, as fixed-width exports leave, does not make text binary.
+    if (b"\0" in head and not is_utf8) or len(_CONTROL.findall(head.decode("latin-1"))) > len(head) / 50:
         return None
-    return legacy if legacy and (head.isascii() or not _reads_as(head, "utf-8")) else "utf-8"
+    return legacy if legacy and (head.isascii() or not is_utf8) else "utf-8"
 
 
 def _reads_as(head: bytes, encoding: str) -> bool:
@@ -78,7 +80,7 @@ def read_text(path: Path, limit: int, legacy: str | None = None, remedy: str = "
         text = raw.decode(encoding)
     except UnicodeError:
         raise undecodable(path, encoding, remedy) from None
-    return re.sub("\r+\n|\r", "\n", text).lstrip("\ufeff").removesuffix("\x1a")
+    return re.sub("\r+\n|\r", "\n", text).lstrip("\ufeff").removesuffix("\x1a").replace("\0", "")
 
 
 class _Loader(yaml.SafeLoader):
@@ -111,6 +113,7 @@ def parse_yaml(text: str) -> Any:
 def read_config(path: Path) -> dict[str, Any]:
     """A YAML or JSON file that holds a mapping."""
     text = read_text(path, _CONFIG_LIMIT, remedy="Save it as UTF-8.")
+    mixed = re.search(r"(?m)^ *\t\s*\S", text) and re.search(r"(?m)^ +\S", text)
     # Editors indent with tabs, and text pasted from a web page brings no-break spaces.
     text = re.sub(r"(?m)[ \t]+$", "", text.replace("\xa0", " "))
     text = re.sub(r"(?m)^[ \t]+", lambda indent: indent[0].expandtabs(), text)
@@ -119,7 +122,8 @@ def read_config(path: Path) -> dict[str, Any]:
         content = parse_yaml(text)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        raise InputError(f"{path}{line}: {error.problem}. Correct the YAML there.") from None
+        remedy = "The file mixes tabs and spaces: indent with spaces alone." if mixed else "Correct the YAML there."
+        raise InputError(f"{path}{line}: {error.problem}. {remedy}") from None
     except yaml.YAMLError as error:
         raise InputError(f"{path} is not valid YAML: {str(error).splitlines()[0]}") from None
     if not isinstance(content, dict | None):

@@ -84,6 +84,7 @@ FORMS = {
     "strings.json": json.dumps(DOCUMENTS),
     "comma.csv": as_csv(),
     "excel.CSV": ("sep=;\r\nMy export\r\n\r\n" + as_csv(";", ("id", " TEXT "))).encode("utf-8-sig"),
+    "spaced.csv": "id, text\n" + re.sub(r"(?m)^(\d),", r"\1, ", as_csv().partition("\n")[2]),
     "tabs.tsv": as_csv("\t").encode("utf-16"),
     "fineweb.parquet": as_parquet(DOCUMENTS),
     "case.PARQUET": as_parquet(DOCUMENTS, "TEXT"),
@@ -278,3 +279,15 @@ def test_memory_does_not_grow_with_the_corpus(gpt2, tmp_path, documents, name):
         file.unlink()
     print(f"peak memory in kB: {peaks}")
     assert peaks[1] < 1.2 * peaks[0]
+
+
+def test_a_stray_nul_does_not_make_text_binary(tmp_path):
+    texts = [text + " and more" * 20 for text in ("Café\0", "Thé")]
+    for index, text in enumerate(texts):
+        (tmp_path / f"{index}.txt").write_text(text, encoding="utf-8")
+    prepare(str(tmp_path), tmp_path / "out", tokenizer="bytes")
+    assert sorted(texts_of(tmp_path / "out", "train") + texts_of(tmp_path / "out", "val")) == texts
+
+
+def test_a_very_long_run_of_spaces_is_encoded(gpt2):
+    assert gpt2.encode(" " * 2_000_000 + "a").tolist() == [220] * 1_999_999 + [257]  # " ", then " a"

@@ -51,8 +51,10 @@ def test_the_papers_qwen3_table(tmp_path, interpolation, expected):
         TEXT.upper().replace("VAL_LOSS", "Val Loss").replace(",", ", "),
         "".join(f'{n},{line},"a, note"\n' for n, line in enumerate(TEXT.splitlines())),
         re.sub(r"(\d)\.(\d{3})\n", r'"\1,\2"\n', TEXT).replace("qwen3,6,", "qwen3,6.0,"),
+        TEXT.replace("adana", "ａｄａｎａ").replace("3.228", "３．２２８\0"),
+        TEXT + "Total,,,99.9\n",
     ],
-    ids=["bom", "utf16", "european", "case", "extra", "quoted"],
+    ids=["bom", "utf16", "european", "case", "extra", "quoted", "typed", "total"],
 )
 def test_tables_as_people_save_them(tmp_path, content):
     pd.testing.assert_frame_equal(table_of(tmp_path, content), read_table(PUBLISHED)[0])
@@ -108,13 +110,14 @@ def test_warnings_and_contexts(tmp_path):
     rows = ["ladder,heads,optimizer,batch_size,lr,seed,val_loss"]
     rows += [f"enoki,{heads},adamw,32,1e-3,0,{loss}" for heads, loss in ((6, 3.6), (8, 3.4), (10, 3.41), (12, 3.1))]
     rows += ["enoki,8,adana,32,1e-3,0,3.5", "enoki,8,adana,32,2e-3,0,3.4", "enoki,8,adana,32,2e-3,1,NaN"]
-    rows += ["enoki,6,muon,32,1e-3,0,NaN", "enoki,8,adana,512,1e-3,0,3.3"]
+    rows += ["enoki,6,muon,32,1e-3,0,NaN", "enoki,8,adana,512,1e-3,0,3.3", "enoki,8,adana,32,,0,3"]
     findings = Findings(table_of(tmp_path, "\n".join(rows)), "AdamW")
     warnings = "\n".join(findings.warnings)
     for pattern in (
         "not monotone.*at 10 heads",
         "edge of its grid.*adana",
         "Some seeds failed",
+        "without its lr.*adana",
         "Every run failed.*muon",
     ):
         assert re.search(pattern, warnings)

@@ -195,6 +195,9 @@ def test_configs_as_people_save_them(tmp_path, capsys, content):
         ("model:\n  lr: [1\n", "line 3"),
         ("model:\n  haeds: 3\n", "Did you mean 'model.heads'"),
         ("- a list\n", "key: value"),
+        ("model:\n\tlr: 1\n  heads: 8\n", "mixes tabs and spaces"),
+        ("model:\n  optimizer:\n  optimizer_args:\n", "model.optimizer is empty"),
+        ("trainer:\n  num_nodes:\n", "trainer.num_nodes is empty"),
     ],
 )
 def test_a_broken_config_is_explained(tmp_path, capsys, content, message):

@@ -161,8 +161,9 @@ def _read_csv(file: IO[str], path: Path, column: str) -> Iterator[Piece]:
         return
     header_line, delimiter, header = found
     index = header.index(find_column(header, column, str(path)))
+    padded = len(header) > 1 and all(name.startswith(" ") for name in header[1:])  # typed as "id, text"
     # With one column there is nothing to separate, and spreadsheets leave other locales' commas unquoted.
-    rows = csv.reader(lines, delimiter=delimiter if len(header) > 1 else "\0", strict=True)
+    rows = csv.reader(lines, delimiter=delimiter if len(header) > 1 else "\0", strict=True, skipinitialspace=padded)
     line = header_line + 1
     try:
         for row in rows:
@@ -171,7 +172,7 @@ def _read_csv(file: IO[str], path: Path, column: str) -> Iterator[Piece]:
             filled = any(cell.strip() for cell in row)
             if any(cell.strip() for cell in row[len(header) :]) or (filled and len(row) < index):
                 raise InputError(f"{where}: {len(row)} fields under {len(header)} columns. Quote the text.")
-            if row and row != header:
+            if row and [cell.strip() for cell in row] != [name.strip() for name in header]:
                 yield document_of(row[index] if index < len(row) else None, column, where)
     except csv.Error as error:
         if "field limit" in str(error):

@@ -1,6 +1,7 @@
 """Text to token ids."""
 
 import json
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -37,8 +38,15 @@ def load_tokenizer(name: str) -> Tokenizer:
         raise unknown("tokenizer", name, ["bytes", *tiktoken.list_encoding_names(), "a folder"])
 
     def encode(text: str) -> np.ndarray:
-        # With nothing disallowed, "<|endoftext|>" in a document is ordinary text.
-        return encoding.encode_to_numpy(text, disallowed_special=())
+        try:
+            # With nothing disallowed, "<|endoftext|>" in a document is ordinary text.
+            return encoding.encode_to_numpy(text, disallowed_special=())
+        except ValueError:  # a million spaces in a row overflow the stack of tiktoken's pattern
+            run = max(re.finditer(r"\s{1000,}", text), key=lambda match: len(match[0]), default=None)
+            if run is None:
+                raise
+            middle = (run.start() + run.end()) // 2
+            return np.concatenate([encode(text[:middle]), encode(text[middle:])])
 
     return Tokenizer(name, encoding.n_vocab, encoding.eot_token, encode)
 

@@ -53,7 +53,7 @@ def _heat_map(panel: Any, runs: pd.DataFrame, across: str, up: str, title: str, 
 
 def weight_decay(results: Results) -> Drawing:
     table = results.table
-    kinds = list(groups(table, ["optimizer", "horizon_ratio"]))
+    kinds = list(groups(table.sort_values(["optimizer", "horizon_ratio"]), ["optimizer", "horizon_ratio"]))
     figure, axes = panels(len(kinds))
     for ((optimizer, ratio), runs), panel in zip(kinds, axes, strict=True):
         title = "adamw, constant decay" if optimizer == "adamw" else f"{optimizer}, log-time decay, Ω = {ratio:g}"

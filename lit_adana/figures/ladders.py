@@ -21,6 +21,7 @@ def scaling(results: Results) -> Drawing:
         plots.losses(left, findings, context)
         plots.multipliers(right, findings, context)
         left.set_title(literal(context))
+        right.get_legend().remove()
     return Drawing(figure, multiplier_rows(findings), _MARKS)
 
 

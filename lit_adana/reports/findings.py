@@ -76,6 +76,10 @@ class Findings:
         identity = [name for name in ("context", "series", *runs.SIZE, "lr", "seed") if name in self.table]
         repeats = self.table[self.table.duplicated(identity)].drop_duplicates(["context", "series", *runs.SIZE])
         self._warn("Rows with equal settings were averaged as seeds; if a column tells them apart, map it", repeats)
+        if "lr" in self.table:
+            with_rates = self.table.groupby(["context", "series", *runs.SIZE])["lr"].transform("count") > 0
+            unrated = self.table[with_rates & self.table["lr"].isna()]
+            self._warn("A run without its lr was passed over for those that have one", unrated)
         points = runs.tuned_points(self.table)
         points = points.assign(pfh=compute_of(points, self.formula)).sort_values(["pfh", "series"], kind="stable")
         self._warn("Every run failed, so there is no result", points[points["seeds"] == 0])

@@ -28,6 +28,8 @@ _KNOWN = {*_REQUIRED, *_COUNTS, *_WORDS, *OPTIONS, *CONTEXT, "lr", "pfh"}
 _PREFIXES = ("optimizer_args.", "model.", "data.", "trainer.")
 _SYNONYMS = {"optimiser": "optimizer", "learning_rate": "lr", "validation_loss": "val_loss", "state": "status"}
 _MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "#num!", "null", "none", "-", "–", "—", "diverged", "failed"}
+_NARROWED = {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F) if chr(wide).isalnum() or chr(wide) in "．－"}
+_SUMMARY_ROWS = ("total", "totals", "grand total", "sum", "average", "mean")
 _UNFINISHED = ("crashed", "interrupted", "running", "killed")
 
 
@@ -41,7 +43,7 @@ def read_table(
     for ours in renamed.values():
         if not _is_known(ours):
             raise InputError(f"--columns: {ours!r} is not one of {', '.join(sorted(_KNOWN))}, or optimizer_args.NAME.")
-    rows, header, names = _find_header(read_text(path, _SIZE_LIMIT, encoding), renamed, path)
+    rows, header, names = _find_header(read_text(path, _SIZE_LIMIT, encoding).translate(_NARROWED), renamed, path)
     ignored = [cell.strip() for cell, name in zip(header, names, strict=True) if cell.strip() and not _is_known(name)]
     notes = [f"These columns were not used: {', '.join(ignored)}."] if ignored else []
 
@@ -50,6 +52,9 @@ def read_table(
         for cells in rows:
             filled = [cell.strip() for cell in cells if cell.strip()]
             if not filled or cells == header or (len(filled) == 1 and filled[0].startswith("#")):
+                continue
+            if filled[0].casefold().rstrip(":") in _SUMMARY_ROWS:
+                notes.append(f"Line {rows.line_num} was left out as a spreadsheet's summary row ({filled[0]}).")
                 continue
             try:
                 runs.append(_with_sizes(_parse_row(cells, names)))

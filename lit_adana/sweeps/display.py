@@ -2,6 +2,8 @@
 
 import threading
 from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from rich.console import Console
@@ -19,7 +21,13 @@ class Display:
         self._lock = threading.Lock()
         self._states: dict[str, dict[Any, tuple[str, float, float | None]]] = defaultdict(dict)
         self._console = Console(stderr=True, markup=False, highlight=False)
-        self.live = Live(get_renderable=self._table, console=self._console, refresh_per_second=1)
+
+    @contextmanager
+    def shown(self) -> Iterator[None]:
+        with Live(get_renderable=self._table, console=self._console, refresh_per_second=1):
+            yield
+        if not self._console.is_terminal:
+            self._console.line()
 
     def update(self, run: Run, state: str, loss: float | None = None) -> None:
         with self._lock:

@@ -98,7 +98,7 @@ class _Driver:
         for doubt in dict.fromkeys(doubt for run in runs for doubt in run.plan.warnings):
             self.display.say(f"Warning: {doubt}")
         chains = ladders(runs)
-        with self.display.live, ThreadPoolExecutor(min(len(chains), 256)) as climbers, self.pool:
+        with self.display.shown(), ThreadPoolExecutor(min(len(chains), 256)) as climbers, self.pool:
             try:
                 for climbing in [climbers.submit(self.climb, ladder) for ladder in chains]:
                     climbing.result()

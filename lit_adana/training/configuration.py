@@ -118,6 +118,11 @@ class Configuration(LightningCLI):
 
     def instantiate_classes(self) -> None:
         options = self.config.trainer
+        if self.config.model.optimizer_args is None:  # all its lines are commented out
+            self.config.model.optimizer_args = {}
+        for key in ("model.optimizer", "trainer.devices", "trainer.num_nodes", "trainer.strategy"):
+            if self.config[key] is None:
+                raise InputError(f"{key} is empty. Give it a value, or remove its line.")
         for name, replacement in _REPLACED.items():
             if options[name] != self.parser.get_default(f"trainer.{name}"):
                 raise InputError(f"trainer.{name} is not used here. In its place set {replacement}.")

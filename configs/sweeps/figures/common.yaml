@@ -2,7 +2,7 @@
 scales:
   smoke:
     base: quickstart
-    set: {head_dim: 4, seq_len: 16, batch_size: 8, tokens_per_param: 0.8, data.val_tokens: 256, trainer.max_steps: -1}
+    set: {head_dim: 4, seq_len: 16, batch_size: 8, tokens_per_param: 1, data.val_tokens: 256, trainer.max_steps: -1}
     axes: {heads: [2, 3]}
     lr: [1e-2]
   cpu:
