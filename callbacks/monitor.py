@@ -17,23 +17,20 @@ from lit_adana.optim.options import Group
 from lit_adana.optim.roles import ROLES, parameter_roles
 from lit_adana.optim.rules import Rule
 
-# TensorBoard's "Custom scalars" page: each chart puts measured curves beside the theoretical one.
+_SITES = ("embedding", "mlp_in", "mlp_hidden", "final_norm")
+
+
+def _charts(measured: str, theory: str, parts: tuple[str, ...]) -> dict[str, list[Any]]:
+    """One for each part: TensorBoard gives all of a run's lines one colour."""
+    return {part: ["Multiline", [f"{measured}/{part}", theory]] for part in parts}
+
+
+# TensorBoard's "Custom scalars" page. The tags are patterns.
 _LAYOUT = {
-    "Measured beside theory": {
-        "Momentum amplification against the unclipped schedule": [
-            "Multiline",
-            ["snr/amplification/", "snr/schedule"],
-        ],
-        "Suggested kappa against the kappa in use": [
-            "Multiline",
-            ["spectrum/kappa/", "spectrum/kappa_in_use"],
-        ],
-        "Median tau against its floor": ["Multiline", ["tau/median/", "tau/floor"]],
-        "Relative update against the weight decay's share": [
-            "Multiline",
-            ["updates/relative/", "updates/decay"],
-        ],
-    }
+    "Amplification of the momentum, and the unclipped schedule": _charts("snr/amplification", "snr/schedule", ROLES),
+    "Suggested kappa, and the kappa in use": _charts("spectrum/kappa", "spectrum/kappa_in_use", _SITES),
+    "Median tau, and its floor": _charts("tau/median", "tau/floor", ROLES),
+    "Relative update, and the share that decay takes": _charts("updates/relative", "updates/decay", ROLES),
 }
 
 

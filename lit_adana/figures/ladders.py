@@ -8,7 +8,7 @@ from lit_adana.figures.results import Drawing, Results
 from lit_adana.reports import plots
 from lit_adana.reports.findings import Findings
 from lit_adana.reports.page import multiplier_rows
-from lit_adana.reports.style import literal, panels, plain_numbers, series_styles
+from lit_adana.reports.style import legend_above, literal, panels, plain_numbers, series_styles
 
 _MARKS = "Hollow: extrapolated. Bars: 95% over seeds, where there are several. Cross: an outlier."
 
@@ -21,7 +21,7 @@ def scaling(results: Results) -> Drawing:
         plots.losses(left, findings, context)
         plots.multipliers(right, findings, context)
         left.set_title(literal(context))
-        right.get_legend().remove()
+    legend_above(figure)
     return Drawing(figure, multiplier_rows(findings), _MARKS)
 
 
@@ -41,7 +41,7 @@ def loss_curves(results: Results) -> Drawing:
             rows += [shared | {"tokens": x, "val_loss": y} for x, y in zip(tokens, losses, strict=True)]
         panel.set(title=f"{size:,} parameters", xlabel="tokens", ylabel=plots.LOSS, yscale="log")
         plain_numbers(panel.yaxis)
-    axes[0].legend()
+    legend_above(figure)
     return Drawing(figure, rows, "The first seed, at the best learning rate.")
 
 
@@ -65,6 +65,7 @@ def fits(results: Results) -> Drawing:
         shared = {"form": form, "compute": findings.formula, "a": law.floor, "residual": law.residual}
         shared |= {"held_out_error": law.held_out_error, "unidentified": " ".join(law.unidentified)}
         rows += [shared | {"series": series} | terms for series, terms in law.terms.items()]
+    legend_above(figure)
     return Drawing(figure, rows)
 
 
@@ -75,4 +76,5 @@ def lr_laws(results: Results) -> Drawing:
     plots.curvature(right, findings, "")
     laws = {series: {"a": law.a, "b": law.b, "d": law.d} for (_, series), law in findings.rate_laws.items()}
     rows = [row | laws.get(row["series"], {}) for row in findings.sensitivity.to_dict("records")]
+    legend_above(figure)
     return Drawing(figure, rows, "Bands: 95%, from a bootstrap over four or more sizes.")

@@ -15,7 +15,7 @@ from lit_adana.synthetic.plrf import PLRF
 Settings = dict[str, Any]
 Rows = list[dict[str, Any]]
 
-_RISK = "population risk"
+_RISK = "population risk (half the squared error)"
 _DAMPED_SCALE = 1 / DELTA  # m·t/δ is the sum of gradients for which the theory sets κ = 1/(2ρ)
 
 
@@ -32,10 +32,6 @@ def _train(
         )
         for variant, risk in zip(variants, risks, strict=True)
     ]
-
-
-def _final(risk: np.ndarray) -> float:
-    return float(np.exp(np.log(risk[-3:]).mean()))  # one step's risk is noisy
 
 
 def _risk_axes(panel: Any, start: float, **labels: Any) -> None:
@@ -64,10 +60,11 @@ def plrf(scale: Settings) -> Drawing:
                 )
         rows += [row | {"rho": rho} for row in own]
         over_kappa.plot(
-            kappas, [_final(risk) for _, risk, _ in curves], "o-", color=colour("dana-decaying"), label="dana-decaying"
+            kappas, [risk[-1] for _, risk, _ in curves], "o-", color=colour("dana-decaying"), label="dana-decaying"
         )
-        over_kappa.axhline(_final(sgd), color=colour("sgd"), label="sgd")
+        over_kappa.axhline(sgd[-1], color=colour("sgd"), label="sgd")
         over_kappa.axvline(1 / (2 * rho), color="grey", linestyle="--", label="1/(2ρ)")
+        over_kappa.set_xlim(min(kappas), max(kappas) + 0.03)
         _risk_axes(over_time, sgd[0], xscale="log", xlabel="step", title=f"ρ = {rho:g}")
         _risk_axes(over_kappa, sgd[0], xlabel="κ", title=f"after {scale['steps']:,} steps")
     return Drawing(
@@ -84,7 +81,7 @@ def moe_plrf(scale: Settings) -> Drawing:
             variants = [{"lr": scale["moe_lr"], "kappa": kappa, "clipsnr": clipsnr} for kappa in kappas]
             curves = _train(problem, "dana-star-mk4", variants, steps, batch)
             rows += [row for *_, more in curves for row in more]
-            finals = [_final(risk) for _, risk, _ in curves]
+            finals = [risk[-1] for _, risk, _ in curves]
             panel.plot(kappas, finals, "o", linestyle=line, color=colour("dana-star-mk4"), label=f"clipsnr {clipsnr:g}")
         panel.axvline(1 / (2 * rho), color="grey", linestyle="--", label="1/(2ρ)")
         _risk_axes(panel, curves[0][1][0], xlabel="κ", title=f"dana-star-mk4, m = {experts}, after {steps:,} steps")

@@ -1,6 +1,7 @@
 """The torch optimizer that runs a `Rule`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -10,7 +11,7 @@ from torch.optim.optimizer import Optimizer, ParamsT
 
 from lit_adana.errors import InputError
 from lit_adana.optim import rules, shards
-from lit_adana.optim.fused import apply_fused
+from lit_adana.optim.fused import Launch, launches
 from lit_adana.optim.muon import muon_direction
 from lit_adana.optim.options import Group, resolve_group
 from lit_adana.optim.roles import BLOCK_ROLES
@@ -61,11 +62,13 @@ class RuleOptimizer(Optimizer):
             for param in group["params"]:
                 if param.grad is not None:
                     _check_gradient(param)
-        for group in self.param_groups:
-            self._step_group(group)
+        # All bookkeeping comes first: between passes over memory, Python would run from cold caches.
+        for launch in [launch for group in self.param_groups for launch in self._plan_step(group)]:
+            launch()
         return loss
 
-    def _step_group(self, group: Group) -> None:
+    def _plan_step(self, group: Group) -> Iterator[Launch]:
+        """Count the group's step, and give the calls that carry it out."""
         alike: dict[tuple[Any, ...], list[Any]] = {}
         for param in group["params"]:
             if param.grad is not None:
@@ -73,17 +76,22 @@ class RuleOptimizer(Optimizer):
                 state = self.state[param] = self._state_of(rule, param)
                 alike.setdefault((rule, state["step"], param.device, param.dtype, param.grad.dtype), []).append(param)
         for (rule, t, *_), params in alike.items():
-            packed, names = self._packed_coefficients(rule, group, params[0], t), rule.state_names
-            # Muon's directions are new tensors, so they are used up one at a time.
-            for batch in [[param] for param in params] if rule.orthogonal else [params]:
-                items = [self._operands(rule, group, param, names) for param in batch]
-                if group["fused"]:
-                    apply_fused(rule, items, packed)
-                else:
-                    for weight, grad, *tensors in items:
-                        rules.apply(rule, weight, grad, tensors, packed)
+            packed = self._packed_coefficients(rule, group, params[0], t)
+            if rule.orthogonal:  # Muon's directions are new tensors, so they are made and used up one at a time
+                yield from (partial(self._update, rule, group, [param], packed) for param in params)
+            else:
+                yield from self._launches(rule, group, params, packed)
             for param in params:
                 self.state[param]["step"] = t + 1
+
+    def _update(self, rule: Rule, group: Group, params: list[Tensor], packed: Tensor) -> None:
+        for launch in self._launches(rule, group, params, packed):
+            launch()
+
+    def _launches(self, rule: Rule, group: Group, params: list[Tensor], packed: Tensor) -> Iterator[Launch]:
+        names = rule.state_names
+        items = [self._operands(rule, group, param, names) for param in params]
+        return launches(rule, items, packed, fused=group["fused"])
 
     def _operands(self, rule: Rule, group: Group, param: Any, names: tuple[str, ...]) -> list[Tensor]:
         """This rank's part of the weight, the gradient and the state."""

@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
@@ -10,6 +10,7 @@ from torch import Tensor
 from lit_adana.optim.rules import Coefficients, Rule, apply
 
 Kernel = Callable[[Tensor, Tensor, list[Tensor], Tensor], None]
+Launch = Callable[[], None]
 
 # The compiler tunes for the first length it sees. A fixed, large one gives a parallel kernel
 # and the same cache entry for every model.
@@ -24,34 +25,36 @@ _OPTIONS = {
 _failed_devices: set[str] = set()
 
 
-def apply_fused(rule: Rule, items: list[list[Tensor]], packed: Tensor) -> None:
-    """Update each [weight, grad, *state] in one pass over memory, or eagerly where the kernel does not apply.
+def launches(rule: Rule, items: list[list[Tensor]], packed: Tensor, *, fused: bool) -> Iterator[Launch]:
+    """Calls that update each [weight, grad, *state] in one pass over memory, or eagerly where the kernel cannot.
 
     The items have one device and one set of dtypes.
     """
     weight, grad = items[0][:2]
-    kernel = _kernel(_arithmetic(rule), weight.device, weight.dtype, grad.dtype, packed.dtype)
-    small: list[list[Tensor]] = []
-    large: list[list[Tensor]] = []
+    kernel = _kernel(_arithmetic(rule), weight.device, weight.dtype, grad.dtype, packed.dtype) if fused else None
+    small = []
     for weight, grad, *state in items:
         # torch.compile would specialise on lengths 0 and 1.
         if kernel and weight.numel() > 1 and weight.is_contiguous() and all(s.is_contiguous() for s in state):
             # Detached, a view no longer shows the compiler its base, whose shape would be guarded.
             flat = [(t if t.ndim == 1 else t.reshape(-1)).detach() for t in (weight, grad, *state)]
-            (small if weight.numel() <= _GATHER_UP_TO else large).append(flat)
+            if weight.numel() <= _GATHER_UP_TO:
+                small.append(flat)
+            else:
+                yield functools.partial(kernel, flat[0], flat[1], flat[2:], packed)
         else:
-            apply(rule, weight, grad, state, packed)
-    if kernel is None:
-        return
-    for weight, grad, *state in large:
-        kernel(weight, grad, state, packed)
-    if small:
-        columns = list(zip(*small, strict=True))
-        weight, grad, *state = map(torch.cat, columns)
-        kernel(weight, grad, state, packed)
-        lengths = [len(item[0]) for item in small]
-        for originals, joined in zip([columns[0], *columns[2:]], [weight, *state], strict=True):
-            torch._foreach_copy_(originals, joined.split(lengths))
+            yield functools.partial(apply, rule, weight, grad, state, packed)
+    if kernel and small:
+        yield functools.partial(_update_gathered, kernel, small, packed)
+
+
+def _update_gathered(kernel: Kernel, items: list[list[Tensor]], packed: Tensor) -> None:
+    columns = list(zip(*items, strict=True))
+    weight, grad, *state = map(torch.cat, columns)
+    kernel(weight, grad, state, packed)
+    lengths = [len(item[0]) for item in items]
+    for originals, joined in zip([columns[0], *columns[2:]], [weight, *state], strict=True):
+        torch._foreach_copy_(originals, joined.split(lengths))
 
 
 @functools.cache

@@ -74,5 +74,6 @@ def _figures(findings: Findings, folder: Path) -> Iterator[dict[str, str]]:
             with style.styled():
                 figure, (axes,) = style.panels()
                 draw(axes, findings, context, *options)
+                style.legend_above(figure)
                 figure.savefig(path, dpi=170)
             yield {"caption": caption, "context": context, "png": base64.b64encode(path.read_bytes()).decode()}

@@ -37,7 +37,6 @@ def losses(axes: Any, findings: Findings, context: str, form: str | None = None)
             axes.plot(compute, law(name, compute), color=style["color"], linestyle=style["linestyle"], linewidth=1)
     axes.set(xscale="log", yscale="log", xlabel=COMPUTE, ylabel=LOSS)
     plain_numbers(axes.yaxis)
-    axes.legend()
 
 
 def multipliers(axes: Any, findings: Findings, context: str) -> None:
@@ -52,7 +51,6 @@ def multipliers(axes: Any, findings: Findings, context: str) -> None:
         axes.vlines(points["pfh"], points["low"], points["high"], color=style["color"], alpha=0.45, linewidth=1)
     shown = axes.get_ylim()  # one wide interval must not flatten the rest
     axes.set_ylim(max(shown[0], low - (high - low) / 2), min(shown[1], high + (high - low) / 2))
-    axes.legend()
 
 
 def residuals(axes: Any, findings: Findings, context: str, form: str) -> None:
@@ -82,11 +80,9 @@ def rate_laws(axes: Any, findings: Findings, context: str) -> None:
     for *band, colour in bands:
         axes.fill_between(*band, color=colour, alpha=0.1, linewidth=0)
     axes.set_ylim(low / 1.5, high * 1.5)
-    axes.legend()
 
 
 def curvature(axes: Any, findings: Findings, context: str) -> None:
     for _, points, style in _series(findings.sensitivity, findings, context):
         axes.plot(points["non_embedding_params"], points["curvature"], **style)
     axes.set(xscale="log", xlabel=SIZE, ylabel="curvature ζ (nats per ln² of the rate)")
-    axes.legend()

@@ -69,6 +69,16 @@ def panels(count: int = 1, columns: int = 3) -> tuple[Figure, list[Any]]:
     return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
 
+def legend_above(figure: Figure) -> None:
+    """One legend for all panels, where it covers no data."""
+    entries = {}
+    for axes in figure.axes:
+        handles, labels = axes.get_legend_handles_labels()
+        entries |= dict(zip(labels, handles, strict=True))
+    columns = int(figure.get_figwidth() * 12) // (max(map(len, entries), default=0) + 6)
+    figure.legend(entries.values(), entries.keys(), loc="outside upper center", ncols=max(columns, 1))
+
+
 def plain_numbers(axis: Any) -> None:
     """2.5 rather than 2.5×10⁰, on a log axis that spans little."""
     axis.set_major_locator(ticker.MaxNLocator(6))

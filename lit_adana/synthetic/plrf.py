@@ -8,6 +8,8 @@ from torch import Tensor
 
 from lit_adana.synthetic.ensemble import Ensemble
 
+_WINDOW = 16
+
 
 class PLRF:
     """x_j ~ N(0, j^(−2ρ)) for j ≤ v, the target is ⟨x, b⟩ with b_j = j^(−η), and the features are Wᵀx.
@@ -46,12 +48,18 @@ class PLRF:
     def train(
         self, optimizer: str, settings: list[dict[str, Any]], *, steps: int, batch: int = 1
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Log-spaced steps, and each setting's risk at them, (settings, steps). All see the same samples."""
+        """Log-spaced steps, and each setting's risk at them, (settings, steps). All see the same samples.
+
+        One step's risk is noisy, so each is a geometric mean over the tenth of the run that leads up to it.
+        """
         ensemble = Ensemble.named(optimizer, settings, (len(self.shares), self.d), steps)
         generator = torch.Generator().manual_seed(self.seed + 1)
         marks, risks = np.unique(np.geomspace(1, steps, 60).round().astype(int)), []
         for mark in marks:
-            while ensemble.t < mark:
-                ensemble.step(self.gradient(ensemble.weights, batch, generator))
-            risks.append(self.risk(ensemble.weights).nan_to_num(torch.inf, torch.inf))
+            window = []
+            for stop in np.unique(np.linspace(0.9 * mark, mark, _WINDOW).round().clip(ensemble.t + 1)):
+                while ensemble.t < stop:
+                    ensemble.step(self.gradient(ensemble.weights, batch, generator))
+                window.append(self.risk(ensemble.weights).nan_to_num(torch.inf, torch.inf))
+            risks.append(torch.stack(window).log().mean(dim=0).exp())
         return marks, torch.stack(risks, dim=1).numpy()

@@ -56,6 +56,7 @@ _NOISE = (
     ".*does not have many workers",
     ".*smaller than the logging interval",
     ".*LeafSpec",
+    "`max_epochs` was not set",  # the steps follow from the plan
     "Total length of .* is zero",  # a resume at the last step
 )
 
