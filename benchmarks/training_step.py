@@ -12,7 +12,7 @@ from torch import Tensor
 from benchmarks.baseline import plain_step
 from benchmarks.timing import DEVICE, Row, in_a_new_process, interleaved, spread
 from lit_adana.models import Architecture, Transformer, architecture
-from lit_adana.models.attention import blocked_attention
+from lit_adana.models.attention import blocked_attention, direct_attention
 from lit_adana.optim import clipped_gradients, create_optimizer
 from lit_adana.training.allocator import keep_freed_memory
 
@@ -88,7 +88,6 @@ def _alternatives() -> list[Row]:
     with DEVICE:
         model, targets = Transformer(SHAPE), _batch()[:, 1:].flatten()
         hidden = torch.randn(len(targets), SHAPE.width, requires_grad=True)
-        qkv = [torch.randn(ROWS, SHAPE.heads, SEQ_LEN, SHAPE.head_dim).bfloat16().requires_grad_() for _ in range(3)]
     model.compile_parts()
 
     def our_loss() -> None:
@@ -103,13 +102,19 @@ def _alternatives() -> list[Row]:
     times = interleaved({"ours": our_loss, "torch": torchs_loss}, rounds=3, warmup=1)
     rows = [("The loss's speed over chunked `linear_cross_entropy`", spread(times["torch"] / times["ours"]), "")]
     if DEVICE.type == "cpu":
-        tasks = {
-            "ours": lambda: blocked_attention(*qkv).sum().backward(),
-            "torch": lambda: F.scaled_dot_product_attention(qkv[0], qkv[1], qkv[2], is_causal=True).sum().backward(),
-        }
-        times = interleaved(tasks, rounds=9)
-        rows.append(("Blocked attention's speed over SDPA", spread(times["torch"] / times["ours"]), ""))
+        rows.append(_against_sdpa(blocked_attention, (ROWS, SHAPE.heads, SEQ_LEN, SHAPE.head_dim)))
+        rows.append(_against_sdpa(direct_attention, (32, 4, 64, 16)))
     return rows
+
+
+def _against_sdpa(attention: Callable[..., Tensor], size: tuple[int, ...]) -> Row:
+    q, k, v = (torch.randn(size).bfloat16().requires_grad_() for _ in range(3))
+    tasks = {
+        "ours": lambda: attention(q, k, v).sum().backward(),
+        "torch": lambda: F.scaled_dot_product_attention(q, k, v, is_causal=True).sum().backward(),
+    }
+    times = interleaved(tasks, rounds=9)
+    return f"`{attention.__name__}`'s speed over SDPA, {size[2]} tokens", spread(times["torch"] / times["ours"]), ""
 
 
 def alternatives() -> Iterator[Row]:

@@ -8,7 +8,7 @@ from lit_adana.figures.results import Drawing, Results
 from lit_adana.reports import plots
 from lit_adana.reports.findings import Findings
 from lit_adana.reports.page import multiplier_rows
-from lit_adana.reports.style import legend_above, literal, panels, plain_numbers, series_styles
+from lit_adana.reports.style import colour, legend_above, literal, panels, plain_numbers, series_styles
 
 _MARKS = "Hollow: extrapolated. Bars: 95% over seeds, where there are several. Cross: an outlier."
 
@@ -23,6 +23,23 @@ def scaling(results: Results) -> Drawing:
         left.set_title(literal(context))
     legend_above(figure)
     return Drawing(figure, multiplier_rows(findings), _MARKS)
+
+
+def kappa(results: Results) -> Drawing:
+    findings = results.findings
+    table = findings.multipliers.dropna(subset="kappa").sort_values("kappa")
+    sizes = list(groups(table.sort_values("total_params", kind="stable"), ["total_params"]))
+    figure, axes = panels(len(sizes))
+    for ((size,), points), panel in zip(sizes, axes, strict=True):
+        for (optimizer,), line in groups(points, ["optimizer"]):
+            panel.plot(line["kappa"], line["multiplier"], "o-", color=colour(optimizer), label=literal(optimizer))
+            beyond = line[line["extrapolated"]]
+            panel.plot(beyond["kappa"], beyond["multiplier"], "o", color=colour(optimizer), mfc="white", ms=5)
+            panel.vlines(line["kappa"], line["low"], line["high"], color=colour(optimizer), alpha=0.45)
+        panel.axhline(1, color=colour(findings.baseline), label=literal(findings.baseline))
+        panel.set(title=f"{size:,} parameters", xlabel="κ", ylabel="compute multiplier (×)")
+    legend_above(figure)
+    return Drawing(figure, multiplier_rows(findings), "Each at its best learning rate. Hollow: extrapolated.")
 
 
 def loss_curves(results: Results) -> Drawing:
