@@ -124,7 +124,8 @@ def test_the_loss_never_holds_all_the_logits(monkeypatch):
 
 
 def test_bfloat16_autocast_is_close_to_float32():
-    model, (tokens, targets) = small().float(), torch.randint(37, (2, 4, 16))
+    # Heads of a real size: a norm over four channels magnifies rounding by an amount that depends on the CPU.
+    model, (tokens, targets) = Transformer(architecture("enoki", 3, vocab_size=37)), torch.randint(37, (2, 4, 16))
     gradients = []
     for enabled in (False, True):
         with torch.autocast("cpu", torch.bfloat16, enabled):

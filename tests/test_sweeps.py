@@ -4,6 +4,7 @@ import random
 import signal
 import time
 
+import numpy as np
 import pandas as pd
 import pytest
 import torch
@@ -80,7 +81,11 @@ def test_a_ladder_is_searched_extended_by_its_law_and_reused(corpus, tmp_path):
         and set(counts.xs(8, level="heads")) <= set(range(10, 15))
         and set(counts.xs(16, level="heads")) == {2}
     )
-    repeats = table[table["seed"] == 1]
+    # P grows eightfold twice, so the law's line through two sizes gives the third their ratio again.
+    best = table.query("optimizer == 'adamw' and seed == 0").sort_values("val_loss").groupby("heads")["lr"]
+    small, middle = (np.exp(np.average(np.log(best.get_group(h)[:5]), weights=[25, 16, 9, 4, 1])) for h in (4, 8))
+    assert table.query("heads == 16")["lr"].tolist() == pytest.approx([middle**2 / small] * 6, rel=1e-3)
+    repeats = table.query("seed == 1 and heads < 16")
     assert repeats["lr"].tolist() == pytest.approx((0.5 * repeats["non_embedding_params"] ** -0.5).tolist(), rel=0.15)
 
     backend.runs.clear()  # the same runs, spelled otherwise

@@ -71,7 +71,7 @@ def panels(count: int = 1, columns: int = 3) -> tuple[Figure, list[Any]]:
 
 def legend_above(figure: Figure) -> None:
     """One legend for all panels, where it covers no data."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
