@@ -54,24 +54,31 @@ def cost(name: str, scale: str, data: str | None, runs: Path) -> str:
     return describe_cost(dry_run(_sweep(experiment, scale, data, runs))) if experiment else "no training runs"
 
 
+def _origin(scale: str, data: str) -> str:
+    caveat = " (a test of the code: draw no conclusions)" * (scale == "smoke")
+    return f"Scale: {scale}{caveat}. Data: {data}."
+
+
 def make_figure(name: str, scale: str, data: str | None, runs: Path, out: Path, table: Path | None = None) -> int:
     """Run the experiment, unless `table` holds its results, and save the figure. Returns the exit status."""
     target = FIGURES[name]
     if target.experiment is None:
         subject: Any = read_config(find_config("configs/synthetic.yaml"))[scale]
-        source = "synthetic"
+        origin = _origin(scale, "synthetic")
     else:
         sweep = _sweep(target.experiment, scale, data, runs)
         if table is None and (status := run_sweep(sweep)):
             return status
         subject = Results(read_table(table or Path(sweep.out))[0], Path(sweep.store))
-        corpus = data or Configuration("plan", sweep.base_flags()).data.path
-        source = f"the table {table.name}" if table else Path(str(corpus)).name
+        if table:  # it may come from any scale
+            sizes = subject.table["total_params"]
+            origin = f"Scale: {sizes.min():,} to {sizes.max():,} parameters. Data: the table {table.name}."
+        else:
+            origin = _origin(scale, Path(str(Configuration("plan", sweep.base_flags()).data.path)).name)
     out.mkdir(parents=True, exist_ok=True)
     with styled():
         drawing = target.draw(subject)
-        caveat = " (a test of the code: draw no conclusions)" * (scale == "smoke")
-        caption = literal(f"Scale: {scale}{caveat}. Data: {source}. {drawing.note}")
+        caption = literal(f"{origin} {drawing.note}")
         width = int(drawing.figure.get_figwidth() * 16)
         drawing.figure.supxlabel(textwrap.fill(caption, width), fontsize=7.5, color="#444444")
         for suffix in ("pdf", "png"):

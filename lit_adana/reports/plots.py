@@ -7,7 +7,7 @@ import pandas as pd
 
 from lit_adana.analysis.runs import groups
 from lit_adana.reports.findings import Findings
-from lit_adana.reports.style import literal, plain_numbers, series_styles
+from lit_adana.reports.style import literal, plain_numbers, series_styles, short_counts
 
 COMPUTE = "compute (petaflop-hours)"
 LOSS = "validation loss (nats a token)"
@@ -76,6 +76,7 @@ def rate_laws(axes: Any, findings: Findings, context: str) -> None:
             axes.plot(sizes, law(sizes), color=style["color"], linestyle=style["linestyle"])
             bands.append((sizes, *np.array([law.interval(size) for size in sizes]).T, style["color"]))
     axes.set(xscale="log", yscale="log", xlabel=SIZE, ylabel="peak learning rate")
+    short_counts(axes.xaxis)
     low, high = axes.get_ylim()
     for *band, colour in bands:
         axes.fill_between(*band, color=colour, alpha=0.1, linewidth=0)
@@ -86,3 +87,4 @@ def curvature(axes: Any, findings: Findings, context: str) -> None:
     for _, points, style in _series(findings.sensitivity, findings, context):
         axes.plot(points["non_embedding_params"], points["curvature"], **style)
     axes.set(xscale="log", xlabel=SIZE, ylabel="curvature ζ (nats per ln² of the rate)")
+    short_counts(axes.xaxis)

@@ -84,3 +84,10 @@ def plain_numbers(axis: Any) -> None:
     axis.set_major_locator(ticker.MaxNLocator(6))
     axis.set_major_formatter(ticker.FormatStrFormatter("%g"))
     axis.set_minor_locator(ticker.NullLocator())
+
+
+def short_counts(axis: Any) -> None:
+    """20k and 50k on a log axis, where the default labels would run into each other."""
+    axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    axis.set_major_formatter(ticker.EngFormatter(sep=""))
+    axis.set_minor_formatter(ticker.NullFormatter())
