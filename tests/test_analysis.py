@@ -151,3 +151,9 @@ def test_one_outlier_is_found_anywhere_on_a_bent_curve(index):
 def test_repeats_at_one_rate_do_not_move_the_choice():
     runs = pd.DataFrame({"lr": [1, 2, 2, 4], "seed": [0, 0, 1, 0], "val_loss": [3.0, 2.9, 3.3, np.nan]})
     assert losses_by_rate(runs).to_dict() == {1: 3.0, 2: 2.9, 4: np.inf}
+
+
+def test_the_end_of_a_short_bent_curve_is_no_outlier():
+    compute = np.array([1.0, 8.5, 44.0, 100.0])
+    assert not outliers(compute, 1.0 + 1.1 * compute**-0.3).any()
+    assert not outliers(compute, np.array([2.052, 1.584, 1.366, 1.296])).any()

@@ -93,4 +93,11 @@ def outliers(compute: np.ndarray, losses: np.ndarray) -> np.ndarray:
     off = np.abs(y - line.intercept - line.slope * x)
     # Scaling curves bend, so the scale is that of the worst of the other points.
     others = np.sort(off)[-2 if len(x) < 8 else -3]
-    return off > max(_OUTLIER_RATIO * others, _OUTLIER_FLOOR)
+    odd = off > max(_OUTLIER_RATIO * others, _OUTLIER_FLOOR)
+    # An end lies off the line by that bend alone, if the curve flattens there by less than half.
+    order = np.argsort(x)
+    for end, three in ((order[0], order[:3]), (order[-1], order[-3:])):
+        if np.diff(x[three]).all():
+            earlier, later = -np.diff(y[three]) / np.diff(x[three])
+            odd[end] &= not 0 < later <= earlier <= 2 * later
+    return odd
