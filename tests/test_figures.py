@@ -5,7 +5,9 @@ import pytest
 from support import ROOT, TESTS
 
 from lit_adana.cli import main
+from lit_adana.figures import grids
 from lit_adana.figures.catalog import FIGURES
+from lit_adana.figures.results import Results
 from lit_adana.reports.findings import Findings
 from lit_adana.reports.table import read_table
 
@@ -33,3 +35,72 @@ def test_the_manuals_multipliers_follow_from_the_committed_table():
         (row,) = re.findall(rf"^\| `{optimizer}` \|.*", page, re.MULTILINE)
         measured = [f"{p.multiplier:.2f}{'*' * p.extrapolated} ({p.low:.2f}–{p.high:.2f})" for p in points.itertuples()]
         assert re.findall(r"[\d.]+\*? \(.*?\)", row) == measured
+
+
+TRAINED = [name for name, target in FIGURES.items() if target.experiment]
+RUN = {"optimizer": "adana", "ladder": "enoki", "heads": 6, "lr": 1e-3, "val_loss": 3.5}
+
+
+def saved(runs, folder):
+    pd.DataFrame([RUN | run for run in runs]).to_csv(folder / "table.csv", index=False)
+    return folder / "table.csv"
+
+
+def redraw(name, runs, folder):
+    return main(["figure", name, f"--results={saved(runs, folder)}", f"--out={folder}", f"--runs={folder}"])
+
+
+def cell_texts(draw, runs, folder):
+    figure = draw(Results(read_table(saved(runs, folder))[0], folder)).figure
+    return {axes.get_title(): {text.get_position(): text.get_text() for text in axes.texts} for axes in figure.axes}
+
+
+@pytest.mark.parametrize("name", sorted(set(TRAINED) - {"scaling", "batch", "ablation", "qwen3", "fits"}))
+def test_a_figure_says_what_a_table_lacks(name, tmp_path, capsys):
+    assert redraw(name, [{}], tmp_path) == 2
+    assert "This figure needs" in capsys.readouterr().err
+    assert not list(tmp_path.glob("*.png"))
+
+
+@pytest.mark.parametrize(
+    ("name", "other", "reason"),
+    [
+        *[(name, {"heads": 8}, "one size") for name in ("instability", "weight-decay", "clipsnr")],
+        *[(name, {"batch_size": 64}, "one recipe") for name in ("kappa", "fits", "lr-laws", "loss-curves", "clipsnr")],
+        ("weight-decay", {"kappa": 0.5}, "a setting that this figure hides"),
+        ("clipsnr", {"omega": 1}, "a setting that this figure hides"),
+    ],
+)
+def test_a_figure_does_not_merge_runs_that_differ(name, other, reason, tmp_path, capsys):
+    run = {"kappa": 0.85, "clipsnr": 2, "omega": 4, "batch_size": 32, "steps": 100}
+    assert redraw(name, [run, run | other], tmp_path) == 2
+    assert reason in capsys.readouterr().err
+
+
+def test_a_heat_map_averages_seeds_and_tells_failed_cells_from_absent_ones(tmp_path):
+    runs = [
+        {"omega": 1, "lr": 1e-3, "seed": 0, "val_loss": 3.0},
+        {"omega": 1, "lr": 1e-3, "seed": 1, "val_loss": 3.2},
+        {"omega": 2, "lr": 2e-3, "seed": 0, "val_loss": "NaN"},
+        {"optimizer": "muon", "omega": 1, "seed": 0},
+    ]
+    assert cell_texts(grids.weight_decay, [run | {"horizon_ratio": 10} for run in runs], tmp_path) == {
+        "adana, log-time decay, Ω = 10": {(0, 0): "3.100", (1, 1): "diverged"},
+        "muon, constant decay": {(0, 0): "3.500"},
+    }
+
+
+def test_a_heat_map_stars_a_best_rate_at_the_edge_of_its_grid(tmp_path):
+    losses = {0.5: [3.1, 3.2, 3.3], 0.85: [3.2, 3.0, 3.3]}
+    runs = [
+        {"optimizer": "dana-mk4", "kappa": kappa, "clipsnr": 2, "lr": lr, "val_loss": loss}
+        for kappa in losses
+        for lr, loss in zip([1e-3, 2e-3, 4e-3], losses[kappa], strict=True)
+    ]
+    assert cell_texts(grids.clipsnr, runs, tmp_path) == {"dana-mk4": {(0, 0): "3.100*", (1, 0): "3.000"}}
+
+
+def test_a_ladder_figure_warns_of_a_doubtful_number(tmp_path, capsys):
+    runs = [{"optimizer": "adamw", "lr": lr, "val_loss": loss} for lr, loss in [(1e-3, 3.6), (2e-3, 3.5)]]
+    assert redraw("scaling", runs, tmp_path) == 0
+    assert "at the edge of its grid, so may not be the best: adamw at 6 heads" in capsys.readouterr().err

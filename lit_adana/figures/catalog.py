@@ -1,5 +1,6 @@
 """Every figure: its experiment, and how it is drawn and saved."""
 
+import sys
 import textwrap
 from collections.abc import Callable
 from pathlib import Path
@@ -84,5 +85,7 @@ def make_figure(name: str, scale: str, data: str | None, runs: Path, out: Path, 
         for suffix in ("pdf", "png"):
             drawing.figure.savefig(out / f"{name}.{suffix}", dpi=130)
     write_csv(out / f"{name}.csv", drawing.rows)
+    for warning in drawing.warnings:
+        print(f"Warning: {warning}", file=sys.stderr)
     print(f"Wrote {out / name}.png, .pdf and .csv")
     return 0

@@ -5,71 +5,107 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lit_adana.analysis.runs import groups
+from lit_adana.analysis.runs import groups, losses_by_rate, tuned_points
+from lit_adana.errors import InputError
 from lit_adana.figures.results import Drawing, Results
+from lit_adana.optim.catalog import BUILT_IN
+from lit_adana.optim.registry import default_options
 from lit_adana.reports import plots
-from lit_adana.reports.style import PALETTE, colour, literal, panels, plain_numbers
-
-
-def _rows(table: pd.DataFrame) -> list[dict[str, Any]]:
-    return table.drop(columns=["series", "context"]).to_dict("records")
+from lit_adana.reports.style import PALETTE, legend_above, literal, panels, plain_numbers, series_styles
 
 
 def instability(results: Results) -> Drawing:
-    points = results.findings.points
+    results.require("lr")
+    results.require_one_size()
+    table = results.table
+    styles = series_styles(zip(table["series"], table["optimizer"], strict=True))
     figure, (left, right) = panels(2)
     rows = []
-    for run in points.to_dict("records"):
+    for run in results.findings.points.to_dict("records"):
         records = results.records(run, "val")
         steps, losses = [record["step"] for record in records], [record["loss"] for record in records]
-        left.plot(steps, losses, color=colour(run["optimizer"]), label=literal(f"{run['series']}, lr {run['lr']:.2g}"))
-        shared = {"panel": "curves", "optimizer": run["optimizer"], "lr": run["lr"]}
+        left.plot(steps, losses, **styles[run["series"]] | {"marker": ""})
+        shared = {"panel": "curves", "optimizer": run["series"], "lr": run["lr"]}
         rows += [shared | {"step": step, "val_loss": loss} for step, loss in zip(steps, losses, strict=True)]
-    for (optimizer,), runs in groups(results.table.sort_values("lr"), ["optimizer"]):
-        right.plot(runs["lr"], runs["val_loss"], "o-", color=colour(optimizer))
-        rows += runs[["optimizer", "lr", "val_loss"]].assign(panel="rates").to_dict("records")
+    for (series,), runs in groups(table, ["series"]):
+        by_rate = losses_by_rate(runs).replace(np.inf, np.nan)
+        right.plot(by_rate.index, by_rate, **styles[series])
+        rows += [{"panel": "rates", "optimizer": series, "lr": lr, "val_loss": loss} for lr, loss in by_rate.items()]
     left.set(xlabel="optimizer step", ylabel=plots.LOSS, yscale="log", title="Each at its best rate")
     right.set(xlabel="peak learning rate", ylabel=f"final {plots.LOSS}", xscale="log", yscale="log")
     for panel in (left, right):
         plain_numbers(panel.yaxis)
-    left.legend()
-    return Drawing(figure, rows, "A missing point is a run whose loss was not finite.")
+    legend_above(figure)
+    note = f"{table['total_params'].iloc[0]:,} parameters. A missing point is a run whose loss was not finite."
+    return Drawing(figure, rows, note)
 
 
-def _heat_map(panel: Any, runs: pd.DataFrame, across: str, up: str, title: str, scale: pd.Series) -> None:
-    grid = runs.groupby([up, across])["val_loss"].min().unstack()
+def _cell_rows(cells: pd.DataFrame) -> list[dict[str, Any]]:
+    return cells.drop(columns=["series", "context", "losses"]).to_dict("records")
+
+
+def _heat_map(panel: Any, cells: pd.DataFrame, across: str, up: str, title: str, scale: pd.Series) -> None:
+    """`cells` are tuned points. Where the grid has none, it stays blank."""
+    cells = cells.dropna(subset=[across, up])
+    if cells.duplicated([across, up]).any():
+        raise InputError(f"Several runs share their {across} and {up}, and differ in a setting that this figure hides.")
+    grid = cells.pivot(index=up, columns=across, values="val_loss")
     shown = panel.imshow(
         grid, origin="lower", aspect="auto", cmap="cividis_r", vmin=scale.min(), vmax=scale.quantile(0.8)
     )
-    for (row, column), loss in np.ndenumerate(grid.to_numpy()):
+    for cell in cells.to_dict("records"):
+        loss, place = cell["val_loss"], (grid.columns.get_loc(cell[across]), grid.index.get_loc(cell[up]))
         dark = np.isfinite(loss) and shown.norm(loss) > 0.5
-        text = f"{loss:.3f}" if np.isfinite(loss) else "diverged"
-        panel.text(column, row, text, ha="center", va="center", fontsize=7, color="white" if dark else "black")
+        text = f"{loss:.3f}{'*' * cell['at_edge']}" if np.isfinite(loss) else "diverged"
+        panel.text(*place, text, ha="center", va="center", fontsize=7, color="white" if dark else "black")
     panel.set_xticks(range(len(grid.columns)), [f"{value:.3g}" for value in grid.columns])
     panel.set_yticks(range(len(grid)), [f"{value:g}" for value in grid.index])
-    panel.set(xlabel=across, ylabel=up, title=title)
+    panel.set(xlabel=across, ylabel=up, title=literal(title))
     panel.grid(False)
 
 
+def _decay_title(cell: dict[Any, Any]) -> str:
+    title, decay = str(cell["optimizer"]), cell.get("decay")
+    if pd.isna(decay) and title in BUILT_IN:
+        decay = default_options(title).get("decay")
+    if pd.notna(decay):
+        title += f", {decay} decay"
+    if decay != "constant" and pd.notna(cell.get("horizon_ratio")):
+        title += f", Ω = {cell['horizon_ratio']:g}"
+    return title
+
+
 def weight_decay(results: Results) -> Drawing:
-    table = results.table
-    kinds = list(groups(table.sort_values(["optimizer", "horizon_ratio"]), ["optimizer", "horizon_ratio"]))
+    results.require("omega", "lr")
+    results.require_one_size()
+    cells = pd.concat(tuned_points(runs) for _, runs in groups(results.table, ["lr"])).dropna(subset=["omega", "lr"])
+    cells = cells.sort_values([name for name in ("optimizer", "horizon_ratio", "omega", "lr") if name in cells])
+    kinds = list(groups(cells.assign(title=list(map(_decay_title, cells.to_dict("records")))), ["title"]))
     figure, axes = panels(len(kinds))
-    for ((optimizer, ratio), runs), panel in zip(kinds, axes, strict=True):
-        title = "adamw, constant decay" if optimizer == "adamw" else f"{optimizer}, log-time decay, Ω = {ratio:g}"
-        _heat_map(panel, runs, "lr", "omega", title, table["val_loss"])
-    return Drawing(figure, _rows(table), f"Cells: {plots.LOSS}.")
+    for ((title,), own), panel in zip(kinds, axes, strict=True):
+        _heat_map(panel, own, "lr", "omega", title, cells["val_loss"])
+    return Drawing(figure, _cell_rows(cells), f"{cells['total_params'].iloc[0]:,} parameters. Cells: {plots.LOSS}.")
 
 
 def clipsnr(results: Results) -> Drawing:
-    figure, (panel,) = panels()
-    _heat_map(panel, results.table, "kappa", "clipsnr", results.table["optimizer"].iloc[0], results.table["val_loss"])
-    return Drawing(figure, _rows(results.table), f"Cells: {plots.LOSS}, at the best rate tried.")
+    results.require("kappa", "clipsnr")
+    results.require_one_size()
+    cells = tuned_points(results.table).dropna(subset=["kappa", "clipsnr"])
+    kinds = list(groups(cells, ["optimizer"]))
+    figure, axes = panels(len(kinds))
+    for ((optimizer,), own), panel in zip(kinds, axes, strict=True):
+        _heat_map(panel, own, "kappa", "clipsnr", optimizer, cells["val_loss"])
+    note = f"Cells: {plots.LOSS} at the best rate tried. A star: that rate is at the edge of its grid."
+    return Drawing(figure, _cell_rows(cells), f"{cells['total_params'].iloc[0]:,} parameters. {note}")
 
 
 def damping(results: Results) -> Drawing:
     findings = results.findings
     best = findings.best_alpha_scales
+    if best.empty:
+        raise InputError("This figure needs runs at kappa 0 with several alpha_scale, and their steps and batch_size.")
+    if best["optimizer"].nunique() > 1:
+        raise InputError("This figure shows one optimizer at kappa 0. Keep the rows of one.")
     labels = {"steps": "horizon T (steps)", "batch_size": "batch (sequences)", "non_embedding_params": plots.SIZE}
     figure, axes = panels(3)
     for (across, label), panel in zip(labels.items(), axes, strict=True):

@@ -4,6 +4,7 @@ from typing import Any
 
 from lit_adana.analysis.compute import FORMULAS
 from lit_adana.analysis.runs import groups
+from lit_adana.errors import InputError
 from lit_adana.figures.results import Drawing, Results
 from lit_adana.reports import plots
 from lit_adana.reports.findings import Findings
@@ -22,10 +23,12 @@ def scaling(results: Results) -> Drawing:
         plots.multipliers(right, findings, context)
         left.set_title(literal(context))
     legend_above(figure)
-    return Drawing(figure, multiplier_rows(findings), _MARKS)
+    return Drawing(figure, multiplier_rows(findings), _MARKS, findings.warnings)
 
 
 def kappa(results: Results) -> Drawing:
+    results.require("kappa")
+    results.require_one_recipe()
     findings = results.findings
     table = findings.multipliers.dropna(subset="kappa").sort_values("kappa")
     sizes = list(groups(table.sort_values("total_params", kind="stable"), ["total_params"]))
@@ -39,10 +42,13 @@ def kappa(results: Results) -> Drawing:
         panel.axhline(1, color=colour(findings.baseline), label=literal(findings.baseline))
         panel.set(title=f"{size:,} parameters", xlabel="κ", ylabel="compute multiplier (×)")
     legend_above(figure)
-    return Drawing(figure, multiplier_rows(findings), "Each at its best learning rate. Hollow: extrapolated.")
+    note = "Each at its best learning rate. Hollow: extrapolated. Bars: 95% over seeds, where there are several."
+    return Drawing(figure, multiplier_rows(findings), note, findings.warnings)
 
 
 def loss_curves(results: Results) -> Drawing:
+    results.require("steps")
+    results.require_one_recipe()
     points = results.findings.points
     styles = series_styles(zip(points["series"], points["optimizer"], strict=True))
     sizes = list(groups(points, ["total_params"]))
@@ -63,6 +69,7 @@ def loss_curves(results: Results) -> Drawing:
 
 
 def fits(results: Results) -> Drawing:
+    results.require_one_recipe()
     figure, axes = panels(6)
     rows = []
     views: list[tuple[Findings, str, Any]] = [
@@ -83,15 +90,18 @@ def fits(results: Results) -> Drawing:
         shared |= {"held_out_error": law.held_out_error, "unidentified": " ".join(law.unidentified)}
         rows += [shared | {"series": series} | terms for series, terms in law.terms.items()]
     legend_above(figure)
-    return Drawing(figure, rows)
+    return Drawing(figure, rows, warnings=results.findings.warnings)
 
 
 def lr_laws(results: Results) -> Drawing:
+    results.require_one_recipe()
     findings = results.findings
+    if findings.sensitivity.empty:
+        raise InputError("This figure needs runs at three or more learning rates for one size.")
     figure, (left, right) = panels(2)
     plots.rate_laws(left, findings, "")
     plots.curvature(right, findings, "")
     laws = {series: {"a": law.a, "b": law.b, "d": law.d} for (_, series), law in findings.rate_laws.items()}
     rows = [row | laws.get(row["series"], {}) for row in findings.sensitivity.to_dict("records")]
     legend_above(figure)
-    return Drawing(figure, rows, "Bands: 95%, from a bootstrap over four or more sizes.")
+    return Drawing(figure, rows, "Bands: 95%, from a bootstrap over four or more sizes.", findings.warnings)

@@ -1,5 +1,6 @@
 """What a figure is drawn from, and what it hands back."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 from matplotlib.figure import Figure
 
+from lit_adana.analysis.runs import SIZE
 from lit_adana.errors import InputError
 from lit_adana.reports.findings import Findings
 from lit_adana.storage import Records
@@ -17,6 +19,7 @@ class Drawing(NamedTuple):
     figure: Figure
     rows: list[dict[str, Any]]
     note: str = ""  # printed on the figure, after its scale and data
+    warnings: Sequence[str] = ()
 
 
 @dataclass
@@ -31,8 +34,23 @@ class Results:
         optimizers = self.table["optimizer"].tolist()
         return Findings(self.table, "adamw" if "adamw" in optimizers else optimizers[0])
 
+    def require(self, *columns: str) -> None:
+        if missing := [name for name in columns if name not in self.table]:
+            raise InputError(f"This figure needs columns that the table lacks: {', '.join(missing)}.")
+
+    def require_one_recipe(self) -> None:
+        """For a figure that would otherwise join runs which cannot be compared."""
+        if len(contexts := self.table["context"].unique()) > 1:
+            raise InputError(f"This figure shows one recipe. Keep the rows of one of: {'; '.join(contexts)}.")
+
+    def require_one_size(self) -> None:
+        self.require_one_recipe()
+        if (count := len(self.table[SIZE].drop_duplicates())) > 1:
+            raise InputError(f"This figure shows one size and budget, and the table has {count}. Keep the rows of one.")
+
     def records(self, run: Any, topic: str) -> list[dict[str, Any]]:
-        folder = self.store / str(run.get("run"))
+        self.require("run")
+        folder = self.store / str(run["run"])
         if not folder.is_dir():
             raise InputError(f"This figure needs the run's own logs, and there is no folder {folder}.")
         return Records(folder / "metrics" / f"{topic}.jsonl").read()

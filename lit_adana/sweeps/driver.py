@@ -74,7 +74,8 @@ def describe_cost(lines: list[dict[str, Any]]) -> str:
     def span(key: str, spec: str) -> str:
         return " to ".join(dict.fromkeys(format(sum(line[key][end] for line in lines), spec) for end in (0, 1)))
 
-    return f"{span('runs', ',')} runs, {span('pfh', '.3g')} petaflop-hours"
+    runs = span("runs", ",")
+    return f"{runs} run{'s' * (runs != '1')}, {span('pfh', '.3g')} petaflop-hours"
 
 
 def run_sweep(sweep: Sweep, backend: Backend | None = None) -> int:
@@ -107,7 +108,7 @@ class _Driver:
                 self.backend.close()
         for failure in self.failures:
             self.display.say(failure)
-        print(f"{len(self.rows)} runs in {Path(self.sweep.out) / RESULTS}")
+        print(f"{len(self.rows)} run{'s' * (len(self.rows) != 1)} in {Path(self.sweep.out) / RESULTS}")
         return 1 if self.failures else 0
 
     def climb(self, ladder: Ladder) -> None:
