@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from matplotlib.ticker import EngFormatter
+
 from lit_adana.analysis.compute import FORMULAS
 from lit_adana.analysis.runs import groups
 from lit_adana.errors import InputError
@@ -11,7 +13,7 @@ from lit_adana.reports.findings import Findings
 from lit_adana.reports.page import multiplier_rows
 from lit_adana.reports.style import colour, legend_above, literal, panels, plain_numbers, series_styles
 
-_MARKS = "Hollow: extrapolated. Bars: 95% over seeds, where there are several. Cross: an outlier."
+_MARKS = "Hollow: extrapolated. Bars: 95% over seeds. Cross: an outlier."
 
 
 def scaling(results: Results) -> Drawing:
@@ -38,11 +40,11 @@ def kappa(results: Results) -> Drawing:
             panel.plot(line["kappa"], line["multiplier"], "o-", color=colour(optimizer), label=literal(optimizer))
             beyond = line[line["extrapolated"]]
             panel.plot(beyond["kappa"], beyond["multiplier"], "o", color=colour(optimizer), mfc="white", ms=5)
-            panel.vlines(line["kappa"], line["low"], line["high"], color=colour(optimizer), alpha=0.45)
+            plots.intervals(panel, line, "kappa", colour(optimizer))
         panel.axhline(1, color=colour(findings.baseline), label=literal(findings.baseline))
         panel.set(title=f"{size:,} parameters", xlabel="κ", ylabel="compute multiplier (×)")
     legend_above(figure)
-    note = "Each at its best learning rate. Hollow: extrapolated. Bars: 95% over seeds, where there are several."
+    note = "Each at its best learning rate. Hollow: extrapolated. Bars: 95% over seeds."
     return Drawing(figure, multiplier_rows(findings), note, findings.warnings)
 
 
@@ -64,8 +66,9 @@ def loss_curves(results: Results) -> Drawing:
             rows += [shared | {"tokens": x, "val_loss": y} for x, y in zip(tokens, losses, strict=True)]
         panel.set(title=f"{size:,} parameters", xlabel="tokens", ylabel=plots.LOSS, yscale="log")
         plain_numbers(panel.yaxis)
+        panel.xaxis.set_major_formatter(EngFormatter(sep=""))
     legend_above(figure)
-    return Drawing(figure, rows, "The first seed, at the best learning rate.")
+    return Drawing(figure, rows, "The first seed, at its tuned learning rate.")
 
 
 def fits(results: Results) -> Drawing:

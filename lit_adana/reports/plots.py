@@ -39,6 +39,12 @@ def losses(axes: Any, findings: Findings, context: str, form: str | None = None)
     plain_numbers(axes.yaxis)
 
 
+def intervals(axes: Any, points: pd.DataFrame, across: str, colour: str) -> None:
+    """The multipliers' bars. Those of one size overlap, so each has its ends marked."""
+    axes.vlines(points[across], points["low"], points["high"], color=colour, alpha=0.45, linewidth=1)
+    axes.plot(points[across], points[["low", "high"]], "_", color=colour, markersize=7)
+
+
 def multipliers(axes: Any, findings: Findings, context: str) -> None:
     """Hollow markers are extrapolated, and bars are 95% intervals over seeds. Outliers are not drawn."""
     for _, points, style in _series(findings.multipliers[~findings.multipliers["outlier"]], findings, context):
@@ -48,7 +54,7 @@ def multipliers(axes: Any, findings: Findings, context: str) -> None:
     axes.set(xscale="log", xlabel=COMPUTE, ylabel=f"compute multiplier over {literal(findings.baseline)} (×)")
     low, high = axes.get_ylim()
     for _, points, style in _series(findings.multipliers[~findings.multipliers["outlier"]], findings, context):
-        axes.vlines(points["pfh"], points["low"], points["high"], color=style["color"], alpha=0.45, linewidth=1)
+        intervals(axes, points, "pfh", style["color"])
     shown = axes.get_ylim()  # one wide interval must not flatten the rest
     axes.set_ylim(max(shown[0], low - (high - low) / 2), min(shown[1], high + (high - low) / 2))
 
