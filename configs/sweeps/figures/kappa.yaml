@@ -5,4 +5,4 @@ axes:
 scales:
   smoke: {axes: {kappa: [0.75, 0.85]}}
   cpu: # over so few steps, close values cannot be told apart
-    axes: {kappa: [0.25, 0.45, 0.65, 0.85], seed: [0, 1, 2]}
+    axes: {kappa: [0.25, 0.55, 0.85], seed: [0, 1, 2]}
