@@ -2,14 +2,16 @@ import re
 
 import pandas as pd
 import pytest
+import torch
 from support import ROOT, TESTS
 
 from lit_adana.cli import main
-from lit_adana.figures import grids
+from lit_adana.figures import catalog, grids
 from lit_adana.figures.catalog import FIGURES
 from lit_adana.figures.results import Results
 from lit_adana.reports.findings import Findings
 from lit_adana.reports.table import read_table
+from lit_adana.training.configuration import Configuration
 
 
 def test_make_help_lists_every_figure_with_its_true_cost(capsys):
@@ -18,6 +20,25 @@ def test_make_help_lists_every_figure_with_its_true_cost(capsys):
     counted = {name: cost.split()[0] for name, cost in listed.items() if cost[0].isdigit()}
     assert main(["figure", *counted, "--dry_run"]) == 0
     assert dict(re.findall(r"fig-([\w-]+) at the cpu scale: (\d+)", capsys.readouterr().out)) == counted
+
+
+@pytest.mark.parametrize(
+    ("scale", "instructions", "gpu", "precision"),
+    [
+        ("cpu", {"avx2": True, "avx512_bf16": False}, False, "32-true"),
+        ("cpu", {"avx512_bf16": True}, False, "bf16-mixed"),
+        ("cpu", {"neon": True, "bf16": True}, False, "bf16-mixed"),
+        ("cpu", {"avx2": True}, True, "bf16-mixed"),
+        ("paper", {"avx2": True}, False, "bf16-mixed"),  # a login node's CPU says nothing about the cluster
+    ],
+)
+def test_the_cpu_scale_avoids_emulated_bfloat16(scale, instructions, gpu, precision, tmp_path, monkeypatch):
+    monkeypatch.setattr(torch.cpu, "get_capabilities", lambda: instructions)
+    monkeypatch.setattr(torch.accelerator, "is_available", lambda: gpu)
+    sweeps = []
+    monkeypatch.setattr(catalog, "run_sweep", lambda sweep: sweeps.append(sweep) or 1)
+    assert catalog.make_figure("kappa", scale, None, tmp_path, tmp_path) == 1
+    assert Configuration("plan", sweeps[0].base_flags()).precision == precision
 
 
 def test_a_figure_is_redrawn_from_a_table_without_training(tmp_path):

@@ -122,6 +122,16 @@ def test_bfloat16_with_clipping_trains(corpus, tmp_path, optimizer):
     assert result(tmp_path)["val_loss"] < curve(tmp_path)[1] - 0.5
 
 
+@pytest.mark.parametrize(
+    ("precision", "native", "warned"),
+    [("bf16-mixed", False, True), ("bf16-mixed", True, False), ("32-true", False, False)],
+)
+def test_emulated_bfloat16_is_warned_of(corpus, tmp_path, capsys, monkeypatch, precision, native, warned):
+    monkeypatch.setattr(torch.cpu, "get_capabilities", lambda: {"amx_bf16": native})
+    assert fit(corpus, tmp_path, {"trainer.precision": precision, "trainer.max_steps": 1}) == 0
+    assert ("emulates bfloat16" in capsys.readouterr().err) == warned
+
+
 @pytest.mark.parametrize("step", [4, 5, 6])  # found by the validation, by the next loss, by the save
 def test_a_diverged_run_keeps_its_last_good_checkpoint(corpus, tmp_path, capsys, step):
     monitors = [

@@ -6,6 +6,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import torch
+
 from lit_adana.figures import diagnostics, grids, ladders, synthetic
 from lit_adana.figures.results import Drawing, Results
 from lit_adana.reports.style import literal, styled
@@ -15,6 +17,7 @@ from lit_adana.sweeps.driver import describe_cost, dry_run, run_sweep
 from lit_adana.sweeps.spec import Sweep, read_sweep
 from lit_adana.text import find_config, read_config
 from lit_adana.training.configuration import Configuration
+from lit_adana.training.precision import cpu_emulates_bfloat16
 
 SCALES = ("smoke", "cpu", "paper")
 
@@ -47,7 +50,11 @@ FIGURES = {
 
 def _sweep(experiment: str, scale: str, data: str | None, runs: Path) -> Sweep:
     folders = {"out": str(runs / "sweeps" / scale / experiment), "store": str(runs / "store")}
-    return read_sweep(f"sweeps/figures/{experiment}", scale, set={"data.path": data} if data else {}, **folders)
+    sweep = read_sweep(f"sweeps/figures/{experiment}", scale, set={"data.path": data} if data else {}, **folders)
+    on_this_cpu = scale == "cpu" and not torch.accelerator.is_available()
+    if on_this_cpu and sweep.set.get("trainer.precision") == "bf16-mixed" and cpu_emulates_bfloat16():
+        sweep.set["trainer.precision"] = "32-true"
+    return sweep
 
 
 def cost(name: str, scale: str, data: str | None, runs: Path) -> str:
@@ -75,7 +82,8 @@ def make_figure(name: str, scale: str, data: str | None, runs: Path, out: Path, 
             sizes = subject.table["total_params"]
             origin = f"Scale: {sizes.min():,} to {sizes.max():,} parameters. Data: the table {table.name}."
         else:
-            origin = _origin(scale, Path(str(Configuration("plan", sweep.base_flags()).data.path)).name)
+            setup = Configuration("plan", sweep.base_flags())
+            origin = f"{_origin(scale, Path(str(setup.data.path)).name)} Precision: {setup.precision}."
     out.mkdir(parents=True, exist_ok=True)
     with styled():
         drawing = target.draw(subject)

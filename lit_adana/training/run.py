@@ -16,6 +16,7 @@ from lit_adana.errors import InputError
 from lit_adana.storage import Records, locked, write_atomically
 from lit_adana.training.checkpoints import Checkpoint, DamagedError, find_checkpoint, list_checkpoints, remove
 from lit_adana.training.module import DivergedError, LanguageModel
+from lit_adana.training.precision import cpu_emulates_bfloat16
 from lit_adana.training.recipe import make_plan
 from lit_adana.training.results import RESULT, check_same_run, read_result, run_settings
 from lit_adana.training.resuming import CheckpointPolicy, RunKeeper, StoppedError, set_completed_steps
@@ -66,6 +67,8 @@ def fit(
                 return _conclusion(trainer, run_dir)
         for warning in plan.warnings:
             say(f"Warning: {warning}")
+        if "bf16" in trainer.precision and trainer.strategy.root_device.type == "cpu" and cpu_emulates_bfloat16():
+            say("Warning: this CPU emulates bfloat16. --trainer.precision 32-true is likely to be much faster.")
         if passes > 1:
             say(f"Warning: this run will repeat data. It makes {passes:.2f} passes over {data.corpus.folder}.")
         say(

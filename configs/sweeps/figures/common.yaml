@@ -12,7 +12,7 @@ scales:
       seq_len: 64
       batch_size: 32
       model.compile: true
-      trainer.precision: bf16-mixed # as in the paper; on a CPU without bfloat16, 32-true is faster
+      trainer.precision: bf16-mixed # as in the paper; a figure takes 32-true on a CPU that would emulate it
       trainer.max_steps: -1
       trainer.log_every_n_steps: 50
     axes: {heads: [2, 3]}
