@@ -11,7 +11,7 @@ from lit_adana.figures.results import Drawing, Results
 from lit_adana.optim.catalog import BUILT_IN
 from lit_adana.optim.registry import default_options
 from lit_adana.reports import plots
-from lit_adana.reports.style import PALETTE, legend_above, literal, panels, plain_numbers, series_styles
+from lit_adana.reports.style import PALETTE, legend_above, literal, panels, plain_numbers, series_styles, short_counts
 
 
 def instability(results: Results) -> Drawing:
@@ -117,6 +117,9 @@ def damping(results: Results) -> Drawing:
             edge = line[line["at_edge"]]
             panel.plot(edge[across], edge["alpha_scale"], "o", color=PALETTE[index % len(PALETTE)], mfc="white")
         panel.set(xscale="log", yscale="log", xlabel=label, ylabel="best α̃ at κ = 0")
+        # One range for all panels, or a slight dependence would look as steep as a strong one.
+        panel.set_ylim(best["alpha_scale"].min() / 2, best["alpha_scale"].max() * 2)
+        short_counts(panel.xaxis)
         if lines:
             panel.legend()
     exponents = next(iter(findings.damping.values()), {})

@@ -7,7 +7,7 @@ scales:
   cpu:
     lr: [7.812e-3]
     axes:
-      - {heads: 2, trainer.max_steps: [250, 1000, 4000], alpha_scale: &small [3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1]}
+      - {heads: 2, trainer.max_steps: [250, 1000, 4000], alpha_scale: &small [1e-3, 3e-3, 1e-2, 3e-2, 1e-1, 3e-1]}
       - {heads: 2, trainer.max_steps: 1000, batch_size: [8, 128], alpha_scale: *small}
       - {heads: 3, trainer.max_steps: 1000, alpha_scale: *small}
   paper:
