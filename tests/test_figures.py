@@ -6,7 +6,7 @@ import torch
 from support import ROOT, TESTS
 
 from lit_adana.cli import main
-from lit_adana.figures import catalog, grids
+from lit_adana.figures import catalog, grids, ladders
 from lit_adana.figures.catalog import FIGURES
 from lit_adana.figures.results import Results
 from lit_adana.reports.findings import Findings
@@ -119,6 +119,12 @@ def test_a_heat_map_stars_a_best_rate_at_the_edge_of_its_grid(tmp_path):
         for lr, loss in zip([1e-3, 2e-3, 4e-3], losses[kappa], strict=True)
     ]
     assert cell_texts(grids.clipsnr, runs, tmp_path) == {"dana-mk4": {(0, 0): "3.100*", (1, 0): "3.000"}}
+
+
+def test_recipes_are_shown_in_the_order_of_their_numbers(tmp_path):
+    runs = [{"optimizer": "adamw", "batch_size": size} for size in (128, 8, 32)]
+    titles = [title for title in cell_texts(ladders.scaling, runs, tmp_path) if title]
+    assert titles == ["batch_size=8", "batch_size=32", "batch_size=128"]
 
 
 def test_a_ladder_figure_warns_of_a_doubtful_number(tmp_path, capsys):

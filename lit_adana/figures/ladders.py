@@ -18,7 +18,7 @@ _MARKS = "Hollow: extrapolated. Bars: 95% over seeds. Cross: an outlier."
 
 def scaling(results: Results) -> Drawing:
     findings = results.findings
-    contexts = sorted(findings.points["context"].unique())
+    contexts = findings.contexts
     figure, axes = panels(2 * len(contexts), columns=2)
     for context, left, right in zip(contexts, axes[::2], axes[1::2], strict=True):
         plots.losses(left, findings, context)

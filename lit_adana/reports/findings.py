@@ -1,5 +1,6 @@
 """Every analysis that a table allows, with warnings, and a note for each that it does not."""
 
+import re
 from collections import defaultdict
 from dataclasses import asdict
 from typing import Any
@@ -43,6 +44,11 @@ def _named(context: str, series: str) -> str:
     return f"{series} [{context}]" if context else series
 
 
+def _with_numbers_by_value(text: str) -> list[str | float]:
+    parts = re.split(r"([0-9]+(?:\.[0-9]+)?)", text)
+    return [float(part) if index % 2 else part for index, part in enumerate(parts)]
+
+
 class Findings:
     """The analysis of a labelled table against `baseline`, an optimizer or one series of it."""
 
@@ -62,6 +68,11 @@ class Findings:
         self.rate_laws: dict[tuple[str, str], RateLaw] = {}
         self.sensitivity = self._fit_rates()
         self.best_alpha_scales, self.damping = self._damping()
+
+    @property
+    def contexts(self) -> list[str]:
+        """The recipes in the order they are shown: a batch of 32 before one of 128."""
+        return sorted(self.points["context"].unique(), key=_with_numbers_by_value)
 
     @property
     def warnings(self) -> list[str]:

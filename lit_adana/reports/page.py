@@ -56,7 +56,7 @@ def write_report(findings: Findings, notes: list[str], source: str, out: Path) -
 
 
 def _figures(findings: Findings, folder: Path) -> Iterator[dict[str, str]]:
-    contexts = findings.points["context"].unique()
+    contexts = findings.contexts
     for number, context in enumerate(contexts, 1):
         wanted: dict[str, tuple[Any, ...]] = {
             "loss": ("Tuned loss against compute. A cross is an outlier.", plots.losses)

@@ -66,7 +66,10 @@ def panels(count: int = 1, columns: int = 3) -> tuple[Figure, list[Any]]:
     columns = min(count, columns)
     rows = -(-count // columns)
     figure = Figure(figsize=(4.6 * columns + 0.6, 3.6 * rows + 0.3), layout="constrained")
-    return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+    grid = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+    for axes in grid:  # a log axis of under a decade labels its minor ticks, which touch at full size
+        axes.tick_params(axis="x", which="minor", labelsize=7)
+    return figure, grid
 
 
 def legend_above(figure: Figure) -> None:
