@@ -127,6 +127,20 @@ def test_recipes_are_shown_in_the_order_of_their_numbers(tmp_path):
     assert titles == ["batch_size=8", "batch_size=32", "batch_size=128"]
 
 
+def test_the_multiplier_tables_of_a_report_share_that_order(tmp_path):
+    runs = [
+        {"optimizer": optimizer, "batch_size": size, "heads": heads, "val_loss": 4 - heads / 10 - gain}
+        for optimizer, gain in [("adamw", 0), ("adana", 0.05)]
+        for size in (128, 8)
+        for heads in (6, 8)
+    ]
+    assert main(["report", str(saved(runs, tmp_path)), "--baseline=adamw", f"--out={tmp_path / 'out'}"]) == 0
+    sections = (tmp_path / "out" / "index.html").read_text().split("<h2")
+    orders = [list(dict.fromkeys(re.findall(r"batch_size=(\d+)", text))) for text in sections if "<table" in text]
+    assert len([order for order in orders if order]) >= 2
+    assert all(order in ([], ["8", "128"]) for order in orders)
+
+
 def test_a_ladder_figure_warns_of_a_doubtful_number(tmp_path, capsys):
     runs = [{"optimizer": "adamw", "lr": lr, "val_loss": loss} for lr, loss in [(1e-3, 3.6), (2e-3, 3.5)]]
     assert redraw("scaling", runs, tmp_path) == 0

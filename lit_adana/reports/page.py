@@ -32,7 +32,12 @@ def answers(findings: Findings) -> list[dict[str, Any]]:
         point = (inside if len(inside) else points).iloc[-1].to_dict()
         span = {"least": points["multiplier"].min(), "most": points["multiplier"].max(), "sizes": len(points)}
         rows.append(point | span | {"saved": 1 - 1 / point["multiplier"] if point["multiplier"] else float("nan")})
-    return sorted(rows, key=lambda row: (row["context"], -row["multiplier"]))
+    return _by_recipe(findings, sorted(rows, key=lambda row: -row["multiplier"]))
+
+
+def _by_recipe(findings: Findings, rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    contexts = findings.contexts
+    return sorted(rows, key=lambda row: contexts.index(row["context"]))
 
 
 def write_report(findings: Findings, notes: list[str], source: str, out: Path) -> None:
@@ -47,7 +52,7 @@ def write_report(findings: Findings, notes: list[str], source: str, out: Path) -
         findings=findings,
         fits=findings.fits(),
         answers=answers(findings),
-        points=findings.multipliers.sort_values(["context", "series", "pfh"]).to_dict("records"),
+        points=_by_recipe(findings, findings.multipliers.sort_values(["series", "pfh"]).to_dict("records")),
         figures=list(_figures(findings, out / "figures")),
         skipped=skipped,
         source=source,
