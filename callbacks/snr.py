@@ -32,13 +32,14 @@ class SNRMonitor(StepMonitor):
         return rule is not None and rule.momentum == "damped" and rule.variance is not None
 
     def measure(self, optimizer: Optimizer, group: Group, param: Tensor) -> Iterator[Tensor]:
-        for _, update, c in preview(optimizer, group, param):
+        for _, _, direction, c in preview(optimizer, group, param):
             self._schedule = c.time**c.exponent
-            m = update.state["m"]
-            mfac = m.abs() * update.r / update.frequency**0.5
-            unclipped = update.clock**c.exponent * mfac
+            if (m := direction.state.get("m")) is None:  # SOAP's first gradient only sets its basis
+                continue
+            mfac = m.abs() * direction.r / direction.frequency**0.5
+            unclipped = direction.effective_time**c.exponent * mfac
             sums = [m.square(), mfac, unclipped.clamp(max=c.clipsnr), (unclipped > c.clipsnr).to(m.dtype)]
-            yield torch.stack([m.new_tensor(m.numel()), *(values.sum() for values in sums)])
+            yield torch.stack([m.new_full((), m.numel()), *(values.sum() for values in sums)])
 
     def publish(self, trainer: Trainer, sums: dict[str, Tensor]) -> None:
         scalars = {"schedule": self._schedule}

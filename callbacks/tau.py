@@ -37,9 +37,9 @@ class TauMonitor(StepMonitor):
         return rule is not None and rule.star
 
     def measure(self, optimizer: Optimizer, group: Group, param: Tensor) -> Iterator[Tensor]:
-        for _, update, coefficients in preview(optimizer, group, param):
+        for _, _, direction, coefficients in preview(optimizer, group, param):
             self._floor = coefficients.tau_floor
-            bins = (update.frequency.log10() + _DECADES) * (_BINS / _DECADES)
+            bins = (direction.frequency.log10() + _DECADES) * (_BINS / _DECADES)
             yield torch.bincount(bins.nan_to_num().clamp(0, _BINS - 1).int(), minlength=_BINS)
 
     def publish(self, trainer: Trainer, sums: dict[str, Tensor]) -> None:

@@ -11,7 +11,7 @@ from torch.optim import Optimizer
 from lit_adana.callbacks.monitor import StepMonitor, with_roles
 from lit_adana.callbacks.reporting import report
 from lit_adana.optim import shards
-from lit_adana.optim.inspection import preview, rule_of
+from lit_adana.optim.inspection import clip_divisor, preview, rule_of
 from lit_adana.optim.options import Group
 
 
@@ -34,14 +34,14 @@ class UpdateMonitor(StepMonitor):
 
     def measure(self, optimizer: Optimizer, group: Group, param: Any) -> Iterator[Tensor]:
         weight = shards.local(param.detach())
-        grad_square = _square(shards.local(param.grad)) / float(getattr(optimizer, "grad_scale", 1.0)) ** 2
+        grad_square = _square(shards.local(param.grad)) / float(clip_divisor(optimizer) or 1.0) ** 2
         yield torch.tensor([_square(weight), grad_square, 0.0], dtype=torch.float64)
         if rule_of(optimizer, group, param) is None:
             self._copies[param] = weight.to("cpu", copy=True)
             return
-        for before, update, c in preview(optimizer, group, param):
-            self._decay = 1 - c.keep if group.get("omega") else self._decay
-            yield _update_only(update.weight.to(param.dtype) - before)
+        for before, after, _, c in preview(optimizer, group, param):
+            self._decay = 1 - c.decay_factor if group.get("omega") else self._decay
+            yield _update_only(after.to(param.dtype) - before)
 
     def on_before_optimizer_step(self, trainer: Trainer, module: LightningModule, optimizer: Optimizer) -> None:
         super().on_before_optimizer_step(trainer, module, optimizer)

@@ -133,6 +133,6 @@ def test_the_preview_is_the_step(name):
     for seed in range(3):
         give_gradients(optimizer, seed)
         with clipped_gradients(optimizer, 0.5):
-            told = [next(preview(optimizer, g, g["params"][0])).update.weight for g in optimizer.param_groups]
+            told = [next(preview(optimizer, g, g["params"][0])).after for g in optimizer.param_groups]
             optimizer.step()
         torch.testing.assert_close(told, [param.detach().flatten() for param in weights(optimizer)])

@@ -190,7 +190,7 @@ def test_tau_recovers_a_planted_gradient_probability(p):
         weight.grad = (torch.rand(500, generator=generator) < p) * torch.randn(500, generator=generator).sign()
         optimizer.step()
     (view,) = preview(optimizer, optimizer.param_groups[0], weight)
-    assert view.update.frequency.mean().item() == pytest.approx(p / (1 + p**0.5 - p), rel=0.1)
+    assert view.direction.frequency.mean().item() == pytest.approx(p / (1 + p**0.5 - p), rel=0.1)
 
 
 @pytest.mark.parametrize(

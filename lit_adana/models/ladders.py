@@ -1,5 +1,6 @@
 """Ladders: families of models in which one number, the heads, sets the size."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -27,16 +28,23 @@ class Architecture:
         return self.heads * self.head_dim
 
     @property
+    def parameter_shapes(self) -> list[tuple[str, tuple[int, ...]]]:
+        """The role and the shape of each trainable tensor."""
+        d, hidden = self.width, self.mlp_ratio * self.width
+        block: list[tuple[str, tuple[int, ...]]] = [("attention", (3 * d, d)), ("mlp", (d, hidden))]
+        block += [("attention", (d, d))] * (1 + self.gated_attention)
+        block += [("mlp", (hidden, d))] * (2 if self.mlp == "swiglu" else 1)
+        block += [("norm", (d,)), ("norm", (self.head_dim,))] * 2
+        table = (self.vocab_size, d)
+        return [("embedding", table), *block * self.layers, ("norm", (d,)), ("head", table)]
+
+    @property
     def params_by_role(self) -> dict[str, int]:
-        """The trainable weights."""
-        d, layers = self.width, self.layers
-        return {
-            "embedding": d * self.vocab_size,
-            "attention": layers * (4 + self.gated_attention) * d * d,
-            "mlp": layers * (3 if self.mlp == "swiglu" else 2) * self.mlp_ratio * d * d,
-            "head": d * self.vocab_size,
-            "norm": layers * 2 * (d + self.head_dim) + d,
-        }
+        """The number of trainable parameters."""
+        counts = dict.fromkeys(("embedding", "attention", "mlp", "head", "norm"), 0)
+        for role, shape in self.parameter_shapes:
+            counts[role] += math.prod(shape)
+        return counts
 
     @property
     def non_embedding_params(self) -> int:

@@ -1,5 +1,6 @@
 """The torch optimizer that runs a `Rule`."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import chain
@@ -11,38 +12,67 @@ from torch.optim.optimizer import Optimizer, ParamsT
 
 from lit_adana.errors import InputError
 from lit_adana.optim import rules, shards
+from lit_adana.optim.decay_checks import DecayChecks
 from lit_adana.optim.fused import Launch, launches
-from lit_adana.optim.muon import muon_direction
-from lit_adana.optim.options import Group, resolve_group
+from lit_adana.optim.matrix import METHODS, batch
+from lit_adana.optim.matrix.layout import check_layouts
+from lit_adana.optim.matrix.owners import EveryRank
+from lit_adana.optim.options import Group, resolve_group, state_dtype, wants_decay
+from lit_adana.optim.released_roles import regroup_for
 from lit_adana.optim.roles import BLOCK_ROLES
 from lit_adana.optim.rules import Rule
 from lit_adana.optim.schedules import NEED_TOTAL_STEPS
 
 
-def state_dtype(param: Tensor) -> torch.dtype:
-    """At least float32: late in a run, ρ·(g − m) is too small to change a bfloat16 `m`."""
-    return torch.promote_types(param.dtype, torch.float32)
-
-
 class RuleOptimizer(Optimizer):
     """Applies `rule` to every parameter, or `matrix_rule`, if given, to the blocks' matrices."""
 
+    _owners = EveryRank()
+    _clip_divisor: Tensor | None = None  # set by `clipped_gradients`
+
     def __init__(self, params: ParamsT, rule: Rule, defaults: Group, matrix_rule: Rule | None = None) -> None:
         self._rules = (rule, matrix_rule)
-        super().__init__(params, defaults)
+        self._checks = DecayChecks(wants_decay(defaults))
+        # Generic code reads a key that exists as a number, and looks for it in the states of earlier releases.
+        unset = [name for name in ("weight_decay", "peak_lr") if defaults.get(name) is None]
+        unset += [] if defaults.get("split_qkv") else ["split_qkv"]
+        super().__init__(params, {name: value for name, value in defaults.items() if name not in unset})
+        if matrix_rule and not all("role" in group for group in self.param_groups):
+            warnings.warn(
+                "These parameters have no roles, so Muon or SOAP takes every matrix, embeddings and the head too. "
+                "Pass the module itself, or groups with a 'role'.",
+                stacklevel=3,
+            )
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_rules": self._rules}
+        return super().__getstate__() | {"_rules": self._rules, "_checks": self._checks}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.__dict__.setdefault("_checks", DecayChecks(0.0))
+        rule, matrix_rule = self._rules
+        if matrix_rule and matrix_rule.matrix_method not in METHODS:  # the first release pickled a flag for Muon
+            self._rules = (rule, matrix_rule._replace(matrix_method="muon"))
 
     def add_param_group(self, param_group: Group) -> None:
         group = resolve_group(param_group, self.defaults)
         if self._rules[0].momentum in NEED_TOTAL_STEPS and group["total_steps"] is None:
             raise InputError("total_steps is needed: this optimizer's momentum depends on the run's length.")
         super().add_param_group(group)
+        if self._takes_matrices(group):
+            try:
+                shards.refuse_flattened(group["params"])
+                check_layouts(group)
+            except InputError:
+                self.param_groups.pop()
+                raise
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._check_own_kind(state_dict)
+        regroup_for(self, state_dict)
         super().load_state_dict(state_dict)
-        # torch has just cast the state to each weight's dtype, which rounds it for bfloat16 weights.
+        self._checks.forget_history()
+        # torch has just cast the state to each parameter's dtype, which rounds it for bfloat16 ones.
         saved_ids = chain.from_iterable(group["params"] for group in state_dict["param_groups"])
         params = chain.from_iterable(group["params"] for group in self.param_groups)
         for saved_id, param in zip(saved_ids, params, strict=True):
@@ -52,20 +82,40 @@ class RuleOptimizer(Optimizer):
                 elif isinstance(value, Tensor):
                     self.state[param][name] = value.to(param.device, state_dtype(param), copy=True)
 
+    def _check_own_kind(self, state_dict: dict[str, Any]) -> None:
+        needed = self.defaults.keys() - {"weight_decay", "peak_lr", "split_qkv", "differentiable"}
+        missing = {name for group in state_dict["param_groups"] for name in needed - group.keys()}
+        for state in filter(None, state_dict["state"].values()):
+            lacking = [set(batch.elementwise_names(rule)) - state.keys() for rule in self._rules if rule]
+            missing |= lacking[0] if all(lacking) else set()
+        if missing:
+            raise InputError(
+                f"This state was saved by another kind of optimizer: it has no {', '.join(sorted(missing))}. "
+                "To change the optimizer, load the model's parameters alone and start the optimizer afresh."
+            )
+
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = None
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
+        self._update_all()
+        return loss
+
+    # The step compiles its own kernel. An outer torch.compile would also trace the bookkeeping, and wrongly.
+    @torch._disable_dynamo
+    def _update_all(self) -> None:
+        steps = []
         for group in self.param_groups:
             for param in group["params"]:
                 if param.grad is not None:
                     _check_gradient(param)
+            steps.append(max((self.state[p].get("step", 0) for p in group["params"] if p in self.state), default=0))
+        self._checks.before_step(self, steps)
         # All bookkeeping comes first: between passes over memory, Python would run from cold caches.
         for launch in [launch for group in self.param_groups for launch in self._plan_step(group)]:
             launch()
-        return loss
 
     def _plan_step(self, group: Group) -> Iterator[Launch]:
         """Count the group's step, and give the calls that carry it out."""
@@ -74,60 +124,60 @@ class RuleOptimizer(Optimizer):
             if param.grad is not None:
                 rule = self._rule_for(group, param)
                 state = self.state[param] = self._state_of(rule, param)
-                alike.setdefault((rule, state["step"], param.device, param.dtype, param.grad.dtype), []).append(param)
+                t = batch.updates_done(rule, group, param, state["step"])
+                alike.setdefault((rule, t, param.device, param.dtype, param.grad.dtype), []).append(param)
+                state["step"] += 1
         for (rule, t, *_), params in alike.items():
-            packed = self._packed_coefficients(rule, group, params[0], t)
-            if rule.orthogonal:  # Muon's directions are new tensors, so they are made and used up one at a time
-                yield from (partial(self._update, rule, group, [param], packed) for param in params)
+            if rule.matrix_method:  # its directions are new tensors, so they are made and used up a batch at a time
+                for equal in batch.batches(params, self._owners):
+                    yield partial(self._update_matrices, rule, group, equal, t)
             else:
-                yield from self._launches(rule, group, params, packed)
-            for param in params:
-                self.state[param]["step"] = t + 1
+                grads = [shards.local(param.grad) for param in params]
+                yield from self._launches(rule, group, params, grads, t, self._clip_divisor)
 
-    def _update(self, rule: Rule, group: Group, params: list[Tensor], packed: Tensor) -> None:
-        for launch in self._launches(rule, group, params, packed):
-            launch()
+    def _update_matrices(self, rule: Rule, group: Group, params: list[Tensor], t: int) -> None:
+        assert rule.matrix_method
+        states = {param: self.state[param] for param in params}
+        found = batch.directions(rule, group, states, t, owners=self._owners, divisor=self._clip_divisor)
+        for name, stacked in found.elementwise_state.items():
+            torch._foreach_copy_([shards.local(state[name]) for state in states.values()], stacked.unbind())
+        for param, changed in found.matrix_state.items():
+            states[param].update(changed)
+        if t >= 0:
+            final_rule = METHODS[rule.matrix_method].final_rule(rule)
+            for launch in self._launches(final_rule, group, params, list(found.directions), t, None):
+                launch()
 
-    def _launches(self, rule: Rule, group: Group, params: list[Tensor], packed: Tensor) -> Iterator[Launch]:
-        names = rule.state_names
-        items = [self._operands(rule, group, param, names) for param in params]
+    def _launches(
+        self, rule: Rule, group: Group, params: list[Tensor], grads: list[Tensor], t: int, divisor: Tensor | None
+    ) -> Iterator[Launch]:
+        # As a tensor the scalars cause no recompilation, and from pinned memory no wait for the device.
+        like, names = params[0], rule.state_names
+        host = torch.tensor(rules.coefficients(rule, group, t), dtype=state_dtype(like), device="cpu")
+        packed = (host.pin_memory() if like.is_cuda else host).to(like.device, non_blocking=like.is_cuda)
+        if divisor is not None:
+            packed[:1].div_(divisor.to(like.device))
+        items = [
+            [shards.local(param), grad, *(shards.local(self.state[param][name]) for name in names)]
+            for param, grad in zip(params, grads, strict=True)
+        ]
         return launches(rule, items, packed, fused=group["fused"])
 
-    def _operands(self, rule: Rule, group: Group, param: Any, names: tuple[str, ...]) -> list[Tensor]:
-        """This rank's part of the weight, the gradient and the state."""
-        state, grad = self.state[param], param.grad
-        if rule.orthogonal:
-            grad, state["momentum_buffer"] = self._muon_direction(group, param, state)
-        tensors = [param, grad, *(state[name] for name in names)]
-        return [shards.local(tensor) for tensor in tensors] if shards.is_sharded(param) else tensors
+    def _takes_matrices(self, group: Group) -> bool:
+        return self._rules[1] is not None and group.get("role", BLOCK_ROLES[0]) in BLOCK_ROLES
 
     def _rule_for(self, group: Group, param: Tensor) -> Rule:
         rule, matrix_rule = self._rules
-        if matrix_rule and param.ndim >= 2 and group.get("role", BLOCK_ROLES[0]) in BLOCK_ROLES:
-            return matrix_rule
-        return rule
+        return (
+            matrix_rule if matrix_rule and param.ndim >= 2 and param.numel() and self._takes_matrices(group) else rule
+        )
 
     def _state_of(self, rule: Rule, param: Tensor) -> dict[str, Any]:
         """The parameter's state, or the one it starts with."""
         if state := self.state.get(param):
             return state
-        names = (*rule.state_names, *["momentum_buffer"] * rule.orthogonal)
-        return {"step": 0} | {name: torch.zeros_like(param, dtype=state_dtype(param)) for name in names}
-
-    def _packed_coefficients(self, rule: Rule, group: Group, param: Tensor, t: int) -> Tensor:
-        # As a tensor the scalars cause no recompilation, and from pinned memory no wait for the device.
-        host = torch.tensor(rules.coefficients(rule, group, t), dtype=state_dtype(param), device="cpu")
-        packed = (host.pin_memory() if param.is_cuda else host).to(param.device, non_blocking=param.is_cuda)
-        if (divisor := getattr(self, "grad_scale", None)) is not None and not rule.orthogonal:
-            packed[0] /= divisor.to(param.device)
-        return packed
-
-    def _muon_direction(self, group: Group, param: Any, state: dict[str, Any]) -> tuple[Tensor, Tensor]:
-        grad = param.grad.to(state_dtype(param))
-        if (divisor := getattr(self, "grad_scale", None)) is not None:
-            grad = grad / divisor.to(param.device)
-        with torch.autocast(param.device.type, enabled=False):
-            return muon_direction(grad, state["momentum_buffer"], group["momentum"], group["bfloat16"])
+        zeros = {name: torch.zeros_like(param, dtype=state_dtype(param)) for name in batch.elementwise_names(rule)}
+        return {"step": 0} | zeros
 
 
 def _check_gradient(param: Any) -> None:

@@ -1,7 +1,6 @@
 """Every named optimizer, as a line that combines the shared parts."""
 
 import inspect
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -10,19 +9,27 @@ from torch.optim import Optimizer
 
 from lit_adana.optim import options
 from lit_adana.optim.base import RuleOptimizer
-from lit_adana.optim.dana import ADana, DanaMK4, DanaStar, DanaStarMK4
+from lit_adana.optim.dana import ADana, DanaMK4, DanaStar, DanaStarMK4, SoapDana
 from lit_adana.optim.decay import ScheduledAdamW
 from lit_adana.optim.options import Group
 from lit_adana.optim.rules import ADAMW, Rule
 
 Factory = Callable[..., Optimizer]
 
-_LOG_DECAY = {"omega": options.OMEGA, "decay": "log-time", "horizon_ratio": options.HORIZON_RATIO}
+_LOG_DECAY = {"omega": options.OMEGA, "decay": "log-time", "horizon_ratio": options.HORIZON_RATIO, "peak_lr": None}
 _CONSTANT_DECAY = _LOG_DECAY | {"decay": "constant"}
 _ADAM = {"betas": options.BETAS, "eps": options.EPS}
 _LOG_ADAM = {"delta": options.DELTA, "eps": options.EPS}
 _DAMPED = {"delta": options.DELTA, "kappa": options.KAPPA, "alpha_scale": 1.0}
-_MUON = {"momentum": 0.95, "bfloat16": False}
+_MUON = {"momentum": 0.95, "bfloat16": False, "split_qkv": False}
+_SOAP = {
+    "betas": (0.95, 0.99),
+    "eps": options.EPS,
+    "covariance_beta": options.COVARIANCE_BETA,
+    "refresh_every": options.REFRESH_EVERY,
+    "max_rotated_side": options.MAX_ROTATED_SIDE,
+    "split_qkv": False,
+}
 
 
 def _factory(build: Callable[[list[Group], Group], Optimizer], defaults: Group) -> Factory:
@@ -39,12 +46,6 @@ def _factory(build: Callable[[list[Group], Group], Optimizer], defaults: Group) 
 
 def _ruled(rule: Rule, defaults: Group, matrix_rule: Rule | None = None) -> Factory:
     def build(groups: list[Group], settings: Group) -> Optimizer:
-        if matrix_rule and not all("role" in group for group in groups):
-            warnings.warn(
-                "These parameters have no roles, so Muon takes every matrix, embeddings and the head too. "
-                "Pass the module itself, or groups with a 'role'.",
-                stacklevel=4,
-            )
         return RuleOptimizer(groups, rule, settings, matrix_rule)
 
     return _factory(build, defaults | {"fused": True})
@@ -57,12 +58,13 @@ def _sgd(groups: list[Group], settings: Group) -> Optimizer:
 
 
 def _ablation(rule: Rule) -> Factory:
-    uses_betas = rule.lead == "average" or rule.variance == "constant"
+    uses_betas = rule.gradient_term == "average" or rule.variance == "constant"
     return _ruled(rule, _DAMPED | (_ADAM if uses_betas else _LOG_ADAM) | _LOG_DECAY)
 
 
-_ADEMAMIX = Rule(lead="average", momentum="ademamix", variance="constant")
-_ORTHOGONAL = Rule(momentum=None, variance=None, orthogonal=True)
+_ADEMAMIX = Rule(gradient_term="average", momentum="ademamix", variance="constant")
+_ORTHOGONAL = Rule(momentum=None, variance=None, matrix_method="muon")
+_ROTATED = ADAMW._replace(matrix_method="soap")
 
 BUILT_IN: dict[str, Factory] = {
     "adana": ADana,
@@ -71,20 +73,23 @@ BUILT_IN: dict[str, Factory] = {
     "dana-star-mk4": DanaStarMK4,
     "adamw": _factory(ScheduledAdamW, _ADAM | _CONSTANT_DECAY | {"fused": True}),
     "adamw-dw": _factory(ScheduledAdamW, _ADAM | _LOG_DECAY | {"fused": True}),
-    "log-adamw": _ruled(Rule(lead="none", momentum="one"), _LOG_ADAM | _LOG_DECAY),
+    "log-adamw": _ruled(Rule(gradient_term="none", momentum="one"), _LOG_ADAM | _LOG_DECAY),
     "log-nadamw": _ruled(Rule(momentum="nesterov"), _LOG_ADAM | _LOG_DECAY),
-    "adana-no-gradient": _ablation(Rule(lead="none")),
+    "adana-no-gradient": _ablation(Rule(gradient_term="none")),
     "adana-2": _ablation(Rule(momentum="horizon")),
     "adana-3": _ablation(Rule(variance="constant")),
     "adana-4": _ablation(Rule(momentum="horizon", variance="constant")),
-    "adana-5": _ablation(Rule(lead="average", momentum="horizon")),
-    "adana-6": _ablation(Rule(lead="average", momentum="horizon", variance="constant")),
-    "adana-7": _ablation(Rule(lead="average")),
+    "adana-5": _ablation(Rule(gradient_term="average", momentum="horizon")),
+    "adana-6": _ablation(Rule(gradient_term="average", momentum="horizon", variance="constant")),
+    "adana-7": _ablation(Rule(gradient_term="average")),
     "ademamix": _ruled(_ADEMAMIX, _DAMPED | _ADAM | _CONSTANT_DECAY),
     "ademamix-dw": _ruled(_ADEMAMIX, _DAMPED | _ADAM | _LOG_DECAY),
     "muon": _ruled(ADAMW, _MUON | _ADAM | _CONSTANT_DECAY, _ORTHOGONAL),
     "muon-dw": _ruled(ADAMW, _MUON | _ADAM | _LOG_DECAY, _ORTHOGONAL),
     "muon-dana": _ruled(Rule(), _MUON | _DAMPED | _LOG_ADAM | _LOG_DECAY, _ORTHOGONAL._replace(momentum="damped")),
+    "soap": _ruled(ADAMW, _SOAP | _CONSTANT_DECAY, _ROTATED),
+    "soap-dw": _ruled(ADAMW, _SOAP | _LOG_DECAY, _ROTATED),
+    "soap-dana": SoapDana,
     "sgd": _factory(_sgd, {}),
     "sgd-momentum": _factory(_sgd, {"momentum": 0.9}),
     "nesterov": _ruled(Rule(momentum="nesterov", variance=None), {"delta": options.DELTA}),
@@ -94,5 +99,9 @@ BUILT_IN: dict[str, Factory] = {
 
 REMARKS = {
     "muon-dana": "experimental; this project's own, not in the paper",
+    "soap-dana": "this project's own, not in the paper",
     "log-nadamw": "meant to diverge",
 }
+
+# Options that came after the first release. At these values they are no part of what identifies a stored run.
+LATER_OPTIONS = {"peak_lr": None, "split_qkv": False}

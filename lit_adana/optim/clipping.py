@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 from torch.optim import Adam, Optimizer
 
-from lit_adana.errors import check_range
+from lit_adana.errors import InputError, check_range
 from lit_adana.optim import shards
 from lit_adana.optim.base import RuleOptimizer
+from lit_adana.optim.decay import unwrapped
 
 # A float32 dot product over more elements than this loses digits on the CPU.
 _DOT_LENGTH = 1 << 20
@@ -23,6 +24,7 @@ def clipped_gradients(optimizer: Optimizer, max_norm: float) -> Iterator[Tensor]
     The step is the one that follows `clip_grad_norm_`. This package's optimizers and fused Adam
     take the factor inside their kernel, which saves reading and writing every gradient; do not
     count on `.grad` being clipped afterwards. Any other optimizer gets its gradients scaled.
+    With a GradScaler, call its `unscale_` first, as for `clip_grad_norm_`.
 
     >>> from lit_adana.optim import ADana
     >>> weight = torch.nn.Parameter(torch.zeros(2))
@@ -34,6 +36,12 @@ def clipped_gradients(optimizer: Optimizer, max_norm: float) -> Iterator[Tensor]
     5.0
     """
     check_range("max_norm", max_norm, "(0, inf]")
+    optimizer = unwrapped(optimizer)
+    if any(shards.is_flattened(param) for group in optimizer.param_groups for param in group["params"]):
+        raise InputError(
+            "Under FSDP1 or DeepSpeed each rank sees only a part of the gradient. "
+            "Clip with the wrapper's own method, such as model.clip_grad_norm_."
+        )
     grads = [p.grad for group in optimizer.param_groups for p in group["params"] if p.grad is not None]
     norm = _global_norm(grads)
     divisor = ((norm + 1e-6) / max_norm).clamp(min=1.0)
@@ -42,13 +50,18 @@ def clipped_gradients(optimizer: Optimizer, max_norm: float) -> Iterator[Tensor]
             shards.local(grad).div_(divisor.to(grad.device))
         yield norm
         return
-    # `grad_scale` is how torch's GradScaler hands a divisor to fused optimizers.
-    target: Any = optimizer
-    target.grad_scale = divisor
+    settings: dict[str, Any] = {"_clip_divisor": divisor}
+    if not isinstance(optimizer, RuleOptimizer):
+        # Fused Adam divides by `grad_scale`. Without the flag, a GradScaler does not put its own value there.
+        settings |= {"grad_scale": divisor, "_step_supports_amp_scaling": False}
+    before = {name: vars(optimizer)[name] for name in settings if name in vars(optimizer)}
+    vars(optimizer).update(settings)
     try:
         yield norm
     finally:
-        del target.grad_scale
+        for name in settings:
+            del vars(optimizer)[name]
+        vars(optimizer).update(before)
 
 
 def _takes_divisor(optimizer: Optimizer, grads: list[Tensor]) -> bool:
@@ -62,8 +75,7 @@ def _takes_divisor(optimizer: Optimizer, grads: list[Tensor]) -> bool:
 def _global_norm(grads: list[Tensor]) -> Tensor:
     by_layout: dict[Any, list[Tensor]] = {}
     for grad in grads:
-        sharding = [getattr(grad, name, None) for name in ("device_mesh", "placements")]
-        by_layout.setdefault((grad.device, *sharding), []).append(grad)
+        by_layout.setdefault((grad.device, shards.sharding(grad)), []).append(grad)
     squares = [
         shards.sum_over_shards(_sum_of_squares([shards.local(grad) for grad in alike]), alike[0])
         for alike in by_layout.values()

@@ -1,21 +1,32 @@
 """The four optimizers of Ferbach et al., "Logarithmic-time Schedules for Scaling Language Models with
-Momentum" (arXiv:2602.05298).
+Momentum" (arXiv:2602.05298), and this project's combination of ADana with SOAP.
 """
 
 from typing import ClassVar, Literal
 
-from torch import Tensor
+from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
 from lit_adana.optim.base import RuleOptimizer
-from lit_adana.optim.options import CLIPSNR, DELTA, EPS, HORIZON_RATIO, KAPPA, OMEGA
+from lit_adana.optim.options import (
+    CLIPSNR,
+    COVARIANCE_BETA,
+    DELTA,
+    EPS,
+    HORIZON_RATIO,
+    KAPPA,
+    MAX_ROTATED_SIDE,
+    OMEGA,
+    REFRESH_EVERY,
+)
+from lit_adana.optim.roles import check_qkv_in_thirds, parameter_groups
 from lit_adana.optim.rules import Rule
 
 
 class ADana(RuleOptimizer):
     """AdamW with its averages and its weight decay scheduled in logarithmic time.
 
-    With t completed updates, T = `total_steps`, and s the group's current `lr` over its peak:
+    With t completed updates, T = `total_steps`, and s the group's current `lr` over its peak, at most 1:
 
         ρ = δ/(δ + t)     m ← m + ρ(g − m)     v ← v + ρ(g² − v)     r = 1/(√v + ε)
         u = (g + α̃·(1 + t)^(1−κ)·m)·r
@@ -31,7 +42,7 @@ class ADana(RuleOptimizer):
 
     Args:
         params: Parameters or parameter groups. A group can override any option below.
-        lr: The peak learning rate.
+        lr: The learning rate, at its peak unless a scheduler or `peak_lr` says otherwise.
         total_steps: T, the planned number of updates. Not needed with `omega=0`.
         omega: ω, the strength of the weight decay. `lr` does not scale it.
         delta: δ. The averages remember about the last 1/δ of the run so far.
@@ -42,6 +53,8 @@ class ADana(RuleOptimizer):
         decay: "log-time", or "constant" for λ = ω/T.
         horizon_ratio: Ω.
         weight_decay: Only 0 is accepted, and means `omega=0`.
+        peak_lr: The highest learning rate of the schedule. By default it is the maximum of a
+            `OneCycleLR` or a `CyclicLR`, and otherwise the `lr` that the group was added with.
         fused: Compile the step into one pass over memory.
     """
 
@@ -62,13 +75,14 @@ class ADana(RuleOptimizer):
         decay: Literal["log-time", "constant"] = "log-time",
         horizon_ratio: float = HORIZON_RATIO,
         weight_decay: float | None = None,
+        peak_lr: float | None = None,
         fused: bool = True,
     ) -> None:
         super().__init__(params, self._rule, _defaults(locals()))
 
 
 class DanaStar(ADana):
-    """ADana for sparse gradients: each weight keeps time by how often it gets one.
+    """ADana for sparse gradients: each parameter keeps time by how often it gets one.
 
         τ ← τ + ρ(|g|/(|g| + √v + ε) − τ)     t_eff = max(t·τ, 1)
         q = min(τ, ½)                         τ̃ = max(q/(1 − q), 1/(1 + t))
@@ -106,13 +120,14 @@ class DanaMK4(RuleOptimizer):
         decay: Literal["log-time", "constant"] = "log-time",
         horizon_ratio: float = HORIZON_RATIO,
         weight_decay: float | None = None,
+        peak_lr: float | None = None,
         fused: bool = True,
     ) -> None:
         super().__init__(params, self._rule, _defaults(locals()))
 
 
 class DanaStarMK4(DanaMK4):
-    """`DanaStar`'s clock with `DanaMK4`'s clip, and the latter's arguments.
+    """`DanaStar`'s effective time with `DanaMK4`'s clip, and the latter's arguments.
 
     u = √τ̃·g·r + α̃·(√τ̃·m·r + clamp(t_eff^(1−κ)·√τ̃·m·r, ±c·τ̃))
     """
@@ -120,10 +135,62 @@ class DanaStarMK4(DanaMK4):
     _rule = Rule(star=True, clipped=True)
 
 
+class SoapDana(RuleOptimizer):
+    """ADana in the basis of SOAP (Vyas et al., arXiv:2409.11321). It is not in the ADana paper.
+
+    For a matrix with the gradient G, L and R are averages of GGᵀ and GᵀG, and Q_L and Q_R
+    approximate their eigenvectors. A prime marks the rotation X′ = Q_Lᵀ·X·Q_R:
+
+        m ← m + ρ(G − m)     v ← v + ρ(G′² − v)     r = 1/(√v + ε)
+        u = Q_L·((G′ + α̃·(1 + t)^(1−κ)·m′)·r)·Q_Rᵀ
+
+    A matrix's first gradient sets its bases, and does not move it. The matrices inside the blocks
+    are rotated; embeddings, the head, norm scales and biases get `ADana`, whose other symbols and
+    arguments these are.
+
+    >>> import torch
+    >>> model = torch.nn.Linear(4, 4)
+    >>> optimizer = SoapDana(model, lr=3e-3, total_steps=10_000)
+    >>> [group["role"] for group in optimizer.param_groups]
+    ['mlp', 'norm']
+
+    Args:
+        params: A module, or groups with a "role" as `parameter_groups` makes them. Without roles,
+            every matrix is rotated.
+        covariance_beta: The share of L and R that a step keeps.
+        refresh_every: Updates between the power steps that refresh Q_L and Q_R.
+        max_rotated_side: A longer side stays unrotated, since its L and Q take its length squared.
+        split_qkv: Treat a fused projection of queries, keys and values as three matrices.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT | nn.Module,
+        lr: float | Tensor = 1e-3,
+        total_steps: int | None = None,
+        *,
+        omega: float = OMEGA,
+        delta: float = DELTA,
+        kappa: float = KAPPA,
+        alpha_scale: float = 1.0,
+        eps: float = EPS,
+        covariance_beta: float = COVARIANCE_BETA,
+        refresh_every: int = REFRESH_EVERY,
+        max_rotated_side: int = MAX_ROTATED_SIDE,
+        split_qkv: bool = False,
+        decay: Literal["log-time", "constant"] = "log-time",
+        horizon_ratio: float = HORIZON_RATIO,
+        weight_decay: float | None = None,
+        peak_lr: float | None = None,
+        fused: bool = True,
+    ) -> None:
+        if isinstance(params, nn.Module):
+            if split_qkv:
+                check_qkv_in_thirds(params)
+            params = parameter_groups(params)
+        super().__init__(params, Rule(), _defaults(locals()), Rule(matrix_method="soap"))
+
+
 def _defaults(arguments: dict[str, object]) -> dict[str, object]:
     """A constructor's options, from its `locals()`."""
-    defaults = {name: value for name, value in arguments.items() if name not in ("self", "params", "__class__")}
-    # Generic code reads group["weight_decay"] as a number wherever the key exists.
-    if defaults["weight_decay"] is None:
-        del defaults["weight_decay"]
-    return defaults
+    return {name: value for name, value in arguments.items() if name not in ("self", "params", "__class__")}

@@ -2,23 +2,33 @@
 
 from typing import Any, TypeVar
 
+import torch
 from torch import optim
 from torch.optim.optimizer import Optimizer, ParamsT
 
 from lit_adana.errors import InputError
-from lit_adana.optim.options import HORIZON_RATIO, OMEGA, Group, check_options, resolve_group
+from lit_adana.optim.decay_checks import DecayChecks
+from lit_adana.optim.decay_probe import Convention, find_conventions
+from lit_adana.optim.options import HORIZON_RATIO, OMEGA, Group, check_options, note_peak, resolve_group, wants_decay
+from lit_adana.optim.released_roles import regroup_for
 from lit_adana.optim.roles import UNDECAYED_ROLES
 from lit_adana.optim.schedules import scheduled_decay
 
 AnyOptimizer = TypeVar("AnyOptimizer", bound=Optimizer)
 
-_COUPLED = (optim.RMSprop, optim.Adagrad, optim.Adadelta, optim.Adamax, optim.ASGD)
-
 
 def add_log_time_decay(
-    optimizer: AnyOptimizer, total_steps: int, *, omega: float = OMEGA, horizon_ratio: float = HORIZON_RATIO
+    optimizer: AnyOptimizer,
+    total_steps: int,
+    *,
+    omega: float = OMEGA,
+    horizon_ratio: float = HORIZON_RATIO,
+    peak_lr: float | None = None,
 ) -> AnyOptimizer:
-    """Make `optimizer` decay its weights by s·ω/(max(T/Ω, 1) + t) a step, and return it.
+    """Make `optimizer` decay its parameters by s·ω/(max(T/Ω, 1) + t) a step, and return it.
+
+    A copy of the optimizer is tried on small tensors first, to see how it scales `weight_decay`.
+    If no value of `weight_decay` would give this decay, the call raises an error.
 
     Each group's `weight_decay` is replaced before every step. Groups that have it at 0 while others
     do not stay without decay. The schedule's position is kept in the groups, so `state_dict` saves
@@ -26,42 +36,87 @@ def add_log_time_decay(
 
     >>> import torch
     >>> weight = torch.nn.Parameter(torch.ones(1))
-    >>> optimizer = add_log_time_decay(torch.optim.AdamW([weight]), total_steps=1000)
+    >>> optimizer = add_log_time_decay(torch.optim.AdamW([weight], lr=0.01), total_steps=1000)
     >>> weight.grad = torch.zeros(1)
     >>> optimizer.step()
     >>> round(weight.item(), 4)
     0.96
     """
-    schedule = {
-        "total_steps": total_steps,
-        "omega": omega,
-        "horizon_ratio": horizon_ratio,
-        "decay": "log-time",
-    }
-    check_options(schedule)
-    for group in optimizer.param_groups:
-        _check_decoupled(optimizer, group)
-    zero_opts_out = any(group["weight_decay"] for group in optimizer.param_groups)
+    options = {"total_steps": total_steps, "omega": omega, "horizon_ratio": horizon_ratio, "decay": "log-time"}
+    options |= {} if peak_lr is None else {"peak_lr": peak_lr}
+    check_options(options)
+    target = unwrapped(optimizer)
+    for group in target.param_groups:
+        if "omega" in group and "decay_step" not in group and "peak_lr" in group:
+            raise InputError(f"{type(target).__name__} schedules its own decay. Set its omega and decay options.")
+        if "weight_decay" not in group or group.get("lr") is None:
+            raise InputError(f"{type(target).__name__} has no weight_decay and lr to schedule.")
+    if not hasattr(target, "_decay_schedule"):
+        _AddedSchedule(target, options)
+    return optimizer
 
-    def adopt_new_groups() -> None:
-        for group in optimizer.param_groups:
-            if "decay_step" in group:
-                continue
-            if group.get("role") in UNDECAYED_ROLES or (zero_opts_out and not group["weight_decay"]):
+
+def unwrapped(optimizer: Any) -> Any:
+    """The optimizer inside Lightning's or accelerate's wrapper."""
+    while getattr(getattr(optimizer, "optimizer", None), "param_groups", None) is optimizer.param_groups:
+        optimizer = optimizer.optimizer
+    return optimizer
+
+
+class _Schedule:
+    """Hooks that set each group's `weight_decay` before a step, and count the step after it."""
+
+    def __init__(self, optimizer: Any, checks: DecayChecks) -> None:
+        self._checks, self._entered = checks, False
+        optimizer._decay_schedule = self
+        # Given this flag, GradScaler calls `step` even after an overflow, and the hooks would count that.
+        optimizer._step_supports_amp_scaling = False
+        optimizer.register_step_pre_hook(self._before_step)
+        optimizer.register_step_post_hook(self._after_step)
+        optimizer.register_load_state_dict_post_hook(lambda _: checks.forget_history())
+
+    def conventions(self, optimizer: Optimizer) -> list[Convention]:
+        return [Convention()] * len(optimizer.param_groups)
+
+    @torch._disable_dynamo
+    def _before_step(self, optimizer: Optimizer, *_: Any) -> None:
+        conventions = self.conventions(optimizer)
+        self._checks.before_step(optimizer, [group["decay_step"] for group in optimizer.param_groups])
+        for group, convention in zip(optimizer.param_groups, conventions, strict=True):
+            share = min(scheduled_decay(group, group["decay_step"]), 1.0)  # more would flip the parameters' signs
+            group["weight_decay"] = convention.weight_decay(share, float(group["lr"]))
+        self._entered = True
+
+    @torch._disable_dynamo
+    def _after_step(self, optimizer: Optimizer, *_: Any) -> None:
+        if self._entered:  # a `step` that calls its parent's runs the hooks twice
+            for group in optimizer.param_groups:
+                group["decay_step"] += 1
+        self._entered = False
+
+
+class _AddedSchedule(_Schedule):
+    """The schedule on someone else's optimizer, whose groups may be added or replaced at any time."""
+
+    def __init__(self, optimizer: Optimizer, options: Group) -> None:
+        own_decay = max(float(group["weight_decay"]) for group in optimizer.param_groups)
+        self._options, self._zero_opts_out = options, own_decay > 0
+        self._conventions: list[Convention] = []
+        is_torchs = self.conventions(optimizer)[0] == Convention()
+        super().__init__(optimizer, DecayChecks(options["omega"], own_decay * is_torchs))
+
+    def conventions(self, optimizer: Optimizer) -> list[Convention]:
+        new_groups = [group for group in optimizer.param_groups if "decay_step" not in group]
+        if new_groups or len(self._conventions) != len(optimizer.param_groups):
+            self._conventions = find_conventions(optimizer)
+        for group in new_groups:
+            if group.get("role") in UNDECAYED_ROLES or (self._zero_opts_out and not group["weight_decay"]):
                 group.setdefault("omega", 0.0)
-            group.update(schedule | group)
-            group["peak_lr"] = float(group.get("max_lr", group.get("initial_lr", group["lr"])))
+            group.update(self._options | group)
+            note_peak(group)
             steps = (optimizer.state.get(param, {}).get("step", 0) for param in group["params"])
             group["decay_step"] = max(map(int, steps), default=0)
-
-    def before_step(*_: Any) -> None:
-        adopt_new_groups()
-        _set_weight_decay(optimizer)
-
-    adopt_new_groups()
-    if not hasattr(optimizer, "_decay_hook"):
-        _hook_decay(optimizer, before_step)
-    return optimizer
+        return self._conventions
 
 
 class ScheduledAdamW(optim.AdamW):
@@ -72,46 +127,24 @@ class ScheduledAdamW(optim.AdamW):
         own = {name: options[name] for name in ("lr", "betas", "eps", "fused")}
         check_options(own)
         super().__init__(params, **own, weight_decay=0.0)
-        _hook_decay(self, _set_weight_decay)
+        _Schedule(self, DecayChecks(wants_decay(options)))
 
     def add_param_group(self, param_group: Group) -> None:
-        super().add_param_group(resolve_group(param_group, self._options) | {"decay_step": 0})
+        super().add_param_group(resolve_group(param_group, self._options, ignores=()) | {"decay_step": 0})
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        if not all("decay_step" in group for group in state_dict["param_groups"]):
+            raise InputError(
+                "This state was saved by another kind of optimizer: it has no decay schedule. "
+                "To go on from torch's AdamW, load the state into that, and call add_log_time_decay on it."
+            )
+        regroup_for(self, state_dict)
+        super().load_state_dict(state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_options": self._options}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if not hasattr(self, "_decay_hook"):
-            _hook_decay(self, _set_weight_decay)
-
-
-def _hook_decay(optimizer: Any, before_step: Any) -> None:
-    optimizer._decay_hook = optimizer.register_step_pre_hook(before_step)
-    optimizer.register_step_post_hook(_count_step)
-
-
-def _set_weight_decay(optimizer: Optimizer, *_: Any) -> None:
-    for group in optimizer.param_groups:
-        # torch multiplies by 1 − lr·weight_decay, which must not fall below 0.
-        shrink = min(scheduled_decay(group, group["decay_step"]), 1.0)
-        group["weight_decay"] = shrink / float(group["lr"]) if shrink else 0.0
-
-
-def _count_step(optimizer: Optimizer, *_: Any) -> None:
-    for group in optimizer.param_groups:
-        group["decay_step"] += 1
-
-
-def _check_decoupled(optimizer: Optimizer, group: Group) -> None:
-    name = type(optimizer).__name__
-    if "omega" in group and "decay_step" not in group and "peak_lr" in group:
-        raise InputError(f"{name} schedules its own decay. Set its omega and decay options instead.")
-    if "weight_decay" not in group:
-        raise InputError(f"{name} has no weight_decay to schedule.")
-    with_momentum = isinstance(optimizer, optim.SGD) and group["momentum"]
-    if with_momentum or isinstance(optimizer, _COUPLED) or group.get("decoupled_weight_decay") is False:
-        raise InputError(
-            f"{name} adds its weight_decay to the gradient, and the schedule needs decoupled decay. "
-            "Use AdamW, or decoupled_weight_decay=True where the optimizer offers it."
-        )
+        if not hasattr(self, "_decay_schedule"):
+            _Schedule(self, DecayChecks(wants_decay(self._options)))

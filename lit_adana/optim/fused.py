@@ -60,7 +60,7 @@ def _update_gathered(kernel: Kernel, items: list[list[Tensor]], packed: Tensor) 
 @functools.cache
 def _arithmetic(rule: Rule) -> Rule:
     """Rules that differ in their scalars alone share a kernel."""
-    return rule._replace(momentum=rule.momentum and "one", orthogonal=False)
+    return rule._replace(momentum=rule.momentum and "one", matrix_method=None)
 
 
 @functools.cache

@@ -1,6 +1,8 @@
 """Looking inside an optimizer without changing it: its schedules, its next update, its memory."""
 
-from collections.abc import Iterator
+import math
+import warnings
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -8,22 +10,26 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from lit_adana.optim import rules, schedules, shards
-from lit_adana.optim.base import RuleOptimizer, state_dtype
+from lit_adana.optim.base import RuleOptimizer
 from lit_adana.optim.decay import ScheduledAdamW
-from lit_adana.optim.options import Group
+from lit_adana.optim.matrix import METHODS, batch
+from lit_adana.optim.matrix.layout import layout_of
+from lit_adana.optim.options import Group, state_dtype
 from lit_adana.optim.registry import create_optimizer
 from lit_adana.optim.roles import ROLES
-from lit_adana.optim.rules import Coefficients, Rule, Update
+from lit_adana.optim.rules import Coefficients, Direction, Rule
 
-# `advance` holds about twenty temporaries, so a tensor is looked at in slices of this length.
-_SLICE = 1 << 17
+# `advance` holds about twenty temporaries, so a tensor is looked at in slices: of the cache's size on a CPU, and
+# elsewhere long enough to be worth a launch.
+_CPU_SLICE, DEVICE_SLICE = 1 << 17, 1 << 23
 
 
 class Preview(NamedTuple):
     """A slice of a parameter, and what the coming step will make of it."""
 
-    weight: Tensor
-    update: Update
+    before: Tensor
+    after: Tensor
+    direction: Direction  # under SOAP, its m and r are in the rotated basis
     coefficients: Coefficients
 
 
@@ -39,25 +45,40 @@ def preview(optimizer: Any, group: Group, param: Any) -> Iterator[Preview]:
     """The coming update of this rank's part of `param`, slice by slice. Needs a `rule_of`."""
     rule = rule_of(optimizer, group, param)
     assert rule is not None
-    state, grad = optimizer.state.get(param, {}), param.grad
-    c = rules.coefficients(rule, group, int(state.get("step", 0)))
-    if rule.orthogonal:
-        grad, _ = optimizer._muon_direction(group, param, optimizer._state_of(rule, param))
-    else:
-        c = c._replace(grad_factor=1 / float(getattr(optimizer, "grad_scale", 1.0)))
+    state, grad, divisor = optimizer.state.get(param, {}), param.grad, clip_divisor(optimizer)
+    # Fused AdamW keeps each parameter's count on the device, and the schedule has the same count on the host.
+    t = batch.updates_done(rule, group, param, group.get("decay_step", state.get("step", 0)))
+    inspected: rules.State = {}
+    if rule.matrix_method:
+        states = {param: optimizer._state_of(rule, param)}
+        found = batch.directions(rule, group, states, t, owners=optimizer._owners, divisor=divisor, inspect=True)
+        rule, grad, divisor = METHODS[rule.matrix_method].final_rule(rule), found.directions, None
+        inspected = found.inspected
+    c = rules.coefficients(rule, group, max(t, 0))
+    c = c._replace(grad_factor=1.0 if divisor is None else 1 / divisor, decay_factor=c.decay_factor if t >= 0 else 1.0)
     stored_as = {"short": "exp_avg", "v": "exp_avg_sq"} if isinstance(optimizer, ScheduledAdamW) else {}
 
-    for start in range(0, max(shards.local(param).numel(), 1), _SLICE):  # an empty shard takes part too
-        weight, part = _slice(param, start), _slice(grad, start)
+    length = _CPU_SLICE if param.is_cpu else DEVICE_SLICE
+    for start in range(0, max(shards.local(param).numel(), 1), length):  # an empty shard takes part too
+        part = slice(start, start + length)
+        before = _flat(param, part)
         old = {
-            name: _slice(state[stored_as.get(name, name)], start) if state else torch.zeros_like(weight)
+            name: _flat(state[stored_as.get(name, name)], part) if state else torch.zeros_like(before)
             for name in rule.state_names
         }
-        yield Preview(weight, rules.advance(rule, weight, part, old, c), c)
+        after, direction = rules.advance(rule, before, _flat(grad, part), old, c)
+        if inspected:
+            direction = direction._replace(state={"m": _flat(inspected["m"], part)}, r=_flat(inspected["r"], part))
+        yield Preview(before, after, direction, c)
 
 
-def _slice(tensor: Tensor, start: int) -> Tensor:
-    return shards.local(tensor).detach().reshape(-1)[start : start + _SLICE].to(state_dtype(tensor))
+def clip_divisor(optimizer: Optimizer) -> Tensor | None:
+    """What the coming step will still divide the gradients by, inside `clipped_gradients`."""
+    return getattr(optimizer, "_clip_divisor", None)
+
+
+def _flat(tensor: Tensor, part: slice) -> Tensor:
+    return shards.local(tensor).detach().reshape(-1)[part].to(state_dtype(tensor))
 
 
 def schedule_values(optimizer: Optimizer, t: int) -> dict[str, float]:
@@ -70,23 +91,43 @@ def schedule_values(optimizer: Optimizer, t: int) -> dict[str, float]:
     rule = rule_of(optimizer, group, group["params"][0])
     if rule and rule.momentum:
         c = rules.coefficients(rule, group, t)
-        return values | {"alpha": c.alpha_scale * (c.boost + rule.clipped), "beta": 1 - c.m_rate}
+        return values | {"alpha": c.alpha_scale * (c.momentum_factor + rule.clipped), "beta": 1 - c.m_rate}
     beta = group.get("momentum", group.get("betas", [None])[0])
     return values if beta is None else values | {"beta": float(beta)}
 
 
-def state_bytes_per_weight(name: str, **options: Any) -> dict[str, float]:
-    """The optimizer's state for a float32 weight of each role, measured by one step on a small model."""
+class StateBytes(NamedTuple):
+    elementwise: int  # sharded like the parameters
+    matrices: int  # kept whole, by the rank that owns each matrix
+
+
+def state_bytes(name: str, shapes: Iterable[tuple[str, tuple[int, ...]]], **options: Any) -> StateBytes:
+    """The optimizer's state for float32 parameters with these roles and shapes.
+
+    Someone else's optimizer is measured by one step on a small model, and taken to grow with the model.
+    """
     params = {role: torch.nn.Parameter(torch.ones((64,) if role == "norm" else (64, 64))) for role in ROLES}
-    groups = [{"params": [param], "role": role} for role, param in params.items()]
-    optimizer = create_optimizer(name, groups, lr=1e-3, **({"total_steps": 1000} | options))
-    if isinstance(optimizer, RuleOptimizer):
-        for group in optimizer.param_groups:
-            group["fused"] = False
-    for param in params.values():
-        param.grad = torch.ones_like(param)
-    optimizer.step()
-    return {
-        role: sum(s.nbytes for s in optimizer.state[param].values() if isinstance(s, Tensor) and s.ndim) / param.numel()
-        for role, param in params.items()
-    }
+    optimizer: Any = create_optimizer(
+        name, [{"params": [param], "role": role} for role, param in params.items()], lr=1e-3, **options
+    )
+    group_of = {param: group for group in optimizer.param_groups for param in group["params"]}
+    if not isinstance(optimizer, RuleOptimizer):
+        for param in params.values():
+            param.grad = torch.ones_like(param)
+        getattr(optimizer, "train", lambda: None)()  # a schedule-free optimizer refuses to step without it
+        with warnings.catch_warnings(action="ignore"):
+            optimizer.step()
+    elementwise = matrices = 0.0
+    for role, shape in shapes:
+        param = params[role]
+        if not isinstance(optimizer, RuleOptimizer):
+            tensors = [value for value in optimizer.state[param].values() if isinstance(value, Tensor) and value.ndim]
+            elementwise += sum(tensor.nbytes for tensor in tensors) / param.numel() * math.prod(shape)
+            continue
+        rule = optimizer._rule_for(group_of[param], param)
+        elementwise += param.element_size() * len(batch.elementwise_names(rule)) * math.prod(shape)
+        if rule.matrix_method:
+            parts, rows, columns, _ = layout_of(shape, group_of[param])
+            size = METHODS[rule.matrix_method].state_size(rows, columns, rule, group_of[param])
+            matrices += param.element_size() * parts * size
+    return StateBytes(int(elementwise), int(matrices))

@@ -2,9 +2,10 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from lit_adana.errors import InputError, check_choice, check_range
+from lit_adana.errors import InputError, check_choice, check_count, check_range
 
 Group = dict[str, Any]
 
@@ -15,6 +16,9 @@ KAPPA = 0.85
 EPS = 1e-8
 CLIPSNR = 2.0
 BETAS = (0.9, 0.999)
+COVARIANCE_BETA = 0.95
+REFRESH_EVERY = 10
+MAX_ROTATED_SIDE = 10_000
 
 _RANGES = {
     "lr": "[0, inf)",
@@ -26,8 +30,14 @@ _RANGES = {
     "eps": "(0, inf)",
     "clipsnr": "(0, inf]",
     "momentum": "[0, 1)",
+    "covariance_beta": "[0, 1)",
 }
 _CHOICES = {"convention": ("paper", "released"), "decay": ("log-time", "constant")}
+
+
+def state_dtype(param: Tensor) -> torch.dtype:
+    """At least float32: late in a run, ρ·(g − m) is too small to change a bfloat16 `m`."""
+    return torch.promote_types(param.dtype, torch.float32)
 
 
 def check_options(group: Group) -> None:
@@ -40,6 +50,12 @@ def check_options(group: Group) -> None:
     for name, choices in _CHOICES.items():
         if name in group:
             check_choice(name, group[name], choices)
+    if group.get("peak_lr") is not None:
+        group["peak_lr"] = float(group["peak_lr"]) if isinstance(group["peak_lr"], Tensor) else group["peak_lr"]
+        check_range("peak_lr", group["peak_lr"], "(0, inf)")
+    for name, least in (("refresh_every", 1), ("max_rotated_side", 0)):
+        if name in group:
+            check_count(name, group[name], least)
     if "betas" in group:
         if not isinstance(group["betas"], list | tuple) or len(group["betas"]) != 2:
             raise InputError(f"betas must be two numbers, not {group['betas']!r}.")
@@ -71,7 +87,7 @@ def refuse_weight_decay(group: Group) -> None:
     )
 
 
-def resolve_group(group: Group, defaults: Group) -> Group:
+def resolve_group(group: Group, defaults: Group, ignores: tuple[str, ...] = ("maximize", "amsgrad")) -> Group:
     """A checked copy of `group`, with the defaults filled in and its peak learning rate noted."""
     if not isinstance(group, dict):
         raise TypeError(f"param_group must be a dict, not {type(group).__name__}.")
@@ -80,5 +96,20 @@ def resolve_group(group: Group, defaults: Group) -> Group:
         resolved["omega"] = 0.0
     check_options(resolved)
     refuse_weight_decay(resolved)
-    resolved["peak_lr"] = float(resolved["lr"])
+    if ignored := [name for name in ignores if resolved.get(name)]:
+        raise InputError(f"This optimizer has no {ignored[0]} option, and a group sets it.")
+    note_peak(resolved)
     return resolved
+
+
+def note_peak(group: Group) -> None:
+    """A `peak_lr` that the user gave is final. Otherwise it is the group's `lr`, until a scheduler says more."""
+    if given := group.get("peak_lr"):
+        group["peak_lr_given"] = True
+    group["peak_lr"] = float(given or group["lr"])
+
+
+def wants_decay(defaults: Group) -> float:
+    """The ω that the user expects to act: 0 if they gave weight_decay=0 and left ω at its default."""
+    omega = defaults.get("omega", 0.0)
+    return 0.0 if defaults.get("weight_decay") == 0 and omega is OMEGA else omega

@@ -2,7 +2,8 @@
 
 import inspect
 import pkgutil
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Mapping
 from importlib.metadata import entry_points
 from typing import Any
 
@@ -10,9 +11,12 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from lit_adana.errors import InputError, check_choice, unknown
+from lit_adana.optim.base import RuleOptimizer
 from lit_adana.optim.catalog import BUILT_IN, Factory
+from lit_adana.optim.decay import ScheduledAdamW
 from lit_adana.optim.options import Group, refuse_weight_decay
-from lit_adana.optim.roles import ROLES, parameter_groups
+from lit_adana.optim.released_roles import regroup_for
+from lit_adana.optim.roles import ROLES, check_qkv_in_thirds, parameter_groups
 
 ENTRY_POINT_GROUP = "lit_adana.optimizers"
 
@@ -59,12 +63,19 @@ def default_options(name: str) -> dict[str, Any]:
 
 
 def create_optimizer(
-    name: str, params: nn.Module | Iterable[Any], *, lr: float, total_steps: int | None = None, **options: Any
+    name: str,
+    params: nn.Module | Iterable[Any],
+    *,
+    lr: float,
+    total_steps: int | None = None,
+    roles: Mapping[str, str] | None = None,
+    **options: Any,
 ) -> Optimizer:
     """Build an optimizer from a registered name or the import path of a factory.
 
     A module is split by `parameter_groups`, so its embeddings, norm scales and biases get no decay.
-    Parameters and groups are taken as they are.
+    `roles` corrects that split by name pattern, and `print_roles` shows it. Parameters and groups
+    are taken as they are. The other options go to the optimizer: see `ADana` for the usual ones.
 
     >>> optimizer = create_optimizer("ademamix-dw", nn.Linear(4, 4), lr=1e-3, total_steps=1000)
     >>> [(group["role"], group["omega"]) for group in optimizer.param_groups]
@@ -76,22 +87,34 @@ def create_optimizer(
     known = default_options(name)
     if name in BUILT_IN and "omega" in known and "weight_decay" in options:
         refuse_weight_decay({"lr": lr, "total_steps": total_steps, "weight_decay": options.pop("weight_decay")})
+        if options.get("omega"):
+            warnings.warn(f"omega={options['omega']} is not used: weight_decay=0 turns the decay off.", stacklevel=2)
         options["omega"] = 0.0
+    if roles is not None and "roles" in declared:  # a plugin's own option
+        options["roles"], roles = roles, None
+    if roles and not isinstance(params, nn.Module):
+        raise InputError("roles matches the parameters' names, so it needs the module, not its parameters.")
+    if options.get("split_qkv") and name in BUILT_IN and isinstance(params, nn.Module):
+        check_qkv_in_thirds(params)
     for option in options:
         if option not in known and not takes_any:
             raise unknown(f"option of {name}:", option, known)
     if takes_any or "total_steps" in declared:
         options["total_steps"] = total_steps
-    optimizer = factory(_as_groups(params), lr=lr, **options)
+    optimizer = factory(_as_groups(params, roles), lr=lr, **options)
     if not isinstance(optimizer, Optimizer):
         raise InputError(f"{name} returned a {type(optimizer).__name__}, not a torch.optim.Optimizer.")
+    if name in BUILT_IN:
+        vars(optimizer)["_name"] = name
+    if not isinstance(optimizer, RuleOptimizer | ScheduledAdamW):  # which do this themselves
+        optimizer.register_load_state_dict_pre_hook(regroup_for)
     return optimizer
 
 
-def _as_groups(params: nn.Module | Iterable[Any]) -> list[Group]:
+def _as_groups(params: nn.Module | Iterable[Any], roles: Mapping[str, str] | None) -> list[Group]:
     if isinstance(params, Tensor):
         raise TypeError("params must be a module, or an iterable of tensors or of groups, not one tensor.")
-    items: list[Any] = parameter_groups(params) if isinstance(params, nn.Module) else list(params)
+    items: list[Any] = parameter_groups(params, roles) if isinstance(params, nn.Module) else list(params)
     if not items:
         raise InputError("There are no parameters to optimize.")
     groups = items if isinstance(items[0], dict) else [{"params": items}]

@@ -1,8 +1,8 @@
-"""The arithmetic of one update, written once for every optimizer.
+"""The arithmetic of one update, written once for every optimizer. The symbols are those of `ADana`.
 
-A `Rule` picks the parts, `coefficients` works out the step's scalars on the host, and `advance`
-does the per-weight work. `advance` is pure, so the eager path, the compiled kernel, the
-diagnostics and the synthetic problems all call it.
+A `Rule` picks the terms, `coefficients` works out the step's scalars on the host, and `direction`
+does the work for each parameter. It changes nothing in place, so the eager step, the compiled
+kernel, SOAP, the diagnostics and the synthetic problems can all call it.
 """
 
 from typing import Any, Literal, NamedTuple
@@ -17,68 +17,69 @@ State = dict[str, Tensor]
 
 
 class Rule(NamedTuple):
-    """u = (lead + α·m)·r, and what each part is."""
+    """u = (g + α·m)·r, and what stands for each of the three."""
 
-    lead: Literal["gradient", "average", "none"] = "gradient"  # g, its short average m̂₃, or nothing
-    momentum: str | None = "damped"  # α: a key of MOMENTUM_FACTORS
+    gradient_term: Literal["gradient", "average", "none"] = "gradient"  # g, Adam's first moment, or nothing
+    momentum: str | None = "damped"  # α, the factor on m: a key of MOMENTUM_FACTORS
     variance: Literal["log-time", "constant"] | None = "log-time"  # r, Adam's r̂, or 1
-    star: bool = False  # give each weight its own clock, from how often it gets a gradient
+    star: bool = False  # give each parameter its own time, from how often it gets a gradient
     clipped: bool = False  # MK4: bound the amplified momentum
-    orthogonal: bool = False  # Muon: its direction stands in for g
+    matrix_method: str | None = None  # a key of `matrix.METHODS`, for a rule that acts on whole matrices
 
     @property
     def state_names(self) -> tuple[str, ...]:
-        """The elementwise state. Muon's momentum comes on top."""
+        """The averages that the rule keeps. Checkpoints hold these names; "short" is Adam's first moment."""
         used = {
             "m": self.momentum is not None,
             "v": self.variance is not None,
-            "short": self.lead == "average",
+            "short": self.gradient_term == "average",
             "tau": self.star,
         }
         return tuple(name for name in used if used[name])
 
 
-ADAMW = Rule(lead="average", momentum=None, variance="constant")
+ADAMW = Rule(gradient_term="average", momentum=None, variance="constant")
+SGD = Rule(momentum=None, variance=None)
 
 
 class Coefficients(NamedTuple):
     """The scalars of one step: floats on the host, tensors inside the compiled kernel."""
 
-    grad_factor: Any
-    keep: Any
-    step_size: Any
-    m_rate: Any
-    v_rate: Any
-    v_correction: Any
-    short_rate: Any
+    grad_factor: Any  # below 1 when the gradient norm is clipped
+    decay_factor: Any  # 1 − s·λ
+    step_size: Any  # s·lr
+    m_rate: Any  # ρ
+    v_rate: Any  # ρ, or Adam's 1 − β₂
+    v_correction: Any  # Adam's bias correction
+    short_rate: Any  # Adam's 1 − β₁
     short_correction: Any
     eps: Any
-    alpha_scale: Any
-    boost: Any  # the factor on m; the Star variants work out their own for each weight
-    clipsnr: Any
-    time: Any
-    exponent: Any
-    released: Any  # 1 in the released convention, else 0
-    tau_floor: Any
+    alpha_scale: Any  # α̃
+    momentum_factor: Any  # (1 + t)^(1−κ) in ADana; the Star variants work out their own for each parameter
+    clipsnr: Any  # c
+    time: Any  # t
+    exponent: Any  # 1 − κ
+    released: Any  # 1 with convention="released", else 0
+    tau_floor: Any  # 1/(1 + t)
 
 
 def coefficients(rule: Rule, group: Group, t: int) -> Coefficients:
     """The scalars of the update that follows `t` completed ones."""
     released = group.get("convention") == "released"
     time = t + 1 if released else t
-    lr, shrink = float(group["lr"]), schedules.scheduled_decay(group, time)
+    lr, decay = float(group["lr"]), schedules.scheduled_decay(group, time)
     beta1, beta2 = group.get("betas", BETAS)
     exponent = 1 - group.get("kappa", 1.0)
     rho = schedules.log_time_rate(group, time) if "delta" in group else 0.0
     if rule.clipped:
-        boost = (time + released) ** exponent
+        momentum_factor = (time + released) ** exponent
     else:
-        boost = released + schedules.MOMENTUM_FACTORS[rule.momentum](group, time) if rule.momentum else 0.0
+        momentum_factor = released + schedules.MOMENTUM_FACTORS[rule.momentum](group, time) if rule.momentum else 0.0
     adam_variance = rule.variance == "constant"
     return Coefficients(
         grad_factor=1.0,
-        keep=1 - shrink if released else max(1 - shrink, 0.0),
-        step_size=lr * (1 - shrink) if released else lr,
+        decay_factor=1 - decay if released else max(1 - decay, 0.0),
+        step_size=lr * (1 - decay) if released else lr,
         m_rate=schedules.ademamix_rate(group, t) if rule.momentum == "ademamix" else rho,
         v_rate=1 - beta2 if adam_variance else rho,
         v_correction=1 / (1 - beta2 ** (t + 1)) if adam_variance else 1.0,
@@ -86,7 +87,7 @@ def coefficients(rule: Rule, group: Group, t: int) -> Coefficients:
         short_correction=1 / (1 - beta1 ** (t + 1)),
         eps=group.get("eps", EPS),
         alpha_scale=group.get("alpha_scale", 1.0),
-        boost=boost,
+        momentum_factor=momentum_factor,
         clipsnr=group.get("clipsnr", CLIPSNR),
         time=float(time),
         exponent=exponent,
@@ -95,60 +96,77 @@ def coefficients(rule: Rule, group: Group, t: int) -> Coefficients:
     )
 
 
-class Update(NamedTuple):
-    """The result of `advance`, with the intermediate values that the diagnostics plot."""
+class Direction(NamedTuple):
+    """The direction u and the new state, with the intermediate values that the diagnostics plot."""
 
-    weight: Tensor
+    u: Tensor
     state: State
     r: Any
     frequency: Any  # τ̃
-    clock: Any  # t_eff
+    effective_time: Any  # t_eff
 
 
-def advance(rule: Rule, weight: Tensor, grad: Tensor, state: State, c: Coefficients) -> Update:
-    """The new weight and state. Nothing is changed in place."""
-    g = grad * c.grad_factor
+def direction(rule: Rule, g: Tensor, state: State, c: Coefficients) -> Direction:
+    """The paper's algorithm, up to its last line. Each comment is the line of the algorithm that follows it."""
     new: State = {}
     r: Any = 1.0
     frequency: Any = 1.0
-    clock, boost = c.time, c.boost
+    effective_time, momentum_factor = c.time, c.momentum_factor
 
+    if rule.momentum:
+        # m ← m + ρ(g − m)
+        new["m"] = state["m"] + c.m_rate * (g - state["m"])
     if rule.variance:
+        # v ← v + ρ(g² − v)     r = 1/(√v + ε)
         new["v"] = state["v"] + c.v_rate * (g * g - state["v"])
         rms = (new["v"] * c.v_correction if rule.variance == "constant" else new["v"]).sqrt() + c.eps
         r = rms.reciprocal()
-    gain = r
+    preconditioner = r
+
     if rule.star:
+        # τ ← τ + ρ(|g|/(|g| + √v + ε) − τ)
         new["tau"] = state["tau"] + c.m_rate * (g.abs() / (g.abs() + rms) - state["tau"])
+        # q = min(τ, ½)     τ̃ = max(q/(1 − q), 1/(1 + t))     t_eff = max(t·τ, 1)
         q = new["tau"].clamp(max=0.5)
         frequency = (q / (1 - q)).clamp(min=c.tau_floor)
-        clock = (c.time * new["tau"]).clamp(min=1.0)
-        boost = power(clock, c.exponent) if rule.clipped else c.released + power(clock + (1 - c.released), c.exponent)
-        gain = frequency.sqrt() * r
-
-    lead: Any = g if rule.lead == "gradient" else 0.0
-    if rule.lead == "average":
-        new["short"] = state["short"] + c.short_rate * (g - state["short"])
-        lead = new["short"] * c.short_correction
-    direction = lead * gain
-    if rule.momentum:
-        new["m"] = state["m"] + c.m_rate * (g - state["m"])
-        push = new["m"] * gain
-        amplified = boost * push
+        effective_time = (c.time * new["tau"]).clamp(min=1.0)
+        # t_eff takes the place of t, and √τ̃·r that of r
         if rule.clipped:
+            momentum_factor = power(effective_time, c.exponent)
+        else:
+            momentum_factor = c.released + power(effective_time + (1 - c.released), c.exponent)
+        preconditioner = frequency.sqrt() * r
+
+    gradient_term: Any = g if rule.gradient_term == "gradient" else 0.0
+    if rule.gradient_term == "average":
+        new["short"] = state["short"] + c.short_rate * (g - state["short"])
+        gradient_term = new["short"] * c.short_correction
+
+    # u = g·r + α̃·(1 + t)^(1−κ)·m·r
+    u = gradient_term * preconditioner
+    if rule.momentum:
+        normalized_momentum = new["m"] * preconditioner
+        amplified = momentum_factor * normalized_momentum
+        if rule.clipped:
+            # MK4: u = g·r + α̃·(m·r + clamp(t^(1−κ)·m·r, ±c·τ̃))
             bound = c.clipsnr * frequency
-            amplified = push + amplified.clamp(-bound, bound)
-        direction = direction + c.alpha_scale * amplified
+            amplified = normalized_momentum + amplified.clamp(-bound, bound)
+        u = u + c.alpha_scale * amplified
+    return Direction(u, new, r, frequency, effective_time)
 
-    return Update(c.keep * weight - c.step_size * direction, new, r, frequency, clock)
+
+def advance(rule: Rule, param: Tensor, grad: Tensor, state: State, c: Coefficients) -> tuple[Tensor, Direction]:
+    """The algorithm's last line, θ ← (1 − s·λ)·θ − s·lr·u. Returns the new θ and what led to it."""
+    found = direction(rule, grad * c.grad_factor, state, c)
+    return c.decay_factor * param - c.step_size * found.u, found
 
 
-def apply(rule: Rule, weight: Tensor, grad: Tensor, state: list[Tensor], packed: Tensor) -> None:
+def apply(rule: Rule, param: Tensor, grad: Tensor, state: list[Tensor], packed: Tensor) -> None:
     """`advance` in place, in the precision of `packed`, which holds the coefficients."""
     named = dict(zip(rule.state_names, state, strict=True))
     c = Coefficients(*packed.unbind())
-    update = advance(rule, weight.to(packed.dtype), grad.to(packed.dtype), named, c)
+    updated, found = advance(rule, param.to(packed.dtype), grad.to(packed.dtype), named, c)
     # With the writes last, the compiler makes all of this one pass over memory.
-    weight.copy_(update.weight)
+    param.copy_(updated)
     for name in rule.state_names:
-        named[name].copy_(update.state[name])
+        named[name].copy_(found.state[name])

@@ -32,16 +32,16 @@ def decay_rate(group: Group, t: int) -> float:
 
 
 def scheduled_decay(group: Group, t: int) -> float:
-    """s·λ(t), the share of each weight that this update takes away."""
+    """s·λ(t), the share of each parameter that this update takes away."""
     rate, lr = decay_rate(group, t), float(group["lr"])
     if rate == 0 or lr == 0:
         return 0.0
     if group["peak_lr"] == 0:
         raise InputError(
             "This group was added with lr=0, so its decay has no peak learning rate to follow. "
-            "Create the optimizer with the peak lr and let the schedule lower it."
+            "Pass the schedule's highest learning rate as peak_lr."
         )
-    return lr / group["peak_lr"] * rate
+    return min(lr / group["peak_lr"], 1.0) * rate
 
 
 def log_time_rate(group: Group, t: int) -> float:

@@ -5,10 +5,37 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lit_adana.errors import InputError
+
 
 def is_sharded(tensor: Any) -> bool:
     # Asking by attribute spares single-device users the import of torch.distributed.tensor.
     return hasattr(tensor, "device_mesh")
+
+
+def sharding(tensor: Any) -> Any:
+    """Equal for tensors that are sharded alike."""
+    return (tensor.device_mesh, tensor.placements) if is_sharded(tensor) else None
+
+
+def is_flattened(param: Any) -> bool:
+    """Whether FSDP1 or DeepSpeed's ZeRO-3 has taken the parameter's shape away."""
+    return param.ndim == 1 and any(hasattr(param, mark) for mark in ("_is_flat_param", "_fsdp_flattened", "ds_shape"))
+
+
+def refuse_flattened(params: list[Tensor]) -> None:
+    if any(map(is_flattened, params)):
+        raise InputError(
+            "Muon and SOAP need whole matrices, and FSDP or DeepSpeed has flattened these. "
+            "Shard the model with FSDP2 (fully_shard), or use an elementwise optimizer such as adana."
+        )
+
+
+def from_local(part: Tensor, like: Any) -> Tensor:
+    """The tensor, sharded as `like`, of which `part` is this rank's."""
+    from torch.distributed.tensor import DTensor
+
+    return DTensor.from_local(part, like.device_mesh, like.placements, shape=like.shape, stride=like.stride())
 
 
 def local(tensor: Any) -> Tensor:

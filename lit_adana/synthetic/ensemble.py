@@ -8,9 +8,7 @@ from torch import Tensor
 from lit_adana.optim import create_optimizer
 from lit_adana.optim.inspection import rule_of
 from lit_adana.optim.options import Group
-from lit_adana.optim.rules import Coefficients, Rule, advance, coefficients
-
-_PLAIN_SGD = Rule(momentum=None, variance=None)
+from lit_adana.optim.rules import SGD, Coefficients, Rule, advance, coefficients
 
 
 class Ensemble:
@@ -27,7 +25,7 @@ class Ensemble:
         probe = torch.nn.Parameter(torch.zeros(1))
         optimizers = [create_optimizer(name, [probe], total_steps=steps, **options) for options in settings]
         groups = [optimizer.param_groups[0] | {"omega": 0} for optimizer in optimizers]
-        rule = _PLAIN_SGD if name == "sgd" else rule_of(optimizers[0], groups[0], probe)
+        rule = SGD if name == "sgd" else rule_of(optimizers[0], groups[0], probe)
         if rule is None:
             raise ValueError(f"{name} cannot run as an ensemble: its update is not a Rule.")
         return cls(rule, groups, shape)
@@ -35,5 +33,6 @@ class Ensemble:
     def step(self, grad: Tensor) -> None:
         table = torch.tensor([coefficients(self.rule, group, self.t) for group in self.groups])
         columns = table.T.reshape(-1, len(self.groups), *[1] * (self.weights.ndim - 1))
-        self.weights, self._state, *_ = advance(self.rule, self.weights, grad, self._state, Coefficients(*columns))
+        self.weights, found = advance(self.rule, self.weights, grad, self._state, Coefficients(*columns))
+        self._state = found.state
         self.t += 1

@@ -1,7 +1,7 @@
 """The memory that a run needs on each device."""
 
 from lit_adana.models.loss import CHUNK_LOGITS
-from lit_adana.optim.inspection import state_bytes_per_weight
+from lit_adana.optim.inspection import state_bytes
 from lit_adana.training.recipe import Plan
 
 _FLOAT32 = 4
@@ -15,7 +15,7 @@ def memory_per_device(plan: Plan, rows: int, *, shards: int, replicas: int, bflo
     shape, tokens = plan.shape, rows * plan.seq_len
     by_role = shape.params_by_role
     weights = _FLOAT32 * sum(by_role.values())
-    state = state_bytes_per_weight(plan.recipe.optimizer, total_steps=plan.steps, **plan.optimizer_args)
+    state = state_bytes(plan.recipe.optimizer, shape.parameter_shapes, total_steps=plan.steps, **plan.optimizer_args)
 
     narrow = 2 if bfloat16 else _FLOAT32
     # For each token and channel: the residual stream, queries and keys in float32, then the matrices' inputs.
@@ -32,7 +32,7 @@ def memory_per_device(plan: Plan, rows: int, *, shards: int, replicas: int, bflo
     parts = {
         "weights": weights // shards,
         "gradients": weights // shards,
-        "optimizer": int(sum(state[role] * count for role, count in by_role.items())) // shards,
+        "optimizer": state.elementwise // shards + state.matrices,
         "communication": buffers,
         "activations": tokens * shape.width * kept + logits + head,
     }

@@ -1,6 +1,7 @@
 """The settings of a run, and the size, length and learning rate that follow from them."""
 
 import math
+import re
 from dataclasses import asdict, dataclass, field
 from fractions import Fraction
 from typing import Any, Literal
@@ -13,7 +14,7 @@ from lit_adana.data.datamodule import TokenData
 from lit_adana.errors import InputError, check_choice, check_count, check_range
 from lit_adana.models import Architecture, architecture
 from lit_adana.optim import create_optimizer
-from lit_adana.optim.catalog import BUILT_IN
+from lit_adana.optim.catalog import BUILT_IN, LATER_OPTIONS
 from lit_adana.optim.registry import default_options
 from lit_adana.optim.schedules import SCHEDULES, decay_rate, lr_factor
 from lit_adana.training import lr_laws
@@ -79,6 +80,10 @@ class Recipe:
         if reserved := {"lr", "total_steps"} & self.optimizer_args.keys():
             raise InputError(f"Set model.lr and trainer.max_steps, not {min(reserved)} in model.optimizer_args.")
 
+    @property
+    def folder_name(self) -> str:
+        return re.sub(r"[^\w.-]", "-", f"{self.ladder}-{self.heads}-{self.optimizer}")
+
     def shape(self, data: TokenData) -> Architecture:
         rows = self.vocab_size or _ROW_MULTIPLE * math.ceil(vocabulary_size(data.path) / _ROW_MULTIPLE)
         return architecture(self.ladder, self.heads, head_dim=self.head_dim, vocab_size=rows)
@@ -140,6 +145,7 @@ class Plan:
             del settings[name]
         built_in = default_options(self.recipe.optimizer) if self.recipe.optimizer in BUILT_IN else {}
         options = built_in | self.optimizer_args
+        options = {name: value for name, value in options.items() if (name, value) not in LATER_OPTIONS.items()}
         settings |= {f"optimizer_args.{name}": value for name, value in options.items() if name != "fused"}
         settings |= {"head_dim": self.shape.head_dim, "vocab_size": self.shape.vocab_size, "lr": self.lr}
         return settings | {"steps": self.steps, "seq_len": self.seq_len, "batch_size": self.batch_size}

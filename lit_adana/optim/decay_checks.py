@@ -1,0 +1,178 @@
+"""Finds each group's peak learning rate, and warns once for each way in which the decay would surprise."""
+
+import gc
+import math
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import CyclicLR
+
+from lit_adana.optim import shards
+from lit_adana.optim.options import Group
+from lit_adana.optim.schedules import decay_rate
+
+# λ·rms(θ)/lr compares what the decay takes from a parameter with the most that an update can give back. It is 0.1
+# for Enoki 6, 2 for the quickstart and 280 for a fine-tuning of distilgpt2. Random weights can shrink at no loss.
+_OVERWHELMING_WHEN_FRESH, _OVERWHELMING_WHEN_TRAINED = 12.0, 1.0
+_ADAMW_WEIGHT_DECAY = 0.01  # torch's default
+_ABOVE, _FAR_BELOW = 1.01, 0.25
+_WARMUP_IS_OVER = 1 / 3  # even a linear warm-up over the whole run is past _FAR_BELOW by then
+_SAMPLE = 1 << 16
+
+
+@dataclass
+class _History:
+    from_the_start: bool  # False after a resume, when the highest learning rate may lie in the past
+    scheduler_marks: tuple[Any, Any] = (None, None)
+    highest_lr: float = 0.0
+    sized: bool = False
+
+
+class DecayChecks:
+    """`omega` is what the user asked for, and `weight_decay` that of the optimizer which they had before, if known."""
+
+    def __init__(self, omega: float, weight_decay: float = 0.0) -> None:
+        self._omega, self._weight_decay = omega, weight_decay or _ADAMW_WEIGHT_DECAY
+        self._said: set[str] = set()
+        self._histories: dict[int, _History] = {}
+
+    def forget_history(self) -> None:
+        for history in self._histories.values():
+            history.from_the_start, history.scheduler_marks = False, (None, None)
+
+    def before_step(self, optimizer: Optimizer, steps: list[int]) -> None:
+        """`steps` are each group's completed updates."""
+        if not self._histories:
+            self._check_omega_is_used(optimizer.param_groups)
+        unsized = []
+        for index, (group, t) in enumerate(zip(optimizer.param_groups, steps, strict=True)):
+            history = self._histories.setdefault(index, _History(from_the_start=t == 0))
+            if group.get("weight_decay") and "decay_step" not in group:
+                self._warn(
+                    "weight_decay",
+                    "A group's weight_decay was set after the optimizer was made, and has no effect. "
+                    "The decay is already scheduled; change the group's omega to change its strength.",
+                )
+            if not group.get("omega") or not group["params"]:
+                continue
+            marks = (group.get("max_lr"), group.get("initial_lr"))
+            if any(new is not old for new, old in zip(marks, history.scheduler_marks, strict=True)):
+                history.scheduler_marks = marks
+                _follow_scheduler(optimizer, index)
+            self._check_schedule(group, t, history)
+            if not history.sized and group["peak_lr"]:
+                history.sized = True
+                unsized.append((group, t))
+        if unsized and "overwhelming" not in self._said:
+            self._check_size(optimizer, unsized)
+
+    def _warn(self, kind: str, message: str) -> None:
+        if kind not in self._said:
+            self._said.add(kind)
+            warnings.warn(message, stacklevel=2)
+
+    def _check_omega_is_used(self, groups: list[Group]) -> None:
+        turned_off = any(group.get("weight_decay") == 0 for group in groups)
+        if self._omega and turned_off and not any(group.get("omega") and group["params"] for group in groups):
+            self._warn(
+                "unused",
+                f"omega={self._omega:g} applies to no parameter, because weight_decay=0 turns the decay off in every "
+                "group. For decay, leave weight_decay out of the groups that should have it; with transformers' "
+                "Trainer, pass optimizers=(create_optimizer(...), None). For no decay, pass omega=0.",
+            )
+
+    def _check_schedule(self, group: Group, t: int, history: _History) -> None:
+        lr, peak, total_steps = float(group["lr"]), group["peak_lr"], group["total_steps"]
+        history.highest_lr = max(history.highest_lr, lr)
+        remedy = "Pass the schedule's highest learning rate as peak_lr, to the optimizer or in the group."
+        if peak and lr > _ABOVE * peak:
+            self._warn(
+                "above",
+                f"The learning rate has reached {lr:.3g}, above its peak of {peak:.3g}. The weight decay follows "
+                f"lr/peak, so it now stays at full strength instead of following the schedule. {remedy}",
+            )
+        if history.from_the_start and t >= _WARMUP_IS_OVER * total_steps and 0 < history.highest_lr < _FAR_BELOW * peak:
+            self._warn(
+                "below",
+                f"After {t} of {total_steps} steps the learning rate has never passed {history.highest_lr:.3g}, far "
+                f"below its peak of {peak:.3g}. The weight decay follows lr/peak, so it is at most "
+                f"{history.highest_lr / peak:.1%} of what omega asks for. {remedy}",
+            )
+        if t >= 2 * total_steps:
+            self._warn(
+                "overrun",
+                f"The run has made {t} updates, and total_steps is {total_steps}, so the weight decay has been "
+                "stronger than omega asks for. total_steps must count the calls of step(), not the epochs.",
+            )
+
+    @torch.no_grad()
+    def _check_size(self, optimizer: Optimizer, groups: list[tuple[Group, int]]) -> None:
+        """The checks' one read from the device. Each rank looks at a sample of its own shards."""
+        decayed = [(group, t, _samples(group["params"])) for group, t in groups]
+        decayed = [entry for entry in decayed if entry[2]]
+        if not decayed:
+            return
+        vectors = _samples([p for group in optimizer.param_groups for p in group["params"] if p.ndim == 1])
+        device = decayed[0][2][0].device
+        measured = [_rms(samples, device) for _, _, samples in decayed]
+        *sizes, trained = torch.stack([*measured, _has_trained_norms(vectors, device)]).tolist()
+        for (group, t, _), rms in zip(decayed, sizes, strict=True):
+            ratio = decay_rate(group, t) * rms / group["peak_lr"]
+            if ratio > (_OVERWHELMING_WHEN_TRAINED if trained and t == 0 else _OVERWHELMING_WHEN_FRESH):
+                self._warn("overwhelming", self._overwhelming(group, t, ratio))
+
+    def _overwhelming(self, group: Group, t: int, ratio: float) -> str:
+        constant = self._weight_decay * group["peak_lr"] * group["total_steps"]
+        matching = f"omega={constant:.2g}"
+        if group["decay"] == "log-time":
+            start = max(group["total_steps"] / group["horizon_ratio"], 1)
+            matching = f"omega={constant / math.log1p(group['total_steps'] / start):.2g}"
+        return (
+            f"At omega={group['omega']:g} the weight decay will overwhelm the updates: at the peak learning rate it "
+            f"takes {min(decay_rate(group, t), 1):.2%} of each parameter in a step, about {ratio:.0f} times what an "
+            f"update can give back. That erases a pretrained model. Pass {matching} to decay as much over the run as "
+            f"AdamW does at weight_decay={self._weight_decay:g}, or omega=0 for no decay."
+        )
+
+
+def _follow_scheduler(optimizer: Optimizer, index: int) -> None:
+    """torch's schedulers leave their base in the group as initial_lr, and OneCycleLR its maximum as max_lr."""
+    group = optimizer.param_groups[index]
+    if group.get("peak_lr_given"):
+        return
+    peak = group.get("max_lr") or _cyclic_maximum(optimizer, index) or group.get("initial_lr")
+    group["peak_lr"] = float(peak or group["peak_lr"])
+
+
+def _cyclic_maximum(optimizer: Optimizer, index: int) -> float | None:
+    """CyclicLR keeps its maximum to itself, and an optimizer has no link to its scheduler."""
+    for found in gc.get_objects():
+        if issubclass(type(found), CyclicLR):
+            groups = getattr(getattr(found, "optimizer", None), "param_groups", None)
+            if groups is optimizer.param_groups and index < len(getattr(found, "max_lrs", ())):
+                return found.max_lrs[index]
+    return None
+
+
+def _samples(params: list[Tensor]) -> list[Tensor]:
+    parts = [shards.local(param.detach()).flatten() for param in params if not param.is_meta]
+    return [part[:: len(part) // _SAMPLE | 1].float() for part in parts if len(part)]
+
+
+def _rms(samples: list[Tensor], device: torch.device) -> Tensor:
+    squares = torch.stack([sample.square().sum().to(device) for sample in samples])
+    return (squares.sum() / sum(map(len, samples))).sqrt()
+
+
+def _has_trained_norms(vectors: list[Tensor], device: torch.device) -> Tensor:
+    """1 if there are norm scales, known by a mean far from 0, and most have left their constant start."""
+    vectors = [vector for vector in vectors if len(vector) >= 8]
+    if not vectors:
+        return torch.zeros((), device=device)
+    spread, mean = torch.stack([torch.stack(torch.std_mean(vector)).to(device) for vector in vectors]).unbind(1)
+    is_scale = mean.abs() > 2 * spread
+    return ((is_scale & (spread > 0)).sum() > (is_scale & (spread == 0)).sum()).float()

@@ -1,0 +1,100 @@
+"""One step of a whole-matrix method, for parameters of equal shape at once."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from lit_adana.optim import shards
+from lit_adana.optim.matrix import METHODS
+from lit_adana.optim.matrix.layout import layout_of
+from lit_adana.optim.matrix.owners import EveryRank
+from lit_adana.optim.options import Group, state_dtype
+from lit_adana.optim.rules import Rule, State
+
+BATCH_ELEMENTS = 1 << 26  # a batch is copied several times over, so its size is limited
+
+
+class Directions(NamedTuple):
+    """The outcome of a step that has not been stored yet."""
+
+    directions: Tensor  # this rank's part of each parameter's, stacked
+    elementwise_state: State  # stacked likewise
+    matrix_state: dict[Tensor, State]  # of the parameters that this rank owns
+    inspected: State  # stacked like the directions, if asked for
+
+
+def batches(params: list[Tensor], owners: EveryRank) -> Iterator[list[Tensor]]:
+    by_shape: dict[Any, list[Tensor]] = {}
+    for param in params:
+        by_shape.setdefault((param.shape, shards.sharding(param)), []).append(param)
+    for alike in by_shape.values():
+        size = max(BATCH_ELEMENTS // alike[0].numel(), 1 if owners.ranks == 1 else min(owners.ranks, 8))
+        yield from (alike[start : start + size] for start in range(0, len(alike), size))
+
+
+def updates_done(rule: Rule, group: Group, param: Tensor, gradients_seen: int) -> int:
+    """t, which is negative while the first gradients only set a matrix method up."""
+    if not rule.matrix_method:
+        return gradients_seen
+    layout = layout_of(param.shape, group)
+    return gradients_seen - METHODS[rule.matrix_method].setup_steps(layout.rows, layout.columns, group)
+
+
+def elementwise_names(rule: Rule) -> tuple[str, ...]:
+    """The state that is shaped and sharded like the parameter."""
+    if not rule.matrix_method:
+        return rule.state_names
+    method = METHODS[rule.matrix_method]
+    return (*method.final_rule(rule).state_names, *method.elementwise_state)
+
+
+def matrix_state(rule: Rule, state: dict[str, Any]) -> State:
+    """The rest, which the matrix's owner holds whole."""
+    shared = ("step", *elementwise_names(rule))
+    return {name: value for name, value in state.items() if name not in shared}
+
+
+def directions(
+    rule: Rule,
+    group: Group,
+    states: dict[Any, dict[str, Any]],
+    t: int,
+    *,
+    owners: EveryRank,
+    divisor: Tensor | None,
+    inspect: bool = False,
+) -> Directions:
+    """For the parameters that are the keys of `states`. Every rank must call this."""
+    assert rule.matrix_method
+    method, params = METHODS[rule.matrix_method], list(states)
+    shape, layout, owned = params[0].shape, layout_of(params[0].shape, group), owners.owned(params)
+    with torch.autocast(params[0].device.type, enabled=False):
+        grads = torch.stack([shards.local(param.grad) for param in params]).to(state_dtype(params[0]))
+        if divisor is not None:
+            grads /= divisor.to(grads.device)
+        old = {name: torch.stack([shards.local(s[name]) for s in states.values()]) for name in method.elementwise_state}
+        inputs, elementwise = method.before(grads, old, group)
+        matrices = layout.split(owners.gather(params, inputs))
+        del grads, old, inputs
+
+        direction, changed, inspected = matrices, State(), State()
+        if owned:
+            stacked = {
+                name: torch.cat([states[p][name] for p in owned]) for name in matrix_state(rule, states[owned[0]])
+            }
+            direction, changed, inspected = method.transform(matrices, stacked, rule, group, t)
+
+        def returned(result: Tensor) -> Tensor:
+            return owners.scatter(params, layout.join(result, shape))
+
+        # A rank that owns nothing still takes part in each exchange.
+        wanted = ("m", "r") if inspect and t >= 0 and "m" in rule.state_names and rule.variance else ()
+        pieces = {name: value.split(layout.parts) for name, value in changed.items()}
+        return Directions(
+            returned(direction),
+            elementwise,
+            {param: {name: pieces[name][index] for name in pieces} for index, param in enumerate(owned)},
+            {name: returned(inspected[name] if owned else matrices) for name in wanted},
+        )

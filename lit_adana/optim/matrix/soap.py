@@ -1,0 +1,116 @@
+"""SOAP: an elementwise rule, run in the eigenbasis of the gradients' covariances (Vyas et al., arXiv:2409.11321).
+
+`SoapDana` has the equations. The rule's averages are stored in the rotated basis. Its first
+moments are carried over whenever the basis changes, which equals averaging them in the
+parameter's own basis and saves one rotation in each step.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from lit_adana.optim import rules
+from lit_adana.optim.matrix.method import MatrixMethod, Transformed
+from lit_adana.optim.options import Group
+from lit_adana.optim.rules import Rule, State
+
+_AXES = {"left": 1, "right": 2}
+_NULL = 1e-12  # an eigenvalue below this share of the largest is zero
+
+
+class Soap(MatrixMethod):
+    def final_rule(self, rule: Rule) -> Rule:
+        return rules.SGD
+
+    def setup_steps(self, rows: int, columns: int, group: Group) -> int:
+        return int(min(rows, columns) <= group["max_rotated_side"])
+
+    def state_size(self, rows: int, columns: int, rule: Rule, group: Group) -> int:
+        squares = sum(side**2 for side in (rows, columns) if side <= group["max_rotated_side"])
+        return len(rule.state_names) * rows * columns + 2 * squares
+
+    def transform(self, matrices: Tensor, state: State, rule: Rule, group: Group, t: int) -> Transformed:
+        grads = _within_range(matrices)
+        sides = [side for side, axis in _AXES.items() if grads.size(axis) <= group["max_rotated_side"]]
+        state = state or {name: torch.zeros_like(grads) for name in rule.state_names}
+        if t < 0:
+            for side in sides:
+                state[f"{side}_covariance"] = _covariance(grads, side)
+                state[f"{side}_basis"] = _eigenvectors(grads, side)
+            return Transformed(torch.zeros_like(grads), state, {})
+
+        bases = {side: state[f"{side}_basis"] for side in sides}
+        rotated, c = _rotated(grads, bases), rules.coefficients(rule, group, t)
+        if bases:
+            c = c._replace(eps=c.eps + _rounding_noise(rotated, state["v"], c.v_correction))
+        found = rules.direction(rule, rotated, state, c)
+        new = dict(found.state)
+        for side in sides:
+            covariance = state[f"{side}_covariance"]
+            new[f"{side}_covariance"] = covariance.lerp(_covariance(grads, side), 1 - group["covariance_beta"])
+        if (t + 1) % group["refresh_every"] == 0:
+            new = _with_new_bases(new, bases)
+        inspected = {"m": found.state["m"], "r": found.r} if rule.momentum else {}
+        return Transformed(_rotated_back(found.u, bases), new, inspected)
+
+
+def _within_range(grads: Tensor) -> Tensor:
+    """Scale down a matrix so large that the sum of its squares could overflow. Any other stays as it is."""
+    limit = math.sqrt(torch.finfo(grads.dtype).max / grads[0].numel()) / 4
+    return grads / (_largest_entry(grads) / limit).clamp(min=1.0)
+
+
+def _rounding_noise(rotated: Tensor, v: Tensor, v_correction: float) -> Tensor:
+    """What the rotation leaves in directions that have no gradient. Added to ε, it cannot become a full step."""
+    largest = torch.maximum(_largest_entry(rotated), _largest_entry(v).sqrt() * math.sqrt(v_correction))
+    return torch.finfo(rotated.dtype).eps * largest
+
+
+def _largest_entry(matrices: Tensor) -> Tensor:
+    return matrices.abs().amax(dim=(1, 2), keepdim=True)
+
+
+def _covariance(grads: Tensor, side: str) -> Tensor:
+    return grads @ grads.mT if side == "left" else grads.mT @ grads
+
+
+def _rotated(x: Tensor, bases: State) -> Tensor:
+    x = bases["left"].mT @ x if "left" in bases else x
+    return x @ bases["right"] if "right" in bases else x
+
+
+def _rotated_back(x: Tensor, bases: State) -> Tensor:
+    return _rotated(x, {side: basis.mT for side, basis in bases.items()})
+
+
+def _fit_for_solvers(covariances: Tensor) -> Tensor:
+    """Finite and of size 1. A NaN gradient still reaches the parameters, as in AdamW, but raises nothing here."""
+    covariances = covariances.nan_to_num(0.0, 0.0, 0.0)
+    return covariances / _largest_entry(covariances).clamp(min=torch.finfo(covariances.dtype).tiny)
+
+
+def _eigenvectors(grads: Tensor, side: str) -> Tensor:
+    """Of the covariance, as columns by falling eigenvalue. In float32 the solver can fail on a matrix of low rank."""
+    precise = (grads.cpu() if grads.is_mps else grads).double()
+    values, vectors = torch.linalg.eigh(_fit_for_solvers(_covariance(precise, side)))
+    # Any basis of the null space will do, and the solver's choice turns on rounding. Diagonalising a fixed
+    # matrix there makes runs repeatable, while the distinct diagonal entries leave the other vectors alone.
+    is_null = values <= _NULL * values[:, -1:]
+    ramp = torch.linspace(0, 1, values.size(1), dtype=values.dtype, device=values.device)
+    tie_break = ((vectors.mT * ramp) @ vectors) * (is_null[:, :, None] & is_null[:, None, :])
+    vectors = vectors @ torch.linalg.eigh(tie_break + torch.diag_embed((2 + ramp) * ~is_null)).eigenvectors
+    return vectors.flip(2).to(grads.dtype).to(grads.device).contiguous()
+
+
+def _with_new_bases(state: State, bases: State) -> State:
+    """One power step and a QR for each side, with the averages moved along."""
+    state, refreshed = dict(state), {}
+    for side, basis in bases.items():
+        powered = _fit_for_solvers(state[f"{side}_covariance"]) @ basis
+        order = (basis * powered).sum(dim=1).argsort(dim=1, descending=True, stable=True)  # by diag(QᵀLQ)
+        refreshed[side] = torch.linalg.qr(powered.take_along_dim(order[:, None, :], dim=2)).Q.contiguous()
+        state["v"] = state["v"].take_along_dim(order.unsqueeze(3 - _AXES[side]), dim=_AXES[side])
+    for name in state.keys() & {"m", "short"}:
+        state[name] = _rotated(_rotated_back(state[name], bases), refreshed)
+    return state | {f"{side}_basis": basis for side, basis in refreshed.items()}
