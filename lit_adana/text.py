@@ -10,6 +10,7 @@ import yaml
 from lit_adana.errors import InputError
 
 HEAD_BYTES = 1 << 16
+TABLE_LIMIT = 64 << 20
 
 _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),

@@ -13,8 +13,23 @@ import pandas as pd
 from scipy import stats
 
 SIZE = ["non_embedding_params", "total_params", "tokens"]
-OPTIONS = ("kappa", "omega", "horizon_ratio", "clipsnr", "alpha_scale", "delta", "eps", "decay", "convention")
-CONTEXT = ("ladder", "head_dim", "vocab_size", "seq_len", "batch_size", "tokens_per_param", "schedule")
+OPTIONS: tuple[str, ...] = (
+    "kappa",
+    "omega",
+    "horizon_ratio",
+    "clipsnr",
+    "alpha_scale",
+    "delta",
+    "eps",
+    "decay",
+    "convention",
+)
+OPTIONS += ("beta1", "beta2", "momentum")
+CONTEXT: tuple[str, ...] = ("ladder", "head_dim", "vocab_size", "seq_len", "batch_size", "tokens_per_param", "schedule")
+CONTEXT += ("warmup_fraction", "final_lr_fraction")
+
+# The `stage` of a run in a sweep with `tune`: part of a search, or its winner on a fresh seed.
+SEARCH, FINAL, SEARCH_LR_ALONE, FINAL_LR_ALONE = "search", "final", "search-lr-alone", "final-lr-alone"
 
 _OUTLIER_RATIO, _OUTLIER_FLOOR = 3.0, 0.03
 

@@ -2,19 +2,22 @@
 
 import signal
 from argparse import ArgumentParser
+from pathlib import Path
 
-from lit_adana.sweeps.driver import describe_cost, dry_run, run_sweep
+from lit_adana.sweeps.cost import describe_cost, dry_run
+from lit_adana.sweeps.driver import run_sweep
 from lit_adana.sweeps.spec import read_sweep
 
 
 def run(arguments: list[str]) -> int:
-    parser = ArgumentParser("python -m lit_adana sweep", description="Train over a grid, tuning the learning rate.")
+    parser = ArgumentParser("python -m lit_adana sweep", description="Train over a grid, tuning each optimizer alike.")
     parser.add_argument("--config", "-c", required=True, help="The sweep file.")
     parser.add_argument("--dry_run", action="store_true", help="List the runs and their compute, and start none.")
     parser.add_argument("--scale", help="Which of the file's `scales` to use, if it has any.")
     parser.add_argument("--out", help="The folder for results.csv, in place of the file's.")
     parser.add_argument("--store", help="The folder of the runs, which sweeps share, in place of the file's.")
     parser.add_argument("--workers", type=int, help="Runs at a time, in place of the file's.")
+    parser.add_argument("--reuse", type=Path, help="An earlier results.csv, whose runs need not be made again.")
     options = parser.parse_args(arguments)
     overrides = {name: value for name in ("out", "store", "workers") if (value := getattr(options, name)) is not None}
     sweep = read_sweep(options.config, options.scale, **overrides)
@@ -26,6 +29,6 @@ def run(arguments: list[str]) -> int:
         return 0
     before = signal.signal(signal.SIGTERM, signal.default_int_handler)  # stop as on Ctrl-C, with the runs saved
     try:
-        return run_sweep(sweep)
+        return run_sweep(sweep, reuse=options.reuse)
     finally:
         signal.signal(signal.SIGTERM, before)

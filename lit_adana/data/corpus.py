@@ -1,6 +1,7 @@
 """Opening a folder of shards: ours, llm.c's, modded-nanogpt's or nanoGPT's."""
 
 import hashlib
+import importlib.metadata
 import os
 import platform
 import re
@@ -9,12 +10,14 @@ from pathlib import Path
 
 from lit_adana.data.prepare import MANIFEST, PROGRESS, prepare
 from lit_adana.data.shards import Shard, checksum
-from lit_adana.data.sources import STDLIB
+from lit_adana.data.sources import STDLIB, TORCH_SOURCE
 from lit_adana.errors import InputError
 from lit_adana.storage import locked, read_json
 
 _VERIFY_UP_TO_TOKENS = 50_000_000  # reading more at each start of each rank would be felt
 _GPT2_VOCABULARY, _LLAMA3_VOCABULARY = 50_257, 128_256  # what llm.c writes as uint16 and as uint32
+# The corpora that need no download, and the share of their documents that goes to validation.
+_BUILT_IN = {STDLIB: 0.05, TORCH_SOURCE: 0.15}
 
 
 @dataclass(frozen=True)
@@ -28,25 +31,26 @@ class Corpus:
 
 
 def corpus_folder(path: str) -> Path:
-    if path != STDLIB or Path(path).exists():
+    if path not in _BUILT_IN or Path(path).exists():
         return Path(path).expanduser()
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    return cache / "lit_adana" / f"{STDLIB}-{platform.python_version()}"
+    version = platform.python_version() if path == STDLIB else importlib.metadata.version("torch").partition("+")[0]
+    return cache / "lit_adana" / f"{path}-{version}"
 
 
 def vocabulary_size(path: str | None) -> int:
     """The corpus's vocabulary, or GPT-2's while the folder does not exist. Prepares nothing."""
-    if path == STDLIB:
+    if path in _BUILT_IN:
         return 257
     return open_corpus(path).vocab_size if path and corpus_folder(path).exists() else _GPT2_VOCABULARY
 
 
 def open_corpus(path: str) -> Corpus:
-    """The shards in the folder `path`. "python-stdlib" is prepared, as bytes, on first use."""
+    """The shards in the folder `path`. A built-in corpus is prepared, as bytes, on first use."""
     folder = corpus_folder(path)
-    if path == STDLIB and not (folder / MANIFEST).exists():
+    if path in _BUILT_IN and not (folder / MANIFEST).exists():
         with locked(folder.parent, wait=True):
-            prepare(STDLIB, folder, tokenizer="bytes", val_fraction=0.05)
+            prepare(path, folder, tokenizer="bytes", val_fraction=_BUILT_IN[path])
     remedy = "python -m lit_adana prepare SOURCE --out FOLDER"
     if not folder.is_dir():
         raise InputError(f"data.path: there is no folder {folder}. Check the spelling, or make one: {remedy}")

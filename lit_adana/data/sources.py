@@ -1,6 +1,7 @@
 """Where documents come from. A source remembers its position, so that `prepare` can resume."""
 
 import hashlib
+import importlib.metadata
 import itertools
 import os
 import re
@@ -12,7 +13,7 @@ from typing import Any, Protocol
 from lit_adana.data.readers import BinaryFileError, Piece, document_of, read_file
 from lit_adana.errors import InputError
 
-STDLIB = "python-stdlib"
+STDLIB, TORCH_SOURCE = "python-stdlib", "torch-source"
 PRESETS = {
     "fineweb": ("HuggingFaceFW/fineweb", "sample-100BT"),
     "fineweb-10bt": ("HuggingFaceFW/fineweb", "sample-10BT"),
@@ -125,8 +126,8 @@ def open_source(
     """Files and folders, a preset, or a Hub data set as `owner/name` or `hf:name`."""
     first = names[0]
     if len(names) == 1 and not Path(first).exists():
-        if first == STDLIB:
-            return Files(STDLIB, stdlib_files(), column, encoding)
+        if first in (STDLIB, TORCH_SOURCE):
+            return Files(first, stdlib_files() if first == STDLIB else _torch_files(), column, encoding)
         if first.lower() in PRESETS:
             name, preset_subset = PRESETS[first.lower()]
             return Hub(name, subset or preset_subset, split, column)
@@ -138,7 +139,7 @@ def open_source(
         if not path.is_dir() and not path.is_file():
             raise InputError(
                 f"There is no file or folder {path}. For a Hugging Face data set write hf:NAME, "
-                f"or use a preset: {', '.join([*PRESETS, STDLIB])}."
+                f"or use a preset: {', '.join([*PRESETS, STDLIB, TORCH_SOURCE])}."
             )
         files += [file for file in _walk(path, {out.resolve()}) if file.match(include)] if path.is_dir() else [path]
     if not files:
@@ -165,4 +166,12 @@ def stdlib_files() -> list[Path]:
     for folder, subfolders, names in os.walk(root):
         subfolders[:] = [name for name in subfolders if name.isidentifier() and name not in _NOT_STDLIB]
         files += [Path(folder, name) for name in names if name.endswith(".py") and "sysconfigdata" not in name]
+    return sorted(files, key=lambda path: path.parts)
+
+
+def _torch_files() -> list[Path]:
+    """Without its tests' tables, and without the files that differ between its builds."""
+    root = Path(str(importlib.metadata.distribution("torch").locate_file("torch")))
+    left_out = {"testing", "test", "include", "share", "lib", "bin", "version.py"}
+    files = [path for path in root.rglob("*.py") if not left_out.intersection(path.relative_to(root).parts)]
     return sorted(files, key=lambda path: path.parts)

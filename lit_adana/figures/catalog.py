@@ -13,7 +13,8 @@ from lit_adana.figures.results import Drawing, Results
 from lit_adana.reports.style import literal, styled
 from lit_adana.reports.table import read_table
 from lit_adana.storage import write_csv
-from lit_adana.sweeps.driver import describe_cost, dry_run, run_sweep
+from lit_adana.sweeps.cost import describe_cost, dry_run
+from lit_adana.sweeps.driver import run_sweep
 from lit_adana.sweeps.spec import Sweep, read_sweep
 from lit_adana.text import find_config, read_config
 from lit_adana.training.configuration import Configuration

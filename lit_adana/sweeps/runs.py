@@ -2,7 +2,9 @@
 
 import hashlib
 import json
-import re
+import threading
+from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -13,12 +15,13 @@ from lit_adana.errors import InputError
 from lit_adana.optim.registry import default_options
 from lit_adana.storage import to_json
 from lit_adana.sweeps.search import rounded
-from lit_adana.sweeps.spec import Point, Sweep, as_flags, key_of
+from lit_adana.sweeps.spec import BETAS, Point, Sweep, as_flags, column_of, key_of, listed
 from lit_adana.training.configuration import Configuration, devices_per_node
 from lit_adana.training.recipe import Plan, make_plan
 from lit_adana.training.results import read_result, run_settings
 
 _OPTION = "model.optimizer_args."
+_BUDGET_AXES = ("tokens_per_param", "trainer.max_steps")
 
 
 @dataclass(frozen=True)
@@ -30,17 +33,19 @@ class Run:
     store: Path
     devices: int  # on each node
     nodes: int
+    chosen: Point  # what the sweep sets for it, where `point` also has the defaults
+    tunable: Point  # its values of the settings in `tune`
+    stage: str | None = None
 
-    def at(self, lr: float) -> "Run":
-        return replace(self, plan=replace(self.plan, lr=lr), settings=self.settings | {"lr": lr})
+    def at(self, lr: float, stage: str | None = None) -> "Run":
+        return replace(self, plan=replace(self.plan, lr=lr), settings=self.settings | {"lr": lr}, stage=stage)
 
     @property
     def folder(self) -> Path:
         # 4 and 4.0 are one setting.
         canonical = json.loads(to_json(self.settings), parse_int=float)
         digest = hashlib.sha256(json.dumps(canonical, sort_keys=True).encode()).hexdigest()[:12]
-        recipe = self.plan.recipe
-        return self.store / re.sub(r"[^\w.-]", "-", f"{recipe.ladder}-{recipe.heads}-{recipe.optimizer}-{digest}")
+        return self.store / f"{self.plan.recipe.folder_name}-{digest}"
 
     @property
     def command(self) -> list[str]:
@@ -57,33 +62,103 @@ class Run:
         result = read_result(self.folder)
         return result if result and result["status"] != "interrupted" else None
 
-    def row(self, status: str, val_loss: float | None) -> dict[str, Any]:
+    def row(self, outcome: dict[str, Any]) -> dict[str, Any]:
         """Its line in results.csv."""
         summary, plan = self.plan.summary(), self.plan
         row = {name: summary.pop(name) for name in ("ladder", "heads", "optimizer")}
-        row |= {"val_loss": val_loss, "status": status, "lr": summary.pop("lr"), "seed": plan.recipe.seed}
+        row |= {
+            "val_loss": outcome["val_loss"],
+            "status": outcome["status"],
+            "lr": summary.pop("lr"),
+            "seed": plan.recipe.seed,
+        }
         row |= {name: self.settings.get(name) for name in ("head_dim", "vocab_size", "seq_len", "batch_size")}
         row["kappa"] = self.settings.get("optimizer_args.kappa")
-        return row | self.point | summary | {"run": self.folder.name}
+        tuning = self.tunable | {"stage": self.stage, "tuned": " ".join(self.tunable)} if self.stage else {}
+        return row | self.point | tuning | summary | {"hours": outcome.get("hours"), "run": self.folder.name}
 
 
-def resolve(sweep: Sweep, *, with_data: bool = True) -> list[Run]:
-    """Check every point, and give each distinct one as a run. Searched and listed rates are still to be set."""
-    base = [*sweep.base_flags(), "--trainer.enable_progress_bar=false"]
-    is_law = isinstance(sweep.lr, str) and sweep.lr != "search"
-    rate = ["--model.lr=auto", *[f"--model.lr_law={sweep.lr}"] * (sweep.lr != "auto")] if is_law else ["--model.lr=1"]
-    setup = Configuration("fit", base)
-    base_optimizer = setup.recipe.optimizer
-    points = sweep.points()
-    applicable = [_applicable(point, base_optimizer) for point in points]
-    columns = list(dict.fromkeys(column for point in points for column in point))
-    if unused := [column for column in columns if not any(column in point for point in applicable)]:
-        raise InputError(f"No optimizer of this sweep has the option {unused[0]}. Check its spelling.")
+Ladder = list[list[Run]]  # points from cheap to dear, each with its seeds
 
-    runs: dict[Path, Run] = {}
-    for point in applicable:
-        flags = base + as_flags(point)
-        setup.parse(flags + rate)
+
+def ladders(sweep: Sweep, runs: list[Run]) -> list[Ladder]:
+    """Runs that differ only in their size and seed belong together, and with `tune` those of all budgets."""
+    steps = ("heads", "seed", *_BUDGET_AXES * bool(sweep.tune))
+    found: dict[str, dict[tuple[float, int], list[Run]]] = defaultdict(lambda: defaultdict(list))
+    for run in runs:
+        rest = {column: value for column, value in run.point.items() if column not in steps}
+        found[to_json(rest)][run.plan.summary()["pfh"], run.plan.recipe.heads].append(run)
+    return [[points[key] for key in sorted(points)] for points in found.values()]
+
+
+def fixed_rates(sweep: Sweep, run: Run) -> list[Run]:
+    return [run] if isinstance(sweep.lr, str) else [run.at(float(rate)) for rate in dict.fromkeys(listed(sweep.lr))]
+
+
+def resolve(sweep: Sweep) -> list[Run]:
+    return Resolver(sweep).runs()
+
+
+class Resolver:
+    """Checks a sweep's points and turns them into runs. Searched and listed learning rates are still to be set."""
+
+    def __init__(self, sweep: Sweep, *, with_data: bool = True) -> None:
+        self._sweep, self._with_data = sweep, with_data
+        self._base = [*sweep.base_flags(), "--trainer.enable_progress_bar=false"]
+        self._setup = Configuration("fit", self._base)
+        self._base_optimizer = self._setup.recipe.optimizer
+        self._base_options = self._setup.recipe.optimizer_args
+        self._columns = list(dict.fromkeys(column for point in sweep.points() for column in point))
+        self._known: dict[str, Run] = {}
+        self._lock = threading.Lock()  # there is one parser, and the ladders are climbed side by side
+
+    def runs(self) -> list[Run]:
+        """Each distinct point."""
+        fixed = {column_of(name): value for name, value in self._sweep.set.items() if column_of(name) in BETAS}
+        points = [fixed | point for point in self._sweep.points()]
+        for column in [*fixed, *self._columns, *self._sweep.tuned]:
+            wanting = [point for point in points if column in point or column in self._sweep.tuned]
+            if not any(self._has(point, column) for point in wanting):
+                raise InputError(f"No optimizer of this sweep has the option {column}. Check its spelling.")
+        runs: dict[Path, Run] = {}
+        for point in points:
+            run = self._run({column: value for column, value in point.items() if self._has(point, column)})
+            runs.setdefault(run.folder, run)
+        return list(runs.values())
+
+    def varied(self, run: Run, changes: Point) -> Run:
+        """The same point of the sweep, with other values of the tuned settings or another seed."""
+        varied = self._run(run.chosen | changes)
+        return replace(varied, point=run.point | {"seed": varied.plan.recipe.seed})
+
+    def _options(self, point: Point) -> dict[str, Any]:
+        return default_options(point.get("optimizer", self._base_optimizer))
+
+    def _has(self, point: Point, column: str) -> bool:
+        """False for an option that the optimizer lacks, so that AdamW is not run once for each κ."""
+        key, options = key_of(column), self._options(point)
+        if column == "horizon_ratio" and "decay" not in self._sweep.tuned:
+            return column in options and (options | self._base_options | point).get("decay") != "constant"
+        return not key.startswith(_OPTION) or ("betas" if column in BETAS else key.removeprefix(_OPTION)) in options
+
+    def _run(self, chosen: Point) -> Run:
+        with self._lock:
+            if (key := to_json(chosen)) not in self._known:
+                self._known[key] = self._parse(chosen)
+            return self._known[key]
+
+    def _flags(self, chosen: Point) -> list[str]:
+        settings = {column: value for column, value in chosen.items() if column not in BETAS}
+        if chosen.keys() & set(BETAS):
+            betas = chosen.get("optimizer_args.betas") or (self._options(chosen) | self._base_options)["betas"]
+            settings["optimizer_args.betas"] = [chosen.get(name, beta) for name, beta in zip(BETAS, betas, strict=True)]
+        return self._base + as_flags(settings)
+
+    def _parse(self, chosen: Point) -> Run:
+        sweep, setup, flags = self._sweep, self._setup, self._flags(chosen)
+        is_law = isinstance(sweep.lr, str) and sweep.lr != "search"
+        law = [f"--model.lr_law={sweep.lr}"] if sweep.lr != "auto" else []
+        setup.parse(flags + (["--model.lr=auto", *law] if is_law else ["--model.lr=1"]))
         trainer = setup.config.trainer
         plan = make_plan(setup.recipe, setup.data, trainer.max_steps)
         config = yaml.safe_load(setup.as_yaml())
@@ -91,32 +166,29 @@ def resolve(sweep: Sweep, *, with_data: bool = True) -> list[Run]:
             flags.append("--trainer.devices=1")
         devices = 1 if str(trainer.devices) == "auto" else devices_per_node(trainer.devices)
         setup.data.rows_at_once(devices * trainer.num_nodes)
-        settings = run_settings(plan, setup.data, setup.precision) if with_data else plan.settings()
+        settings = run_settings(plan, setup.data, setup.precision) if self._with_data else plan.settings()
         if config["trainer"]["callbacks"]:  # they may change the run, or record what a figure needs
             settings["callbacks"] = config["trainer"]["callbacks"]
+
         # A point that leaves an axis alone still has a value on it, which decides what it is compared with.
-        values = {column: point.get(column, _setting(column, config, settings)) for column in columns}
-        values = {column: value for column, value in values.items() if value is not None}
-        run = Run(values, plan, tuple(flags), settings, Path(sweep.store), devices, trainer.num_nodes)
-        run = run.at(rounded(plan.lr))
-        runs.setdefault(run.folder, run)
-    return list(runs.values())
+        def values(columns: Iterable[str], options: dict[str, Any]) -> Point:
+            known = {f"optimizer_args.{name}": value for name, value in options.items()} | settings
+            return {c: chosen.get(c, _setting(c, config, known)) for c in columns if self._has(chosen, c)}
 
-
-def _applicable(point: Point, base_optimizer: str) -> Point:
-    """Without the options that its optimizer lacks, so that AdamW is not run once for each κ."""
-    options = default_options(point.get("optimizer", base_optimizer))
-    keys = {column: key_of(column) for column in point}
-    return {
-        c: point[c] for c, key in keys.items() if not key.startswith(_OPTION) or key.removeprefix(_OPTION) in options
-    }
+        point = {column: value for column, value in values(self._columns, {}).items() if value is not None}
+        tunable = values(sweep.tuned, self._options(chosen))
+        run = Run(point, plan, tuple(flags), settings, Path(sweep.store), devices, trainer.num_nodes, chosen, tunable)
+        return run.at(rounded(plan.lr))
 
 
 def _setting(column: str, config: dict[str, Any], settings: dict[str, Any]) -> Any:
     key = key_of(column)
+    if column in BETAS:
+        return (settings.get("optimizer_args.betas") or (None, None))[BETAS.index(column)]
     if key.startswith(_OPTION):
-        return settings.get(key.removeprefix("model."))
-    value: Any = config
+        value = settings.get(key.removeprefix("model."))
+        return list(value) if isinstance(value, tuple) else value
+    value = config
     for part in key.split("."):
         value = value.get(part) if isinstance(value, dict) else None
     return value

@@ -9,6 +9,10 @@ _MARGIN = 2  # worse points needed on each side
 LEAST_RUNS = 1 + 2 * _MARGIN * len(_FACTORS)
 
 
+class CrashedError(Exception):
+    """A run left no result, so the search that asked for it cannot go on."""
+
+
 class Found(NamedTuple):
     losses: dict[float, float]  # by learning rate; infinite where the run diverged
     bracketed: bool  # False if the cap on runs ended the search

@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 import json
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -21,21 +22,43 @@ _SHORT_NAMES = {
     **{name: f"model.optimizer_args.{name}" for name in OPTIONS},
     "seed": "seed_everything",
 }
-_COLUMNS = {key: name for name, key in _SHORT_NAMES.items()}
+_COLUMNS = {key: name for name, key in _SHORT_NAMES.items() if name != "momentum"}
+# These came later, so their full keys stay the names of their columns.
+_SHORT_NAMES |= {name: f"model.{name}" for name in ("warmup_fraction", "final_lr_fraction")}
+_SHORT_NAMES["betas"] = "model.optimizer_args.betas"
+_ALIASES = {"betas": "optimizer_args.betas"}
+_LR_SEARCH_RUNS, _TUNING_RUNS, _SEARCH_SEED = 24, 40, 1000
+BETAS = ("beta1", "beta2")  # the halves of an optimizer's `betas`
 _POINT_LIMIT = 100_000
 
 
 @dataclass(frozen=True)
 class Search:
     start: float = 2e-3  # for the smallest size; each other starts from its neighbour's optimum
-    max_runs: int = 24
+    max_runs: int | None = None  # for each size; by default 24, or with `tune` 40
     max_heads: int | None = None  # larger sizes take their rate from the law fitted on the smaller
+    carried_runs: int | None = None  # with `tune`, for each size after the first; by default half of max_runs
+    lr_alone: bool = True  # with `tune`, also measure each optimizer with nothing but its lr tuned
 
     def __post_init__(self) -> None:
         check_range("search.start", self.start, "(0, inf)")
-        check_count("search.max_runs", self.max_runs)
-        if self.max_heads is not None:
-            check_count("search.max_heads", self.max_heads)
+        check_choice("search.lr_alone", str(self.lr_alone).lower(), ("true", "false"))
+        for name in ("max_runs", "max_heads", "carried_runs"):
+            if getattr(self, name) is not None:
+                check_count(f"search.{name}", getattr(self, name))
+
+
+@dataclass(frozen=True)
+class Range:
+    """The values that `tune` may give a setting, evenly spaced or, with `log`, in equal ratios."""
+
+    low: float
+    high: float
+    log: bool = False
+
+    def __post_init__(self) -> None:
+        check_range("the low end of a range", self.low, "(0, inf)" if self.log else "(-inf, inf)")
+        check_range("the high end of a range", self.high, f"({self.low}, inf)")
 
 
 @dataclass(frozen=True)
@@ -46,6 +69,7 @@ class Sweep:
     set: dict[str, Any] = field(default_factory=dict)
     lr: Any = "search"  # or auto, a number, a list of numbers, or the path of an lr_laws.json
     search: Search = field(default_factory=Search)
+    tune: dict[str, Any] = field(default_factory=dict)  # {name: candidates or range}
     store: str = "runs/store"
     workers: int | None = None
     slurm: dict[str, Any] | None = None  # submitit's parameters
@@ -62,6 +86,51 @@ class Sweep:
             check_choice("lr", self.lr, ("search", "auto", "a list", "an lr_laws.json"))
         for name in self.set:
             column_of(name)
+        if self.tune:
+            self._check_tune()
+
+    def _check_tune(self) -> None:
+        if not isinstance(self.tune, dict):
+            raise InputError("`tune` must give each setting its candidates or its range, as in `omega: [1, 2, 4, 8]`.")
+        if isinstance(self.lr, str) and self.lr != "search":
+            raise InputError(f"`tune` searches the learning rate too, so `lr` must be search or a list, not {self.lr}.")
+        axes = {key_of(column) for point in self.points() for column in point}
+        keys = [key_of(column_of(name)) for name in self.tune]
+        for name, key in zip(self.tune, keys, strict=True):
+            if key in axes or keys.count(key) > 1:
+                raise InputError(f"tune: {name} is also an axis, or is given twice. Keep one.")
+            if key in ("seed_everything", "model.optimizer") or key.startswith(("data.path", "data.val_tokens")):
+                raise InputError(f"tune: {name} is not a setting of which the best can be taken. Make it an axis.")
+        if not all(self.tuned.values()):
+            raise InputError("`tune` must give each setting one or more candidates.")
+
+    @property
+    def tuned(self) -> dict[str, Range | list[Any]]:
+        """`tune`, by the names of the results' columns."""
+        spellings = {"min": "low", "max": "high"}
+        return {
+            column_of(name): _section(Range, {spellings.get(end, end): value for end, value in choice.items()})
+            if isinstance(choice, dict)
+            else listed(choice)
+            for name, choice in self.tune.items()
+        }
+
+    @cached_property
+    def search_seed(self) -> int:
+        """With `tune`, the seeds of the axes are kept for the winners."""
+        taken = {point.get("seed") for point in self.points()} | {self.set.get("seed"), self.set.get("seed_everything")}
+        return next(seed for seed in itertools.count(_SEARCH_SEED) if seed not in taken)
+
+    @property
+    def lr_search_runs(self) -> int:
+        return self.search.max_runs or _LR_SEARCH_RUNS
+
+    def tuning_runs(self, is_first_size: bool) -> int:
+        runs = self.search.max_runs or _TUNING_RUNS
+        return runs if is_first_size else self.search.carried_runs or max(runs // 2, 1)
+
+    def is_searched(self, heads: int) -> bool:
+        return heads <= (self.search.max_heads or heads)
 
     def points(self) -> list[Point]:
         points: list[Point] = []
@@ -76,14 +145,19 @@ class Sweep:
         return points
 
     def base_flags(self) -> list[str]:
-        return [flag for name in listed(self.base) for flag in ("--config", str(name))] + as_flags(self.set)
+        fixed = {name: value for name, value in self.set.items() if column_of(name) not in BETAS}
+        return [flag for name in listed(self.base) for flag in ("--config", str(name))] + as_flags(fixed)
 
     def runs_at_least(self) -> int:
-        return min(LEAST_RUNS, self.search.max_runs)
+        return min(LEAST_RUNS, self.lr_search_runs)
 
 
 def listed(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [value]
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool)
 
 
 def column_of(name: str) -> str:
@@ -92,7 +166,7 @@ def column_of(name: str) -> str:
         raise InputError("The learning rate is not an axis or a setting here. Give it as the sweep's own `lr`.")
     if "." not in str(name) and name != "seed_everything":
         check_choice("axis", name, [*_SHORT_NAMES, "a full key such as model.z_loss"])
-    return _COLUMNS.get(name, name).replace("model.optimizer_args.", "optimizer_args.")
+    return (_COLUMNS | _ALIASES).get(name, name).replace("model.optimizer_args.", "optimizer_args.")
 
 
 def key_of(column: str) -> str:
@@ -132,7 +206,7 @@ def _settings(path: Path, scale: str | None, seen: tuple[Path, ...]) -> dict[str
 
 def _merged(old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
     merged = old | new
-    for key in ("set", "search", "slurm"):
+    for key in ("set", "search", "tune", "slurm"):
         if isinstance(old.get(key), dict) and isinstance(new.get(key), dict):
             merged[key] = old[key] | new[key]
     if "axes" in old and "axes" in new and all(isinstance(a, dict) for a in listed(old["axes"]) + listed(new["axes"])):
@@ -153,4 +227,9 @@ def _section(kind: type[Section], settings: Any) -> Section:
         raise InputError(f"`{kind.__name__.lower()}` must hold `key: value` settings, not {settings!r}.")
     for key in settings:
         check_choice(f"{kind.__name__.lower()} setting", key, [f.name for f in dataclasses.fields(kind)])  # type: ignore[arg-type]
-    return kind(**settings)
+    try:
+        return kind(**settings)
+    except TypeError:
+        raise InputError(
+            f"The {kind.__name__.lower()} {settings} is not complete. A range needs low and high."
+        ) from None

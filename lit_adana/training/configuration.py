@@ -133,8 +133,7 @@ class Configuration(LightningCLI):
         self.recipe = Recipe(**self.config.model.as_dict())
         self.data = TokenData(**self.config.data.as_dict())
         self.policy = CheckpointPolicy(**self.config.checkpoint.as_dict())
-        name = re.sub(r"[^\w.-]", "-", f"{self.recipe.ladder}-{self.recipe.heads}-{self.recipe.optimizer}")
-        self.run_dir = Path(self.config.run_dir or f"runs/{name}").expanduser()
+        self.run_dir = Path(self.config.run_dir or f"runs/{self.recipe.folder_name}").expanduser()
         self.ckpt_path = Path(self.config.ckpt_path).expanduser() if self.config.ckpt_path else None
 
     def as_yaml(self) -> str:

@@ -38,13 +38,14 @@ def read_result(run_dir: Path) -> dict[str, Any] | None:
     return read_json(run_dir / RESULT, "result") if (run_dir / RESULT).exists() else None
 
 
-def write_result(run_dir: Path, trainer: Trainer, status: str, settings: dict[str, Any]) -> None:
+def write_result(run_dir: Path, trainer: Trainer, status: str, settings: dict[str, Any], hours: float | None) -> None:
     module: Any = trainer.lightning_module
     device = trainer.strategy.root_device
     result = {
         "status": status,
         "val_loss": None if status == "diverged" else module.val_loss,
         **module.plan.summary(trainer.global_step),
+        "hours": hours,
         "data": {
             "path": module.data.path,
             "fingerprint": settings["corpus"],

@@ -22,6 +22,7 @@ from lit_adana.training.checkpoints import Checkpoint
 from lit_adana.training.module import DivergedError
 from lit_adana.training.results import write_result
 from lit_adana.training.signals import StopRequest, requeue_slurm_job
+from lit_adana.training.stopwatch import Stopwatch
 
 
 @dataclass(frozen=True)
@@ -81,6 +82,7 @@ class RunKeeper(Callback):
             stop,
             start,
         )
+        self.stopwatch = Stopwatch()
         self._saved_step, self._saved_at = 0, time.monotonic()
 
     def on_fit_start(self, trainer: Trainer, module: Any) -> None:
@@ -128,12 +130,15 @@ class RunKeeper(Callback):
     def _conclude(self, trainer: Trainer, status: str) -> None:
         # The other ranks wait, since a launcher kills the rest as soon as one exits.
         flush(trainer)
-        _on_rank_zero(trainer, lambda: write_result(self.run_dir, trainer, status, self.settings))
+        self.stopwatch.pause(trainer)
+        hours = self.stopwatch.hours(trainer.global_step)
+        _on_rank_zero(trainer, lambda: write_result(self.run_dir, trainer, status, self.settings, hours))
 
     def _save(self, trainer: Trainer, module: Any) -> None:
         step, model = trainer.global_step, module.model
         if step == self._saved_step:
             return
+        self.stopwatch.pause(trainer)
         finite = torch.stack([shards.local(param.detach()).isfinite().all() for param in model.parameters()]).all()
         if _largest_over_ranks(trainer, [not finite])[0]:
             raise DivergedError(f"after step {step} the weights are not finite")

@@ -77,7 +77,8 @@ def fit(
             f"in {run_dir}"
         )
         start = _open_folder(trainer, settings, ckpt_path, config_text) if trainer.is_global_zero else None
-        trainer.callbacks.append(RunKeeper(run_dir, policy, settings, stop, start))  # type: ignore[attr-defined]
+        keeper = RunKeeper(run_dir, policy, settings, stop, start)
+        trainer.callbacks += [keeper, keeper.stopwatch]  # type: ignore[attr-defined]
         try:
             with stop.listening():
                 trainer.fit(module, datamodule=data)

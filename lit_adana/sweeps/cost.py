@@ -1,0 +1,51 @@
+"""What a sweep will cost, before anything is trained."""
+
+from typing import Any
+
+from lit_adana.sweeps.runs import Resolver, Run, fixed_rates, ladders
+from lit_adana.sweeps.spec import Sweep
+from lit_adana.sweeps.tuning import LEAST_LR_ALONE_RUNS, LR_ALONE_RUNS, tuning_space
+
+
+def dry_run(sweep: Sweep) -> list[dict[str, Any]]:
+    """For each point, how its lr is chosen, and the fewest and the most runs and petaflop-hours. Needs no data."""
+    resolver, lines = Resolver(sweep, with_data=False), []
+    for ladder in ladders(sweep, resolver.runs()):
+        for index, seeds in enumerate(ladder):
+            rates, counts = _tuned(sweep, resolver, seeds, index == 0) if sweep.tune else _untuned(sweep, seeds)
+            pfh = seeds[0].plan.summary()["pfh"]
+            lines.append({"point": seeds[0].label, "lr": rates, "runs": counts, "pfh": [pfh * n for n in counts]})
+    return lines
+
+
+def _untuned(sweep: Sweep, seeds: list[Run]) -> tuple[str, list[int]]:
+    if sweep.lr != "search":
+        runs = fixed_rates(sweep, seeds[0])
+        return ", ".join(f"{run.plan.lr:g}" for run in runs), [len(runs) * len(seeds)] * 2
+    if sweep.is_searched(seeds[0].plan.recipe.heads):
+        return "search", [count + len(seeds) - 1 for count in (sweep.runs_at_least(), sweep.lr_search_runs)]
+    return "law of the smaller sizes", [len(seeds)] * 2
+
+
+def _tuned(sweep: Sweep, resolver: Resolver, seeds: list[Run], is_first: bool) -> tuple[str, list[int]]:
+    """The runs of lr alone are often those of the full search too, which the fewest allows for."""
+    lr_alone = sweep.search.lr_alone
+    if not sweep.is_searched(seeds[0].plan.recipe.heads):
+        return "law of the smaller sizes, with their settings", [len(seeds), len(seeds) * (1 + lr_alone)]
+    _, *others = tuning_space(sweep, resolver, seeds[0])
+    runs = sweep.tuning_runs(is_first) + len(seeds)
+    fewest = max(runs, lr_alone * LEAST_LR_ALONE_RUNS)
+    return f"search, with {', '.join(others) or 'nothing else'}", [
+        fewest,
+        runs + lr_alone * (LR_ALONE_RUNS + len(seeds)),
+    ]
+
+
+def describe_cost(lines: list[dict[str, Any]]) -> str:
+    """The total of some lines of `dry_run`."""
+
+    def span(key: str, spec: str) -> str:
+        return " to ".join(dict.fromkeys(format(sum(line[key][end] for line in lines), spec) for end in (0, 1)))
+
+    runs = span("runs", ",")
+    return f"{runs} run{'s' * (runs != '1')}, {span('pfh', '.3g')} petaflop-hours"

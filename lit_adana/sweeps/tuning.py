@@ -1,0 +1,137 @@
+"""A sweep's `tune`: the same number of runs for each optimizer, and then its winner again on fresh seeds."""
+
+import math
+from collections.abc import Callable
+from concurrent.futures import Future
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lit_adana.analysis.lr_law import fit_rate_law
+from lit_adana.analysis.runs import FINAL, FINAL_LR_ALONE, SEARCH, SEARCH_LR_ALONE
+from lit_adana.errors import InputError
+from lit_adana.sweeps.descent import Coordinate, Setting, descend, learning_rates
+from lit_adana.sweeps.runs import Resolver, Run
+from lit_adana.sweeps.search import CrashedError, rounded
+from lit_adana.sweeps.spec import Range, Sweep, is_number, listed
+
+LR_ALONE_RUNS = 8  # at most, where the learning rate alone is searched beside the full search
+LEAST_LR_ALONE_RUNS = 5
+
+_RANGE_STEPS, _RANGE_STRIDE = 32, 8
+_SAME_BUDGET = 0.05
+
+Start = Callable[[Run], Future[float]]
+
+
+def tuning_space(sweep: Sweep, resolver: Resolver, run: Run) -> dict[str, Coordinate]:
+    """The settings of `tune` that this run's optimizer has. Every level is checked before anything is trained."""
+    rates = learning_rates() if sweep.lr == "search" else Coordinate(tuple(sorted(map(float, listed(sweep.lr)))), True)
+    space = {"lr": rates}
+    for column, choice in sweep.tuned.items():
+        if column not in run.tunable:
+            continue
+        space[column] = _coordinate(choice, run.tunable[column])
+        for value in (choice.low, choice.high) if isinstance(choice, Range) else choice:
+            other = resolver.varied(run, {column: value}).plan
+            tokens = other.summary()["tokens"] / run.plan.summary()["tokens"]
+            if other.shape != run.plan.shape or abs(tokens - 1) > _SAME_BUDGET:
+                raise InputError(
+                    f"tune: {column}={value} changes the model or the number of tokens, so its loss could not be "
+                    "compared with the others. Make it an axis, or set the budget by tokens_per_param."
+                )
+    return space
+
+
+def _coordinate(choice: Range | list[Any], own: Any) -> Coordinate:
+    """The run's own value is a level too, since the search starts from it."""
+    stride = 1
+    if isinstance(choice, Range):
+        spaced = (np.geomspace if choice.log else np.linspace)(choice.low, choice.high, _RANGE_STEPS + 1)
+        levels = [round(value) if isinstance(own, int) else rounded(value) for value in spaced]
+        choice, stride = levels, max(len(set(levels)) * _RANGE_STRIDE // _RANGE_STEPS, 1)
+    distinct = [value for index, value in enumerate([own, *choice]) if value not in [own, *choice][:index]]
+    ordered = all(map(is_number, distinct))
+    return Coordinate(tuple(sorted(distinct) if ordered else distinct), ordered, stride if ordered else 1)
+
+
+@dataclass
+class TunedLadder:
+    """One optimizer's sizes and budgets, cheapest first. Each search starts from the winner of the nearest one."""
+
+    sweep: Sweep
+    resolver: Resolver
+    start: Start
+    _winners: dict[str, list[tuple[Run, Setting]]] = field(default_factory=lambda: {FINAL: [], FINAL_LR_ALONE: []})
+
+    def climb(self, ladder: list[list[Run]]) -> list[str]:
+        """Returns what could not be run."""
+        pending, failures = [], []
+        for seeds in ladder:
+            try:
+                winners = self._winners_at(seeds[0])
+            except CrashedError:
+                break  # the larger sizes would start from something else than after a restart
+            for stage, winner in winners.items():
+                if winner:
+                    pending += [self.start(self._run(run, winner, stage)) for run in seeds]
+                else:
+                    failures.append(
+                        f"Not run: {seeds[0].label} has no tuned setting. Every run of its search diverged, or it "
+                        "lies above search.max_heads without two searched sizes below."
+                    )
+        for future in pending:
+            future.result()
+        return failures
+
+    def _winners_at(self, run: Run) -> dict[str, Setting | None]:
+        search, stages = self.sweep.search, [FINAL_LR_ALONE] * self.sweep.search.lr_alone + [FINAL]
+        if not self.sweep.is_searched(run.plan.recipe.heads):
+            return {stage: self._by_law(run, stage) for stage in stages}
+        space, own = tuning_space(self.sweep, self.resolver, run), {"lr": search.start} | run.tunable
+        is_first, winners = not self._winners[FINAL], {}
+        for stage in stages:
+            start = self._nearest(run, stage) or own
+            if stage == FINAL:
+                budget = self.sweep.tuning_runs(is_first)
+                found = descend(self._evaluator(run, SEARCH), space, start, budget)
+            else:
+                evaluate = self._evaluator(run, SEARCH_LR_ALONE)
+                found = descend(evaluate, {"lr": space["lr"]}, start, LR_ALONE_RUNS, spend_all=False)
+            winners[stage] = found.best
+            if found.best:
+                self._winners[stage].append((run, found.best))
+        return winners
+
+    def _evaluator(self, run: Run, stage: str) -> Callable[[list[Setting]], list[float]]:
+        def evaluate(settings: list[Setting]) -> list[float]:
+            runs = [self._run(run, setting | {"seed": self.sweep.search_seed}, stage) for setting in settings]
+            losses = [future.result() for future in [self.start(run) for run in runs]]
+            if any(map(math.isnan, losses)):
+                raise CrashedError
+            return losses
+
+        return evaluate
+
+    def _run(self, run: Run, setting: Setting, stage: str) -> Run:
+        changes = {column: value for column, value in setting.items() if column != "lr"}
+        return self.resolver.varied(run, changes).at(setting["lr"], stage)
+
+    def _nearest(self, run: Run, stage: str) -> Setting | None:
+        def distance(entry: tuple[Run, Setting]) -> float:
+            ours, theirs = run.plan.summary(), entry[0].plan.summary()
+            return sum(abs(math.log(ours[name] / theirs[name])) for name in ("total_params", "tokens"))
+
+        return min(self._winners[stage], key=distance)[1] if self._winners[stage] else None
+
+    def _by_law(self, run: Run, stage: str) -> Setting | None:
+        """The settings of the nearest searched size, with the learning rate that the searched sizes point to."""
+        rates = {
+            other.plan.shape.non_embedding_params: pd.Series({winner["lr"]: 0.0})
+            for other, winner in self._winners[stage]
+            if other.point | {"heads": 0} == run.point | {"heads": 0}
+        }
+        law, nearest = fit_rate_law(rates), self._nearest(run, stage)
+        return nearest | {"lr": rounded(law(run.plan.shape.non_embedding_params))} if law and nearest else None
