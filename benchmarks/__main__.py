@@ -4,7 +4,7 @@ import sys
 
 import torch
 
-from benchmarks import optimizer_step, tokenizing, trainer_overhead, training_step
+from benchmarks import fine_tuning, optimizer_step, reporting, tokenizing, trainer_overhead, training_step
 from benchmarks.timing import DEVICE
 from lit_adana.errors import check_choice
 
@@ -17,15 +17,17 @@ PARTS = {
     "alternatives": training_step.alternatives,
     "fit": trainer_overhead.against_a_bare_loop,
     "diagnostics": trainer_overhead.diagnostics,
+    "report": reporting.large_tables,
     "prepare": tokenizing.against_tiktoken,
 }
+ON_REQUEST = {"fine-tuning": fine_tuning.against_adamw}  # these take long, or download a model
 
 if __name__ == "__main__":
     for part in sys.argv[1:]:
-        check_choice("benchmark", part, PARTS)
+        check_choice("benchmark", part, PARTS | ON_REQUEST)
     name = torch.cuda.get_device_name() if DEVICE.type == "cuda" else torch.cpu.get_capabilities()["cpu_name"]
     print(f"{name}, {torch.get_num_threads()} threads, torch {torch.__version__}\n")
     print("| Measure | Median (quartiles) | Target |\n|---|---|---|")
     for part in sys.argv[1:] or PARTS:
-        for row in PARTS[part]():
+        for row in (PARTS | ON_REQUEST)[part]():
             print("|", " | ".join(row), "|", flush=True)

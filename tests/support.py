@@ -130,3 +130,22 @@ class PoisonAt(Callback):
 class LogsItsStep(Callback):
     def on_train_batch_end(self, trainer, module, *_):
         module.log("own/step", float(trainer.global_step))
+
+
+def released_model():
+    model = torch.nn.ModuleDict({"up": torch.nn.Linear(4, 6), "score": torch.nn.Linear(6, 3)})
+    model.cls_token = torch.nn.Parameter(torch.ones(1, 1, 4))
+    return model
+
+
+def train_briefly(optimizer):
+    """Three steps on seeded gradients. Returns the parameters, in the optimizer's order."""
+    params, generator = (
+        [p for group in optimizer.param_groups for p in group["params"]],
+        torch.Generator().manual_seed(0),
+    )
+    for _ in range(3):
+        for param in params:
+            param.grad = torch.randn(param.shape, generator=generator)
+        optimizer.step()
+    return [param.detach().clone() for param in params]

@@ -12,7 +12,8 @@ from support import ROOT, TESTS
 from lit_adana.cli import main
 from lit_adana.data.tokenizers import load_tokenizer
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# test_recipes.py runs own-loop.md.
+PAGES = [ROOT / "README.md", *sorted(page for page in (ROOT / "docs").glob("*.md") if page.name != "own-loop.md")]
 SMALL = "--model.heads=2 --model.head_dim=4 --data.seq_len=16 --data.batch_size=2 --data.val_tokens=64"
 SMALL += " --trainer.max_steps=3 --trainer.accelerator=cpu --trainer.devices=1 --model.compile=false"
 

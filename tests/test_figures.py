@@ -9,7 +9,7 @@ from lit_adana.cli import main
 from lit_adana.figures import catalog, grids, ladders
 from lit_adana.figures.catalog import FIGURES
 from lit_adana.figures.results import Results
-from lit_adana.reports.findings import Findings
+from lit_adana.reports.findings import analyse
 from lit_adana.reports.table import read_table
 from lit_adana.training.configuration import Configuration
 
@@ -50,9 +50,9 @@ def test_a_figure_is_redrawn_from_a_table_without_training(tmp_path):
 
 
 def test_the_manuals_multipliers_follow_from_the_committed_table():
-    findings = Findings(read_table(ROOT / "docs/results/cpu-python-stdlib.csv")[0], "adamw")
+    findings = analyse(read_table(ROOT / "docs/results/cpu-python-stdlib.csv")[0], "adamw")
     page = (ROOT / "docs/figures.md").read_text()
-    for optimizer, points in findings.multipliers.query("not baseline").groupby("optimizer"):
+    for optimizer, points in findings.points.query("not baseline").groupby("optimizer"):
         (row,) = re.findall(rf"^\| `{optimizer}` \|.*", page, re.MULTILINE)
         measured = [f"{p.multiplier:.2f}{'*' * p.extrapolated} ({p.low:.2f}–{p.high:.2f})" for p in points.itertuples()]
         assert re.findall(r"[\d.]+\*? \(.*?\)", row) == measured

@@ -8,7 +8,7 @@ from support import TESTS
 
 from lit_adana.cli import main
 from lit_adana.errors import InputError
-from lit_adana.reports.findings import Findings
+from lit_adana.reports.findings import analyse
 from lit_adana.reports.table import read_table
 
 PUBLISHED = TESTS / "data" / "qwen3_published_losses.csv"
@@ -111,7 +111,7 @@ def test_warnings_and_contexts(tmp_path):
     rows += [f"enoki,{heads},adamw,32,1e-3,0,{loss}" for heads, loss in ((6, 3.6), (8, 3.4), (10, 3.41), (12, 3.1))]
     rows += ["enoki,8,adana,32,1e-3,0,3.5", "enoki,8,adana,32,2e-3,0,3.4", "enoki,8,adana,32,2e-3,1,NaN"]
     rows += ["enoki,6,muon,32,1e-3,0,NaN", "enoki,8,adana,512,1e-3,0,3.3", "enoki,8,adana,32,,0,3"]
-    findings = Findings(table_of(tmp_path, "\n".join(rows)), "AdamW")
+    findings = analyse(table_of(tmp_path, "\n".join(rows)), "AdamW")
     warnings = "\n".join(findings.warnings)
     for pattern in (
         "not monotone.*at 10 heads",
@@ -121,7 +121,7 @@ def test_warnings_and_contexts(tmp_path):
         "Every run failed.*muon",
     ):
         assert re.search(pattern, warnings)
-    adana = findings.multipliers.set_index(["optimizer", "batch_size"]).loc["adana", "multiplier"]
+    adana = findings.points.set_index(["optimizer", "batch_size"]).loc["adana", "multiplier"]
     assert adana[32] == pytest.approx(1) and pd.isna(adana[512])  # another batch is never the baseline
 
 

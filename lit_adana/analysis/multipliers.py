@@ -1,10 +1,10 @@
 """How much more compute the baseline needs to reach another optimizer's loss."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from lit_adana.errors import check_choice
 
@@ -16,6 +16,14 @@ class Multiplier(NamedTuple):
     low: float  # NaN without repeated seeds
     high: float
     extrapolated: bool
+
+
+class Sample(NamedTuple):
+    """The runs of one setting."""
+
+    compute: float
+    losses: np.ndarray
+    seeds: tuple[Any, ...] | None  # one label for each loss
 
 
 def falling(losses: np.ndarray) -> np.ndarray:
@@ -37,30 +45,82 @@ def compute_multiplier(
     seeds with Student's t, so noise that runs of one seed share cancels. Baseline points that do
     not improve on a cheaper one are passed over, and the end segments are extended.
     """
-    check_choice("interpolation", interpolation, INTERPOLATIONS)
-    order = np.argsort(baseline_compute)
-    means = np.array([np.mean(baseline_losses[i]) for i in order])
-    order, means = order[falling(means)], means[falling(means)]
-    if len(order) < 2:
-        return Multiplier(np.nan, np.nan, np.nan, True)
-    target = float(np.mean(losses))
-    upper = int(np.clip((means > target).sum(), 1, len(means) - 1))
-    ends = order[upper - 1 : upper + 1]
-    c0, c1 = (baseline_compute[i] for i in ends)
-    samples = [np.asarray(values) for values in (losses, *(baseline_losses[i] for i in ends))]
+    reading = _Reading(compute, np.asarray(losses), baseline_compute, baseline_losses, interpolation)
+    return reading.multiplier(reading.paired_margin, level)
 
-    def log_multiplier(own: float, first: float, second: float) -> float:
+
+def seeded_multiplier(
+    own: Sample, baseline: Sequence[Sample], interpolation: str = "log", level: float = 0.95
+) -> Multiplier:
+    """`compute_multiplier`, for runs whose seeds may differ or be unknown.
+
+    A seed's luck is shared by all its runs. So if the run and the baseline's two neighbouring points have
+    seeds in common, only those count, and they are paired. Otherwise the sides are taken as independent.
+    """
+    costs, losses = [point.compute for point in baseline], [point.losses for point in baseline]
+    reading = _Reading(own.compute, own.losses, costs, losses, interpolation)
+    three = [own, *(baseline[index] for index in reading.ends)]
+    common = sorted(set.intersection(*(set(sample.seeds or ()) for sample in three)), key=str)
+    if len(common) < min(2, *(len(sample.losses) for sample in three)):
+        return reading.multiplier(reading.independent_margin, level)
+
+    def on_common(sample: Sample) -> np.ndarray:
+        assert sample.seeds
+        return sample.losses[[sample.seeds.index(seed) for seed in common]]
+
+    having = [point for point in baseline if set(common) <= set(point.seeds or ())]
+    costs, losses = [point.compute for point in having], list(map(on_common, having))
+    return compute_multiplier(own.compute, on_common(own), costs, losses, interpolation, level)
+
+
+class _Reading:
+    """The segment of the baseline's curve on which a loss is read."""
+
+    def __init__(self, compute: float, losses: np.ndarray, costs: Any, curve: Any, interpolation: str) -> None:
+        check_choice("interpolation", interpolation, INTERPOLATIONS)
+        order = np.argsort(costs)
+        means = np.array([np.mean(curve[i]) for i in order])
+        order, means = order[falling(means)], means[falling(means)]
+        upper = int(np.clip((means > losses.mean()).sum(), 1, max(len(means) - 1, 1)))
+        self.ends = order[upper - 1 : upper + 1]
+        self._compute, self._costs, self._interpolation = compute, [costs[i] for i in self.ends], interpolation
+        self._samples = [losses, *(np.asarray(curve[i]) for i in self.ends)]
+        self._inside = len(order) > 1 and means[-1] <= losses.mean() <= means[0]
+
+    def multiplier(self, margin: Callable[[float], float], level: float) -> Multiplier:
+        if len(self.ends) < 2:
+            return Multiplier(np.nan, np.nan, np.nan, True)
+        centre = self._log_multiplier(self._samples)
+        half_width = margin((1 + level) / 2) if min(map(len, self._samples)) > 1 else np.nan
+        with np.errstate(over="ignore"):
+            value, low, high = np.exp([centre, centre - half_width, centre + half_width]).tolist()
+        return Multiplier(value, low, high, not self._inside)
+
+    def paired_margin(self, quantile: float) -> float:
+        n = min(map(len, self._samples))
+        left_out = [[np.delete(sample, slice(k, None, n)) for sample in self._samples] for k in range(n)]
+        return self._jackknife(left_out, quantile)
+
+    def independent_margin(self, quantile: float) -> float:
+        """The baseline's two points may share their luck, so their margins add up in full."""
+        own, first, second = (
+            self._jackknife(
+                [[*self._samples[:i], np.delete(sample, k), *self._samples[i + 1 :]] for k in range(len(sample))],
+                quantile,
+            )
+            for i, sample in enumerate(self._samples)
+        )
+        return float(np.hypot(own, first + second))
+
+    def _jackknife(self, left_out: list[list[np.ndarray]], quantile: float) -> float:
+        freedom = len(left_out) - 1
+        return special.stdtrit(freedom, quantile) * np.sqrt(freedom * np.var(list(map(self._log_multiplier, left_out))))
+
+    def _log_multiplier(self, samples: list[np.ndarray]) -> float:
+        (c0, c1), (own, first, second) = self._costs, (sample.mean() for sample in samples)
         if first <= second:
             return np.nan
-        if interpolation == "log":
-            return np.log(c0 / compute) + np.log(c1 / c0) * np.log(own / first) / np.log(second / first)
+        if self._interpolation == "log":
+            return np.log(c0 / self._compute) + np.log(c1 / c0) * np.log(own / first) / np.log(second / first)
         reached = c0 + (c1 - c0) * (own - first) / (second - first)
-        return np.log(reached / compute) if reached > 0 else np.nan
-
-    centre, margin = log_multiplier(*(sample.mean() for sample in samples)), np.nan
-    if (n := min(map(len, samples))) > 1:
-        left_out = [log_multiplier(*(np.delete(s, slice(k, None, n)).mean() for s in samples)) for k in range(n)]
-        margin = stats.t.ppf((1 + level) / 2, n - 1) * np.sqrt((n - 1) * np.var(left_out))
-    with np.errstate(over="ignore"):
-        value, low, high = np.exp([centre, centre - margin, centre + margin]).tolist()
-    return Multiplier(value, low, high, not means[-1] <= target <= means[0])
+        return np.log(reached / self._compute) if reached > 0 else np.nan

@@ -2,9 +2,11 @@
 
 A table has `optimizer`, `val_loss` (NaN for a failed run), `non_embedding_params`, `total_params`
 and `tokens`, and may have `lr`, `seed` and settings. A *series* is an optimizer with its options.
-A *context* is the rest of the recipe: only runs of one context are compared.
+A *context* is the rest of the recipe: only runs of one context are compared. A *recipe* is a
+context without its token budget.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,25 +14,18 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from lit_adana.analysis.budgets import SAME_TOKENS, clusters
+from lit_adana.analysis.selection import best_of
+
 SIZE = ["non_embedding_params", "total_params", "tokens"]
-OPTIONS: tuple[str, ...] = (
-    "kappa",
-    "omega",
-    "horizon_ratio",
-    "clipsnr",
-    "alpha_scale",
-    "delta",
-    "eps",
-    "decay",
-    "convention",
-)
-OPTIONS += ("beta1", "beta2", "momentum")
-CONTEXT: tuple[str, ...] = ("ladder", "head_dim", "vocab_size", "seq_len", "batch_size", "tokens_per_param", "schedule")
-CONTEXT += ("warmup_fraction", "final_lr_fraction")
+_OPTIONS = ("kappa", "omega", "horizon_ratio", "clipsnr", "alpha_scale", "delta", "eps", "decay", "convention")
+_CONTEXT = ("ladder", "head_dim", "vocab_size", "seq_len", "batch_size", "tokens_per_param", "schedule")
+OPTIONS = (*_OPTIONS, "beta1", "beta2", "momentum")
+CONTEXT = (*_CONTEXT, "warmup_fraction", "final_lr_fraction")
+# Tables often record these for each size or optimizer. They tell runs apart only where one size has several values.
+UNLABELLED_UNLESS_SWEPT = (*OPTIONS[len(_OPTIONS) :], *CONTEXT[len(_CONTEXT) :])
 
-# The `stage` of a run in a sweep with `tune`: part of a search, or its winner on a fresh seed.
-SEARCH, FINAL, SEARCH_LR_ALONE, FINAL_LR_ALONE = "search", "final", "search-lr-alone", "final-lr-alone"
-
+_BUDGETS = ("tokens_per_param", "model.tokens_per_param", "trainer.max_steps")
 _OUTLIER_RATIO, _OUTLIER_FLOOR = 3.0, 0.03
 
 
@@ -42,20 +37,32 @@ def context_columns(table: pd.DataFrame) -> list[str]:
     return [name for name in table if name in CONTEXT or name.startswith(("model.", "data.", "trainer."))]
 
 
+def tuned_columns(table: pd.DataFrame) -> list[str]:
+    """The settings of which the best is taken. The column `tuned` lists their names."""
+    listed = {name for names in table.get("tuned", pd.Series()).dropna().unique() for name in names.split()}
+    return [name for name in table if name in listed]
+
+
 def with_labels(table: pd.DataFrame) -> pd.DataFrame:
-    """Add `series` and `context`, which name only the settings that vary."""
+    """Add `series`, `context` and `recipe`, which name only the settings that vary and are not tuned."""
+    tuned = tuned_columns(table)
+
+    def tells_apart(name: str) -> bool:
+        if name in UNLABELLED_UNLESS_SWEPT and name not in tuned:
+            return table.groupby(["optimizer", *SIZE])[name].nunique().max() > 1
+        return name not in tuned
 
     def labels(rows: pd.DataFrame, columns: list[str]) -> pd.Series:
         varying = [name for name in columns if rows[name].nunique(dropna=False) > 1]
-        texts = [
-            ", ".join(f"{name}={_shown(row[name])}" for name in varying if pd.notna(row[name]))
-            for row in rows.to_dict("records")
-        ]
+        records = rows[varying].to_dict("records") if varying else [{}] * len(rows)
+        texts = [", ".join(f"{name}={_shown(row[name])}" for name in row if pd.notna(row[name])) for row in records]
         return pd.Series(texts, rows.index, dtype=str)
 
-    options = pd.concat(labels(rows, option_columns(table)) for _, rows in table.groupby("optimizer"))
+    own, shared = (list(filter(tells_apart, columns(table))) for columns in (option_columns, context_columns))
+    options = pd.concat(labels(rows, own) for _, rows in table.groupby("optimizer"))
     series = table["optimizer"] + options.map(lambda text: text and f" ({text})").reindex(table.index)
-    return table.assign(series=series, context=labels(table, context_columns(table)))
+    recipe = labels(table, [name for name in shared if name not in _BUDGETS])
+    return table.assign(series=series, context=labels(table, shared), recipe=recipe)
 
 
 def _shown(value: Any) -> str:
@@ -80,23 +87,17 @@ def losses_by_rate(runs: pd.DataFrame) -> pd.Series:
 
 
 def tuned_points(table: pd.DataFrame) -> pd.DataFrame:
-    """One row for each series and size of a labelled table, at its best learning rate.
+    """One row for each series, size and budget of a labelled table, at its best learning rate and tuned settings.
 
-    `val_loss` is the mean of `losses`, which has one entry for each finished seed.
+    `val_loss` is the mean of `losses`, which has one entry for each finished seed. `selection.best_of`
+    describes the other columns. `horizon` is the tokens, with differences from rounding taken out.
     """
-    points = []
-    for _, runs in groups(table, ["context", "series", *SIZE]):
-        by_rate = losses_by_rate(runs) if "lr" in runs else pd.Series(dtype=float)
-        if np.isfinite(by_rate).any():
-            runs = runs[runs["lr"] == by_rate.idxmin()]
-        runs = runs.sort_values("seed", kind="stable") if "seed" in runs else runs
-        losses = runs["val_loss"].dropna().to_numpy()
-        point = runs.iloc[0].to_dict() | {"losses": losses, "seeds": len(losses), "failed": len(runs) - len(losses)}
-        point["val_loss"] = losses.mean() if len(losses) else np.nan
-        point["rates"] = len(by_rate)
-        point["at_edge"] = len(by_rate) > 1 and point["lr"] in (by_rate.index.min(), by_rate.index.max())
-        points.append(point)
-    return pd.DataFrame(points).drop(columns="seed", errors="ignore")
+    at_size = table.groupby(SIZE[:2])["tokens"]
+    table = table.assign(horizon=at_size.transform(lambda tokens: clusters(tokens.to_numpy(float), SAME_TOKENS)))
+    alike, tuned = defaultdict(list), tuned_columns(table)
+    for run in table.to_dict("records"):
+        alike[tuple(run[name] for name in ("context", "series", *SIZE[:2], "horizon"))].append(run)
+    return pd.DataFrame([best_of(runs, tuned) for runs in alike.values()])
 
 
 def outliers(compute: np.ndarray, losses: np.ndarray) -> np.ndarray:

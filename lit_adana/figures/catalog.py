@@ -10,6 +10,7 @@ import torch
 
 from lit_adana.figures import diagnostics, grids, ladders, synthetic
 from lit_adana.figures.results import Drawing, Results
+from lit_adana.reports.fonts import make_legible
 from lit_adana.reports.style import literal, styled
 from lit_adana.reports.table import read_table
 from lit_adana.storage import write_csv
@@ -30,6 +31,7 @@ class Target(NamedTuple):
 
 FIGURES = {
     "scaling": Target(ladders.scaling, "scaling"),
+    "horizon": Target(ladders.horizon, "horizon"),
     "loss-curves": Target(ladders.loss_curves, "scaling"),
     "fits": Target(ladders.fits, "scaling"),
     "lr-laws": Target(ladders.lr_laws, "scaling"),
@@ -81,7 +83,8 @@ def make_figure(name: str, scale: str, data: str | None, runs: Path, out: Path, 
         subject = Results(read_table(table or Path(sweep.out))[0], Path(sweep.store))
         if table:  # it may come from any scale
             sizes = subject.table["total_params"]
-            origin = f"Scale: {sizes.min():,} to {sizes.max():,} parameters. Data: the table {table.name}."
+            span = " to ".join(dict.fromkeys(f"{size:,.0f}" for size in (sizes.min(), sizes.max())))
+            origin = f"Scale: {span} parameters. Data: the table {table.name}."
         else:
             setup = Configuration("plan", sweep.base_flags())
             origin = f"{_origin(scale, Path(str(setup.data.path)).name)} Precision: {setup.precision}."
@@ -91,6 +94,7 @@ def make_figure(name: str, scale: str, data: str | None, runs: Path, out: Path, 
         caption = literal(f"{origin} {drawing.note}")
         width = int(drawing.figure.get_figwidth() * 16)
         drawing.figure.supxlabel(textwrap.fill(caption, width), fontsize=7.5, color="#444444")
+        make_legible(drawing.figure)
         for suffix in ("pdf", "png"):
             drawing.figure.savefig(out / f"{name}.{suffix}", dpi=130)
     write_csv(out / f"{name}.csv", drawing.rows)

@@ -13,6 +13,8 @@ from lit_adana.optim.registry import default_options
 from lit_adana.reports import plots
 from lit_adana.reports.style import PALETTE, legend_above, literal, panels, plain_numbers, series_styles, short_counts
 
+_NOT_FOR_A_TABLE = ["series", "context", "recipe", "losses", "seed_labels", "searched", "by_rate", "edges"]
+
 
 def instability(results: Results) -> Drawing:
     results.require("lr")
@@ -31,7 +33,7 @@ def instability(results: Results) -> Drawing:
         by_rate = losses_by_rate(runs).replace(np.inf, np.nan)
         right.plot(by_rate.index, by_rate, **styles[series])
         rows += [{"panel": "rates", "optimizer": series, "lr": lr, "val_loss": loss} for lr, loss in by_rate.items()]
-    left.set(xlabel="optimizer step", ylabel=plots.LOSS, yscale="log", title="Each at its best rate")
+    left.set(xlabel="optimizer step", ylabel=plots.LOSS, yscale="log", title="Each at its best learning rate")
     right.set(xlabel="peak learning rate", ylabel=f"final {plots.LOSS}", xscale="log", yscale="log")
     for panel in (left, right):
         plain_numbers(panel.yaxis)
@@ -41,7 +43,7 @@ def instability(results: Results) -> Drawing:
 
 
 def _cell_rows(cells: pd.DataFrame) -> list[dict[str, Any]]:
-    return cells.drop(columns=["series", "context", "losses"]).to_dict("records")
+    return cells.drop(columns=_NOT_FOR_A_TABLE).to_dict("records")
 
 
 def _heat_map(panel: Any, cells: pd.DataFrame, across: str, up: str, title: str, scale: pd.Series) -> None:
@@ -95,13 +97,15 @@ def clipsnr(results: Results) -> Drawing:
     figure, axes = panels(len(kinds))
     for ((optimizer,), own), panel in zip(kinds, axes, strict=True):
         _heat_map(panel, own, "kappa", "clipsnr", optimizer, cells["val_loss"])
-    note = f"Cells: {plots.LOSS} at the best rate tried. A star: that rate is at the edge of its grid."
+    note = (
+        f"Cells: {plots.LOSS} at the best learning rate tried. A star: that learning rate is at the edge of its grid."
+    )
     return Drawing(figure, _cell_rows(cells), f"{cells['total_params'].iloc[0]:,} parameters. {note}")
 
 
 def damping(results: Results) -> Drawing:
     findings = results.findings
-    best = findings.best_alpha_scales
+    best = findings.damping.best_alpha_scales
     if best.empty:
         raise InputError("This figure needs runs at kappa 0 with several alpha_scale, and their steps and batch_size.")
     if best["optimizer"].nunique() > 1:
@@ -122,6 +126,7 @@ def damping(results: Results) -> Drawing:
         short_counts(panel.xaxis)
         if lines:
             panel.legend()
-    exponents = next(iter(findings.damping.values()), {})
+    exponents = next(iter(findings.damping.exponents.values()), {})
     fitted = "".join(f" {name} = {v:.2f} ({low:.2f} to {high:.2f})." for name, (v, low, high) in exponents.items())
-    return Drawing(figure, best.to_dict("records"), f"Hollow: at the edge of the grid.{fitted}")
+    hollow = "Hollow markers are at the edge of the grid." if best["at_edge"].any() else ""
+    return Drawing(figure, best.to_dict("records"), f"{hollow}{fitted}".strip())

@@ -9,11 +9,9 @@ from lit_adana.analysis.runs import groups
 from lit_adana.errors import InputError
 from lit_adana.figures.results import Drawing, Results
 from lit_adana.reports import plots
-from lit_adana.reports.findings import Findings
-from lit_adana.reports.page import multiplier_rows
+from lit_adana.reports.findings import Findings, analyse
 from lit_adana.reports.style import colour, legend_above, literal, panels, plain_numbers, series_styles
-
-_MARKS = "Hollow: extrapolated. Bars: 95% over seeds. Cross: an outlier."
+from lit_adana.reports.summary import multiplier_rows
 
 
 def scaling(results: Results) -> Drawing:
@@ -25,14 +23,29 @@ def scaling(results: Results) -> Drawing:
         plots.multipliers(right, findings, context)
         left.set_title(literal(context))
     legend_above(figure)
-    return Drawing(figure, multiplier_rows(findings), _MARKS, findings.warnings)
+    note = plots.marks(findings.points) + " A cross is an outlier." * bool(findings.points["outlier"].any())
+    return Drawing(figure, multiplier_rows(findings), note, findings.warnings)
+
+
+def horizon(results: Results) -> Drawing:
+    findings = results.findings
+    points = findings.points
+    if points["recipe"].nunique() > 1 or not (points["token_multiplier"].notna() & ~points["baseline"]).any():
+        raise InputError("This figure needs one recipe, with the baseline and a rival at several budgets of one size.")
+    timed, recipe = points["time_multiplier"].notna().any(), points["recipe"].iloc[0]
+    figure, axes = panels(2 + timed)
+    plots.losses_by_tokens(axes[0], findings, recipe)
+    for kind, panel in zip(("token_", "time_"), axes[1:], strict=False):
+        plots.against_budget(panel, findings, recipe, kind)
+    legend_above(figure)
+    return Drawing(figure, multiplier_rows(findings), plots.marks(points, "token_"), findings.warnings)
 
 
 def kappa(results: Results) -> Drawing:
     results.require("kappa")
     results.require_one_recipe()
     findings = results.findings
-    table = findings.multipliers.dropna(subset="kappa").sort_values("kappa")
+    table = findings.points.dropna(subset="kappa").sort_values("kappa")
     sizes = list(groups(table.sort_values("total_params", kind="stable"), ["total_params"]))
     figure, axes = panels(len(sizes))
     for ((size,), points), panel in zip(sizes, axes, strict=True):
@@ -41,10 +54,10 @@ def kappa(results: Results) -> Drawing:
             beyond = line[line["extrapolated"]]
             panel.plot(beyond["kappa"], beyond["multiplier"], "o", color=colour(optimizer), mfc="white", ms=5)
             plots.intervals(panel, line, "kappa", colour(optimizer))
-        panel.axhline(1, color=colour(findings.baseline), label=literal(findings.baseline))
+        panel.axhline(1, color="black", label=literal(findings.baseline or "baseline"))
         panel.set(title=f"{size:,} parameters", xlabel="κ", ylabel="compute multiplier (×)")
     legend_above(figure)
-    note = "Each at its best learning rate. Hollow: extrapolated. Bars: 95% over seeds."
+    note = f"Each is at its best learning rate. {plots.marks(table)}"
     return Drawing(figure, multiplier_rows(findings), note, findings.warnings)
 
 
@@ -78,11 +91,9 @@ def fits(results: Results) -> Drawing:
     views: list[tuple[Findings, str, Any]] = [
         (results.findings, form, plots.losses) for form in ("single", "single, no floor", "broken")
     ]
-    views += [
-        (Findings(results.table, results.findings.baseline, name), "single", plots.residuals) for name in FORMULAS
-    ]
+    views += [(analyse(results.table, results.findings.baseline, name), "single", plots.residuals) for name in FORMULAS]
     for (findings, form, draw), panel in zip(views, axes, strict=True):
-        law = findings.loss_laws[""].get(form)
+        law = findings.loss_laws.get("", {}).get(form)
         if law is None:
             panel.text(0.5, 0.5, f"Too few sizes for the {form} law", ha="center")
             panel.set_axis_off()
@@ -107,4 +118,4 @@ def lr_laws(results: Results) -> Drawing:
     laws = {series: {"a": law.a, "b": law.b, "d": law.d} for (_, series), law in findings.rate_laws.items()}
     rows = [row | laws.get(row["series"], {}) for row in findings.sensitivity.to_dict("records")]
     legend_above(figure)
-    return Drawing(figure, rows, "Bands: 95%, from a bootstrap over four or more sizes.", findings.warnings)
+    return Drawing(figure, rows, plots.bands(findings), findings.warnings)

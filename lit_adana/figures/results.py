@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from lit_adana.analysis.runs import SIZE
 from lit_adana.errors import InputError
-from lit_adana.reports.findings import Findings
+from lit_adana.reports.findings import Findings, analyse
 from lit_adana.storage import Records
 
 
@@ -32,7 +32,7 @@ class Results:
     @cached_property
     def findings(self) -> Findings:
         optimizers = self.table["optimizer"].tolist()
-        return Findings(self.table, "adamw" if "adamw" in optimizers else optimizers[0])
+        return analyse(self.table, "adamw" if "adamw" in optimizers else optimizers[0])
 
     def require(self, *columns: str) -> None:
         if missing := [name for name in columns if name not in self.table]:
@@ -40,11 +40,12 @@ class Results:
 
     def require_one_recipe(self) -> None:
         """For a figure that would otherwise join runs which cannot be compared."""
-        if len(contexts := self.table["context"].unique()) > 1:
+        if len(contexts := self.findings.contexts) > 1:
             raise InputError(f"This figure shows one recipe. Keep the rows of one of: {'; '.join(contexts)}.")
 
     def require_one_size(self) -> None:
-        self.require_one_recipe()
+        if self.table["context"].nunique() > 1:
+            self.require_one_recipe()
         if (count := len(self.table[SIZE].drop_duplicates())) > 1:
             raise InputError(f"This figure shows one size and budget, and the table has {count}. Keep the rows of one.")
 

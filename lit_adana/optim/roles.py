@@ -22,7 +22,7 @@ _WRAPPERS = re.compile(
     r"(^|(?<=\.))(_orig_mod|module|_\w+_wrapped_module|_forward_module|_original_module|base_model\.model"
     r"|base_layer|original_module|modules_to_save\.[^.]+)\."
 )
-_ADAPTER = re.compile(r"\.(lora_[ab]\.[^.]+|parametrizations)(?=\.)")
+_ADAPTER = re.compile(r"\.(lora_[ab]\.[^.]+|parametrizations\.[^.]+)(?=\.)")
 _HEAD_NAMES = {"head", "lm_head", "embed_out", "unembed", "classifier", "qa_outputs", "mlp_head", "head_dist"}
 # These also name other things, so they count only for a module's last layer outside the blocks.
 _LAST_LAYER_NAMES = {"output", "output_layer", "output_projection", "out", "decoder", "score", "fc", "logits"}
@@ -116,14 +116,16 @@ def check_qkv_in_thirds(model: nn.Module) -> None:
                 )
 
 
-def _places(model: nn.Module) -> Iterator[_Place]:
-    modules = dict(model.named_modules(remove_duplicate=False))
-    for full_name, param in model.named_parameters(remove_duplicate=False):
-        path = full_name.split(".")[:-1]
-        chain = [modules[".".join(path[:depth])] for depth in range(len(path) + 1)]
-        if "parametrizations" in path:
-            chain = chain[: path.index("parametrizations") + 1]
-        yield _Place(full_name, _WRAPPERS.sub("", full_name), param, chain)
+def _places(module: nn.Module, path: tuple[str, ...] = (), above: tuple[nn.Module, ...] = ()) -> Iterator[_Place]:
+    """Walks the tree itself, since wrappers change what `named_parameters` gives and it leaves out tied names."""
+    modules = [*above] if "parametrizations" in path else [*above, module]
+    for leaf, param in module._parameters.items():
+        if param is not None:
+            full_name = ".".join([*path, leaf])
+            yield _Place(full_name, _WRAPPERS.sub("", full_name), param, modules)
+    for name, child in module._modules.items():
+        if child is not None and not any(child is ancestor for ancestor in modules):
+            yield from _places(child, (*path, name), tuple(modules))
 
 
 def _is_matrix_layer(module: nn.Module) -> bool:

@@ -1,84 +1,106 @@
 """The report folder: one self-contained page, with its numbers and figures beside it."""
 
 import base64
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import jinja2
 import pandas as pd
 
-from lit_adana.analysis import runs
-from lit_adana.reports import plots, style
-from lit_adana.reports.findings import Findings
+from lit_adana.reports import fonts, plots, style, summary
+from lit_adana.reports.findings import Findings, by_numbers
+from lit_adana.reports.laws import on_ladders
+from lit_adana.reports.tuning import span
 from lit_adana.storage import write_atomically, write_csv, write_json
 
-_MEASURES = ["lr", "seeds", "pfh", "val_loss", "multiplier", "low", "high", "efficiency", "extrapolated", "outlier"]
+_MOST_PANELS = 12  # of one kind of plot
+_MOST_ROWS = 2000
 
-
-def multiplier_rows(findings: Findings) -> list[dict[str, Any]]:
-    table = findings.multipliers
-    settings = [*runs.context_columns(table), "heads", "optimizer", *runs.option_columns(table)]
-    return table[[name for name in (*settings, *runs.SIZE, *_MEASURES) if name in table]].to_dict("records")
-
-
-def answers(findings: Findings) -> list[dict[str, Any]]:
-    """Each series at its largest size that is not extrapolated, if it has one, best first."""
-    table = findings.multipliers
-    table = table[table["multiplier"].notna() & ~table["outlier"] & ~table["baseline"]]
-    rows = []
-    for _, points in runs.groups(table, ["context", "series"]):
-        inside = points[~points["extrapolated"]]
-        point = (inside if len(inside) else points).iloc[-1].to_dict()
-        span = {"least": points["multiplier"].min(), "most": points["multiplier"].max(), "sizes": len(points)}
-        rows.append(point | span | {"saved": 1 - 1 / point["multiplier"] if point["multiplier"] else float("nan")})
-    return _by_recipe(findings, sorted(rows, key=lambda row: -row["multiplier"]))
-
-
-def _by_recipe(findings: Findings, rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    contexts = findings.contexts
-    return sorted(rows, key=lambda row: contexts.index(row["context"]))
+Panel = tuple[str, Callable[[Any], None]]  # its title, and what draws it
 
 
 def write_report(findings: Findings, notes: list[str], source: str, out: Path) -> None:
     (out / "figures").mkdir(parents=True, exist_ok=True)
-    skipped = findings.skipped + notes
-    write_csv(out / "multipliers.csv", multiplier_rows(findings))
-    write_json(out / "fits.json", "fits", findings.fits() | {"skipped": skipped})
-    write_json(out / "lr_laws.json", "law", {"laws": findings.saved_rate_laws()})
+    fits = summary.fits(findings) | {"skipped": findings.skipped + notes}
+    write_csv(out / "multipliers.csv", summary.multiplier_rows(findings))
+    write_json(out / "fits.json", "fits", fits)
+    write_json(out / "lr_laws.json", "law", {"laws": fits["lr_laws"]})
     templates = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "."), autoescape=True, trim_blocks=True)
     templates.filters["number"] = lambda value, spec: "–" if pd.isna(value) else format(value, spec)
+    templates.filters["span"] = span
+    points = summary.in_page_order(findings.points.sort_values(["series", "cost"]).to_dict("records"))
     page = templates.get_template("page.html").render(
         findings=findings,
-        fits=findings.fits(),
-        answers=answers(findings),
-        points=_by_recipe(findings, findings.multipliers.sort_values(["series", "pfh"]).to_dict("records")),
-        figures=list(_figures(findings, out / "figures")),
-        skipped=skipped,
+        fits=fits,
+        answers=summary.answers(findings),
+        token_answers=summary.answers(findings, "token_"),
+        points=points[:_MOST_ROWS],
+        figures=[_saved(out / "figures", *figure) for figure in _figures(findings) if figure[2]],
+        notes=notes,
         source=source,
     )
     write_atomically(out / "index.html", page)
 
 
-def _figures(findings: Findings, folder: Path) -> Iterator[dict[str, str]]:
-    contexts = findings.contexts
-    for number, context in enumerate(contexts, 1):
-        wanted: dict[str, tuple[Any, ...]] = {
-            "loss": ("Tuned loss against compute. A cross is an outlier.", plots.losses)
-        }
-        if findings.multipliers[findings.multipliers["context"] == context]["multiplier"].notna().any():
-            wanted["multipliers"] = ("Hollow markers are extrapolated; bars are 95% intervals.", plots.multipliers)
-        for form in ("single", "broken"):
-            if form in findings.loss_laws.get(context, {}):
-                wanted[f"residuals-{form}"] = (f"Residuals of the {form} power law.", plots.residuals, form)
-        if any(key[0] == context for key in findings.rate_laws):
-            wanted["lr-laws"] = ("Learning-rate laws, with 95% bootstrap bands.", plots.rate_laws)
-            wanted["curvature"] = ("How sharply the loss rises around the best rate.", plots.curvature)
-        for name, (caption, draw, *options) in wanted.items():
-            path = folder / f"{name}{f'-{number}' * (len(contexts) > 1)}.png"
-            with style.styled():
-                figure, (axes,) = style.panels()
-                draw(axes, findings, context, *options)
-                style.legend_above(figure)
-                figure.savefig(path, dpi=170)
-            yield {"caption": caption, "context": context, "png": base64.b64encode(path.read_bytes()).decode()}
+def _figures(findings: Findings) -> Iterator[tuple[str, str, list[Panel]]]:
+    """Each figure's name and caption, with a panel for each ladder or recipe that has something to show."""
+    points = findings.points
+    ladders = on_ladders(points)
+    ladders = ladders[ladders.groupby("context")["total_params"].transform("nunique") > 1]
+    budgets = points[points.groupby("recipe")["context"].transform("nunique") > 1]
+
+    def panels(draw: Callable[..., None], keys: Any, *options: Any) -> list[Panel]:
+        ordered = sorted(set(keys), key=by_numbers)
+        return [(key, partial(_draw, draw, findings, key, options)) for key in ordered]
+
+    rivals = points[~points["baseline"]]
+    along, across = rivals[rivals["multiplier"].notna()], budgets[~budgets["baseline"]]
+    yield "multipliers", f"The compute multiplier. {plots.marks(along)}", panels(plots.multipliers, along["context"])
+    for kind, name, what in (("token_", "token-multipliers", "token"), ("", "multipliers-by-budget", "compute")):
+        shown = across[across[f"{kind}multiplier"].notna()]
+        caption = (
+            f"The {what} multiplier against the budget. Larger markers are larger models. {plots.marks(shown, kind)}"
+        )
+        yield name, caption, panels(plots.against_budget, shown["recipe"], kind)
+    crosses = " A cross is an outlier." * bool(ladders["outlier"].any())
+    alone = ladders if len(ladders) or len(budgets) else points
+    yield "loss", f"The tuned loss against the cost.{crosses}", panels(plots.losses, alone["context"])
+    caption = "The tuned loss against the tokens. A line joins the runs of one size."
+    yield "loss-by-tokens", caption, panels(plots.losses_by_tokens, budgets["recipe"])
+    recipes = (recipe for recipe, _ in findings.size_data_laws)
+    yield "residuals-size-data", "Residuals of L(N, D).", panels(plots.size_data_residuals, recipes)
+    for form in ("single", "broken"):
+        fitted = [context for context, laws in findings.loss_laws.items() if form in laws]
+        yield f"residuals-{form}", f"Residuals of the {form} power law.", panels(plots.residuals, fitted, form)
+    contexts = [context for context, _ in findings.rate_laws]
+    yield "lr-laws", f"Learning-rate laws. {plots.bands(findings)}", panels(plots.rate_laws, contexts)
+    yield "curvature", "How sharply the loss rises around the best learning rate.", panels(plots.curvature, contexts)
+
+
+def _draw(draw: Callable[..., None], findings: Findings, key: str, options: tuple[Any, ...], axes: Any) -> None:
+    draw(axes, findings, key, *options)
+
+
+def _saved(folder: Path, name: str, caption: str, panels: list[Panel]) -> dict[str, Any]:
+    if len(panels) > _MOST_PANELS:
+        caption += f" These are the first {_MOST_PANELS} of {len(panels)} panels; multipliers.csv has every number."
+    panels = panels[:_MOST_PANELS]
+    with style.styled():
+        figure, grid = style.panels(len(panels), columns=2)
+        for (title, draw), axes in zip(panels, grid, strict=True):
+            draw(axes)
+            axes.set_title(style.literal(title))
+        style.legend_above(figure)
+        # The browser can set text in any script, where matplotlib has only the fonts that it finds.
+        svg = fonts.as_svg(figure) if fonts.needs_other_fonts(figure) else None
+        fonts.make_legible(figure)
+        figure.savefig(path := folder / f"{name}.png", dpi=170 if len(panels) == 1 else 110)
+    kind, content = ("svg+xml", svg) if svg else ("png", path.read_bytes())
+    return {
+        "caption": caption.strip(),
+        "kind": kind,
+        "data": base64.b64encode(content).decode(),
+        "wide": len(panels) > 1,
+    }

@@ -1,5 +1,6 @@
 """One look for every plot, and one colour-blind-safe colour for each optimizer."""
 
+import itertools
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -16,11 +17,13 @@ _COLOURS = {
     **{"muon-dana": "#56B4E9", "ademamix": "#009E73", "ademamix-dw": "#117733", "log-adamw": "#44AA99"},
     **{"log-nadamw": "#AA4499", "adana-no-gradient": "#999933", "adana-2": "#332288", "adana-3": "#88CCEE"},
     **{"adana-4": "#44AA99", "adana-5": "#DDCC77", "adana-6": "#CC6677", "adana-7": "#AA4499"},
+    **{"soap": "#882255", "soap-dw": "#AA4499", "soap-dana": "#E69F00"},
     **{"sgd": "#000000", "sgd-momentum": "#999999", "nesterov": "#AA4499"},
     **{"dana-decaying": "#D55E00", "dana-constant": "#009E73"},
 }
 PALETTE = ("#332288", "#88CCEE", "#44AA99", "#117733", "#999933", "#DDCC77", "#CC6677", "#882255", "#AA4499")
-_MARKERS, _LINES = "osD^vP<X>", ("-", "--", ":", "-.")
+_SPARE = ("#D55E00", "#0072B2", "#009E73", "#E69F00", "#CC79A7", *PALETTE, "#999999")
+_MARKERS, _LINES = "osD^vP<X>*hpd", ("-", "--", ":", "-.")
 _RC = {
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -47,12 +50,17 @@ def literal(text: str) -> str:
 
 
 def series_styles(series: Iterable[tuple[str, str]]) -> dict[str, dict[str, Any]]:
-    """Line properties for (series, optimizer) pairs. Series of one colour differ in line and marker."""
+    """Line properties for (series, optimizer) pairs. Any two differ in their marker, or their colour and line."""
+    pairs = sorted(set(series))
+    optimizers = list(dict.fromkeys(optimizer for _, optimizer in pairs))
+    taken = {_COLOURS[name] for name in optimizers if name in _COLOURS}
+    free = itertools.cycle([each for each in _SPARE if each not in taken] or _SPARE)
+    colours = {name: _COLOURS.get(name) or next(free) for name in optimizers}
     styles: dict[str, dict[str, Any]] = {}
-    for name, optimizer in sorted(set(series)):
-        twins = sum(style["color"] == colour(optimizer) for style in styles.values())
-        shape = {"marker": _MARKERS[twins % len(_MARKERS)], "linestyle": _LINES[twins % len(_LINES)]}
-        styles[name] = {"color": colour(optimizer), "label": literal(name), **shape}
+    for index, (name, optimizer) in enumerate(pairs):
+        twins = sum(style["color"] == colours[optimizer] for style in styles.values())
+        shape = {"marker": _MARKERS[index % len(_MARKERS)], "linestyle": _LINES[twins % len(_LINES)]}
+        styles[name] = {"color": colours[optimizer], "label": literal(name), **shape}
     return styles
 
 
@@ -78,7 +86,9 @@ def legend_above(figure: Figure) -> None:
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
-    columns = int(figure.get_figwidth() * 12) // (max(map(len, entries), default=0) + 6)
+    if not entries:
+        return
+    columns = int(figure.get_figwidth() * 12) // (max(map(len, entries)) + 6)
     figure.legend(entries.values(), entries.keys(), loc="outside upper center", ncols=max(columns, 1))
 
 
@@ -91,6 +101,9 @@ def plain_numbers(axis: Any) -> None:
 
 def short_counts(axis: Any) -> None:
     """20k and 50k on a log axis, where the default labels would run into each other."""
-    axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
-    axis.set_major_formatter(ticker.EngFormatter(sep=""))
+    low, high = axis.get_data_interval()
+    axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
+    axis.set_major_formatter(
+        lambda value, _: ticker.EngFormatter(sep="")(value).replace("G", "B") if value >= 1 else f"{value:g}"
+    )
     axis.set_minor_formatter(ticker.NullFormatter())

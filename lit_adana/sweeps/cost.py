@@ -32,10 +32,11 @@ def _tuned(sweep: Sweep, resolver: Resolver, seeds: list[Run], is_first: bool) -
     lr_alone = sweep.search.lr_alone
     if not sweep.is_searched(seeds[0].plan.recipe.heads):
         return "law of the smaller sizes, with their settings", [len(seeds), len(seeds) * (1 + lr_alone)]
-    _, *others = tuning_space(sweep, resolver, seeds[0])
+    if is_first:
+        tuning_space(sweep, resolver, seeds[0])  # which checks the candidates
     runs = sweep.tuning_runs(is_first) + len(seeds)
     fewest = max(runs, lr_alone * LEAST_LR_ALONE_RUNS)
-    return f"search, with {', '.join(others) or 'nothing else'}", [
+    return f"search, with {', '.join(seeds[0].tunable) or 'nothing else'}", [
         fewest,
         runs + lr_alone * (LR_ALONE_RUNS + len(seeds)),
     ]

@@ -36,7 +36,7 @@ class Backend(Protocol):
 
 
 def run_sweep(sweep: Sweep, backend: Backend | None = None, reuse: Path | None = None) -> int:
-    """Make every run that is neither finished nor in the table `reuse`, and write results.csv. Returns the exit status."""
+    """Make each run that is neither finished nor in the table `reuse`. Writes results.csv and returns the status."""
     resolver = Resolver(sweep)
     runs, known = resolver.runs(), _outcomes_in(reuse) if reuse else {}
     for seeds in (seeds for ladder in ladders(sweep, runs) for seeds in ladder if sweep.tune):

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from lit_adana.analysis.lr_law import fit_rate_law
-from lit_adana.analysis.runs import FINAL, FINAL_LR_ALONE, SEARCH, SEARCH_LR_ALONE
+from lit_adana.analysis.selection import FINAL, FINAL_LR_ALONE, SEARCH, SEARCH_LR_ALONE
 from lit_adana.errors import InputError
 from lit_adana.sweeps.descent import Coordinate, Setting, descend, learning_rates
 from lit_adana.sweeps.runs import Resolver, Run

@@ -9,9 +9,9 @@ from lit_adana.synthetic.ensemble import Ensemble
 BETAS = (0.9, 0.99)  # a shorter memory than Adam's usual, so that the gaps outlast it at a p that is cheap to run
 RULES = {
     "constant β₁ and β₂": ADAMW,
-    "log-time β₁, constant β₂": Rule(lead="none", momentum="one", variance="constant"),
-    "log-time β₁ and β₂": Rule(lead="none", momentum="one"),
-    "log-time β₁ and β₂, times √τ̃": Rule(lead="none", momentum="one", star=True),
+    "log-time β₁, constant β₂": Rule(gradient_term="none", momentum="one", variance="constant"),
+    "log-time β₁ and β₂": Rule(gradient_term="none", momentum="one"),
+    "log-time β₁ and β₂, times √τ̃": Rule(gradient_term="none", momentum="one", star=True),
 }
 _MEASURED_GAP = 10  # the one that follows this many gradients
 

@@ -97,9 +97,10 @@ def learning_rate(laws: list[Law], size: int, run: dict[str, Any]) -> tuple[floa
             f"lr: auto has no law for {name}{kappa} on {run['ladder']}. Give a number, as in --model.lr 1e-3."
         )
 
-    def distance(law: Law) -> tuple[float, int]:
+    def distance(law: Law) -> tuple[float, float, int]:
         batch_ratio = law.where.get("batch_tokens", run["batch_tokens"]) / run["batch_tokens"]
-        return abs(math.log(batch_ratio)), len(_differences(law, run))
+        budget_ratio = law.where.get("tokens_per_param", run["tokens_per_param"]) / run["tokens_per_param"]
+        return abs(math.log(batch_ratio)), abs(math.log(budget_ratio)), len(_differences(law, run))
 
     law = min(fitting, key=distance)
     if not law.smallest <= size <= law.largest:

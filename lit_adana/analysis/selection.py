@@ -1,0 +1,139 @@
+"""Choosing the best of the runs that one optimizer made at one size and budget, and judging that choice."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from statistics import fmean
+from typing import Any
+
+import numpy as np
+
+Run = dict[str, Any]
+_Trials = dict[tuple[Any, ...], list[Run]]  # by the learning rate and the other tuned settings
+
+# The `stage` of a run in a sweep with `tune`: part of a search, or its winner on a fresh seed.
+SEARCH, FINAL, SEARCH_LR_ALONE, FINAL_LR_ALONE = "search", "final", "search-lr-alone", "final-lr-alone"
+
+
+def best_of(runs: list[Run], tuned: Sequence[str] = ()) -> Run:
+    """The winner's settings, with these added.
+
+    - `losses`, `seed_labels` (None without them), their mean `val_loss`, and the counts `seeds` and `failed`.
+    - `trials`, the settings that gave a loss, and `searched`, the names of those that varied.
+    - `by_rate`, the loss at each learning rate with the winner's other settings, and its length `rates`.
+    - `edges`, the settings whose best value is the lowest or the highest tried, and `at_edge` for the lr.
+    - `hole`, a learning rate beside the best that has no loss, and `hole_is_best` if it may well be better.
+    """
+    names = ("lr", *tuned)
+    runs = [run for run in runs if _value(run, "lr") is not None] or runs
+    final = [run for run in runs if run.get("stage") in (FINAL, FINAL_LR_ALONE)]
+    trials = _by_setting([run for run in runs if run.get("stage") not in (FINAL, FINAL_LR_ALONE)] or final, names)
+    scores, choosing_seeds = _scores(trials)
+    if final:
+        winners = _by_setting(final, names)
+        best = min(winners, key=_scores(winners)[0].__getitem__)
+        measured = winners[best]
+    else:
+        best = min(scores, key=lambda key: (scores[key], -len(_finished(trials[key])), key[0] or 0))
+        measured = _without_choosing_seeds(trials[best], choosing_seeds, len({key[1:] for key in trials}) > 1)
+
+    point = {name: value for name, value in min(measured, key=_seed_order).items() if name != "seed"}
+    point |= _losses(measured) | {"unconfirmed": not final and point.get("stage") in (SEARCH, SEARCH_LR_ALONE)}
+    for name in {"hours", "given_pfh"} & point.keys():
+        values = [run[name] for run in _finished(measured) if _value(run, name) is not None]
+        point[name] = fmean(values) if values else math.nan
+    tried = {name: {key[axis] for key in [*trials, best]} for axis, name in enumerate(names)}
+    by_rate = dict(sorted((key[0], loss) for key, loss in scores.items() if key[1:] == best[1:] and key[0]))
+    edges = [name for name, value in zip(names, best, strict=True) if _is_at_edge(value, tried[name])]
+    hole, hole_is_best = _hole(by_rate, best[0])
+    return point | {
+        "trials": sum(bool(_finished(runs)) for runs in trials.values()),
+        "searched": tuple(name for name in names if len(tried[name]) > 1),
+        "by_rate": by_rate,
+        "rates": len(by_rate),
+        "edges": tuple(edges),
+        "at_edge": "lr" in edges,
+        "hole": hole,
+        "hole_is_best": hole_is_best,
+    }
+
+
+def _value(run: Run, name: str) -> Any:
+    value = run.get(name)
+    return value if value == value else None
+
+
+def _seed_order(run: Run) -> tuple[int, str]:
+    return len(str(run.get("seed"))), str(run.get("seed"))
+
+
+def _finished(runs: list[Run]) -> list[Run]:
+    return [run for run in runs if math.isfinite(run["val_loss"])]
+
+
+def _by_setting(runs: list[Run], names: Sequence[str]) -> _Trials:
+    trials: _Trials = defaultdict(list)
+    for run in runs:
+        trials[tuple(_value(run, name) for name in names)].append(run)
+    return trials
+
+
+def _scores(trials: _Trials) -> tuple[dict[tuple[Any, ...], float], set[Any]]:
+    """Each setting's mean loss, infinite if a run failed, and the seeds that decided.
+
+    Only seeds that every setting was run with count, so that repeats of one setting do not move the choice.
+    """
+    shared = set.intersection(*({_value(run, "seed") for run in runs} for runs in trials.values()))
+    scores = {}
+    for key, runs in trials.items():
+        counted = [run["val_loss"] for run in runs if not shared or _value(run, "seed") in shared]
+        scores[key] = fmean(counted) if all(map(math.isfinite, counted)) else math.inf
+    return scores, shared if len(trials) > 1 else set()
+
+
+def _without_choosing_seeds(runs: list[Run], choosing: set[Any], beyond_lr: bool) -> list[Run]:
+    """The seeds that chose a winner flatter it. After a search of the lr alone, a third seed is worth more."""
+    fresh = [run for run in runs if _value(run, "seed") not in choosing]
+    return fresh if len(_finished(fresh)) >= (2 if beyond_lr else 3) else runs
+
+
+def _losses(runs: list[Run]) -> Run:
+    finished = sorted(_finished(runs), key=_seed_order)
+    labelled = bool(finished) and all(_value(run, "seed") is not None for run in finished)
+    by_seed = defaultdict(list)
+    for index, run in enumerate(finished):
+        by_seed[run["seed"] if labelled else index].append(run["val_loss"])
+    losses = np.array([fmean(repeats) for repeats in by_seed.values()])
+    return {
+        "losses": losses,
+        "seed_labels": tuple(by_seed) if labelled else None,
+        "val_loss": losses.mean() if finished else math.nan,
+        "seeds": len(losses),
+        "failed": len(runs) - len(finished),
+        "repeated": len(runs) > len({_value(run, "seed") for run in runs}),
+    }
+
+
+def _is_at_edge(value: Any, tried: set[Any]) -> bool:
+    """Words have no edge, and nothing lies beyond 0 or infinity."""
+    if len(tried) < 2 or not all(isinstance(each, int | float) for each in tried):
+        return False
+    return value in (min(tried), max(tried)) and 0 < value < math.inf
+
+
+def _hole(by_rate: dict[float, float], best: float | None) -> tuple[float, bool]:
+    """A run that failed below a higher one that finished did not diverge for its learning rate: its loss is missing."""
+    rates = list(by_rate)
+    finished = [rate for rate in rates if math.isfinite(by_rate[rate])]
+    if best not in finished:
+        return math.nan, False
+    at = rates.index(best)
+    holes = [rate for rate in rates[max(at - 1, 0) : at + 2] if rate not in finished and rate < finished[-1]]
+    if not holes:
+        return math.nan, False
+    near = sorted(finished, key=lambda rate: abs(math.log(rate / best)))[:4]
+    if len(near) > 2:
+        curve = np.polyfit(np.log(near), [by_rate[rate] for rate in near], 2)
+        hole = min(holes, key=lambda rate: np.polyval(curve, math.log(rate)))
+        return hole, bool(np.polyval(curve, math.log(hole)) < by_rate[best])
+    return holes[0], True

@@ -1,0 +1,49 @@
+"""What a report has to say beside its numbers."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import Any
+
+import pandas as pd
+
+Point = dict[str, Any]  # one optimizer at one size and budget, at its best setting
+
+_PLACES_SHOWN = 12
+
+
+def named(context: str, series: str) -> str:
+    return f"{series} [{context}]" if context else series
+
+
+def size_of(point: Point) -> str:
+    heads = point.get("heads")
+    return f"{point['total_params']:,.0f} parameters" if pd.isna(heads) else f"{heads:.0f} heads"
+
+
+class Remarks:
+    """Warnings, each with all the places that it concerns, and the analyses that the table does not allow."""
+
+    def __init__(self) -> None:
+        self._places: dict[str, list[str]] = defaultdict(list)
+        self.skipped: list[str] = []
+
+    def warn(self, text: str, place: str) -> None:
+        self._places[text].append(place)
+
+    def warn_at(self, text: str, points: Iterable[Point], detail: str = "") -> None:
+        """`detail` follows each size, and is formatted with the point's fields."""
+        sizes = defaultdict(list)
+        for point in points:
+            sizes[named(point["context"], point["series"])].append(size_of(point) + detail.format_map(point))
+        for name, listed in sizes.items():
+            self.warn(text, f"{name} at {_some(listed, ', ')}")
+
+    @property
+    def warnings(self) -> list[str]:
+        return [f"{text}: {_some(places, '; ')}." for text, places in self._places.items()]
+
+
+def _some(items: list[str], separator: str) -> str:
+    items = list(dict.fromkeys(items))
+    more = len(items) - _PLACES_SHOWN
+    return separator.join(items[:_PLACES_SHOWN] + [f"and {more} more"] * (more > 0))
