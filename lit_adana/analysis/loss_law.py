@@ -6,7 +6,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import optimize, stats
+from scipy import stats
+
+from lit_adana.analysis.fitting import folds, rms, solve_many
 
 Curves = Mapping[str, tuple[np.ndarray, np.ndarray]]  # series: (compute, loss)
 
@@ -40,12 +42,13 @@ def fit_loss_law(curves: Curves, *, broken: bool = False, with_floor: bool = Tru
     series = np.repeat(np.arange(len(curves)), [len(curve[0]) for curve in curves.values()])
     unit = np.exp(np.log(compute).mean())  # in the middle of the data, scales and exponents decouple
     problem = _Problem(np.log(compute / unit), loss, series, count, _FLOOR_LIMIT * loss.min() * with_floor)
-    everything = np.ones(len(loss), bool)
-    starts = [problem.start(share * problem.limit) for share in ((0.1, 0.5, 0.9) if with_floor else (0.0,))]
-    best = min((problem.solve(start, everything) for start in starts), key=lambda x: np.square(problem.errors(x)).sum())
-    held_out = np.concatenate(
-        [problem.errors(problem.solve(best, compute != size))[compute == size] for size in np.unique(compute)]
-    )
+    starts = np.array([problem.start(share * problem.limit) for share in ((0.1, 0.5, 0.9) if with_floor else (0.0,))])
+    fitted, costs = problem.solve(starts, np.ones((len(starts), len(loss))))
+    best = fitted[np.argmin(costs)]
+    # Series that were timed have costs of their own, so their sizes are told by their order.
+    same_costs = len(np.unique(compute)) < len(compute)
+    left_out = folds(compute if same_costs else np.concatenate([np.argsort(np.argsort(c)) for c, _ in curves.values()]))
+    held_out = problem.errors(problem.solve(np.tile(best, (len(left_out), 1)), ~left_out)[0])[0][left_out]
     margins = problem.margins(best)
 
     terms, intervals = {}, {}
@@ -59,11 +62,9 @@ def fit_loss_law(curves: Curves, *, broken: bool = False, with_floor: bool = Tru
         loose |= {letter for letter, v, e in zip(_NAMES[count], values.flat, errors.flat, strict=True) if not e < v / 2}
     floor = float(best[0]) if with_floor else 0.0
     floor_interval = (max(floor - float(margins[0]), 0.0), min(floor + float(margins[0]), float(problem.limit)))
-    return LossLaw(floor, terms, floor_interval, intervals, sorted(loose), _rms(problem.errors(best)), _rms(held_out))
-
-
-def _rms(values: np.ndarray) -> float:
-    return float(np.sqrt(np.mean(np.square(values))))
+    return LossLaw(
+        floor, terms, floor_interval, intervals, sorted(loose), rms(problem.errors(best[None])[0]), rms(held_out)
+    )
 
 
 @dataclass(frozen=True)
@@ -76,44 +77,41 @@ class _Problem:
     count: int
     limit: float
 
-    def _parts(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        scales, exponents = x[1:].reshape(-1, self.count, 2)[self.series].transpose(2, 0, 1)
+    def errors(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each row of parameters, ln(fitted/measured) at each point, and its derivatives."""
+        scales, exponents = np.moveaxis(x[:, 1:].reshape(len(x), -1, self.count, 2)[:, self.series], -1, 0)
         powers = np.exp(-exponents * self.log_compute[:, None])
-        return x[0] * (self.limit > 0) + (scales * powers).sum(axis=1), scales, powers
-
-    def errors(self, x: np.ndarray) -> np.ndarray:
-        return np.log(self._parts(x)[0] / self.loss)
-
-    def jacobian(self, x: np.ndarray) -> np.ndarray:
-        fitted, scales, powers = self._parts(x)
-        own = np.zeros((len(fitted), self.series.max() + 1, self.count, 2))
-        own[np.arange(len(fitted)), self.series] = np.stack([powers, -scales * powers * self.log_compute[:, None]], -1)
-        return np.column_stack([np.full(len(fitted), self.limit > 0), own.reshape(len(fitted), -1)]) / fitted[:, None]
+        fitted = x[:, :1] * (self.limit > 0) + (scales * powers).sum(axis=2)
+        own = np.zeros((*fitted.shape, self.series.max() + 1, self.count, 2))
+        slopes = np.stack([powers, -scales * powers * self.log_compute[:, None]], -1)
+        own[:, np.arange(len(self.series)), self.series] = slopes
+        jacobian = np.dstack([np.full(fitted.shape, self.limit > 0), own.reshape(*fitted.shape, -1)])
+        return np.log(fitted / self.loss), jacobian / fitted[:, :, None]
 
     def start(self, floor: float) -> np.ndarray:
         """Each series' best exponents on a grid. Given those, the scales are a linear problem."""
-        x = [floor]
+        x, exponents = [floor], np.array(list(itertools.combinations(_EXPONENTS, self.count)))
         for index in range(self.series.max() + 1):
-            rows, trials = self.series == index, []
-            for exponents in itertools.combinations(_EXPONENTS, self.count):
-                basis = np.exp(-np.outer(self.log_compute[rows], exponents)) / self.loss[rows, None]
-                scales, error = optimize.nnls(basis, 1 - floor / self.loss[rows])
-                trials.append((error, np.column_stack([scales + 1e-9, exponents]).ravel().tolist()))
-            x += min(trials)[1]
+            rows = self.series == index
+            bases = np.exp(-exponents[:, None, :] * self.log_compute[rows, None]) / self.loss[rows, None]
+            target = (1 - floor / self.loss[rows])[:, None]
+            scales = np.linalg.solve(bases.mT @ bases + 1e-12 * np.eye(self.count), bases.mT @ target).clip(min=1e-9)
+            best = np.argmin(np.square(bases @ scales - target).sum(axis=(1, 2)))
+            x += np.column_stack([scales[best], exponents[best]]).ravel().tolist()
         return np.array(x)
 
-    def solve(self, start: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        upper = np.array([self.limit or 1.0, *[np.inf, 2 * _EXPONENTS[-1]] * (len(start) // 2)])
-        residuals, jacobian = (lambda x: self.errors(x)[rows]), (lambda x: self.jacobian(x)[rows])
-        return optimize.least_squares(residuals, start, jacobian, (0, upper), max_nfev=300, gtol=1e-12).x
+    def solve(self, starts: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        upper = np.array([self.limit or 1.0, *[np.inf, 2 * _EXPONENTS[-1]] * (starts.shape[1] // 2)])
+        return solve_many(self.errors, starts, weights, (np.zeros(len(upper)), upper), iterations=200)
 
     def margins(self, x: np.ndarray) -> np.ndarray:
         """Half the width of each parameter's 95% interval."""
-        jacobian = self.jacobian(x)[:, 0 if self.limit else 1 :]
+        (errors,), (jacobian,) = self.errors(x[None])
+        jacobian = jacobian[:, 0 if self.limit else 1 :]
         freedom = jacobian.shape[0] - jacobian.shape[1]
         margins = np.full(jacobian.shape[1], np.inf)
         if freedom > 0:
             _, singular, basis = np.linalg.svd(jacobian, full_matrices=False)
             spread = np.linalg.norm(basis / np.maximum(singular, 1e-30)[:, None], axis=0)
-            margins = stats.t.ppf(0.975, freedom) * spread * np.sqrt(np.square(self.errors(x)).sum() / freedom)
+            margins = stats.t.ppf(0.975, freedom) * spread * np.sqrt(np.square(errors).sum() / freedom)
         return margins if self.limit else np.append(0.0, margins)

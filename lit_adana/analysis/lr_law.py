@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special
 
 BEST_RUNS = 5
 
@@ -39,7 +39,7 @@ class RateLaw:
             return np.nan, np.nan
         a, b, d = self.draws.T
         spread = np.std(np.log(a) + d * np.log(b + size))
-        margin = stats.t.ppf((1 + level) / 2, max(len(self.sizes) - 3, 1)) * spread
+        margin = special.stdtrit(max(len(self.sizes) - 3, 1), (1 + level) / 2) * spread
         return float(self(size) * np.exp(-margin)), float(self(size) * np.exp(margin))
 
 
@@ -58,29 +58,37 @@ def fit_rate_law(losses: Mapping[int, pd.Series], seed: int = 0) -> RateLaw | No
         return None
     sizes, log_rates, weights = np.array(rows).T
     count, rng = len(sizes), np.random.default_rng(seed)
-    draws: list[tuple[float, float, float]] = []
-    errors = []
-    while count > 3 and len(draws) < _DRAWS:
-        repeats = rng.multinomial(count, np.full(count, 1 / count))
-        if np.count_nonzero(repeats) > 2:
-            draws.append(_fit(sizes, log_rates, weights * repeats))
+    repeats, errors = np.empty((0, count)), []
+    while count > 3 and len(repeats) < _DRAWS:
+        more = rng.multinomial(count, np.full(count, 1 / count), _DRAWS)
+        repeats = np.vstack([repeats, more[np.count_nonzero(more, axis=1) > 2]])[:_DRAWS]
+    draws = _fit_each(sizes, log_rates, weights * repeats) if len(repeats) else np.empty(0)
     for held in range(count if count > 2 else 0):
         a, b, d = _fit(sizes, log_rates, weights * (np.arange(count) != held))
         errors.append(np.log(a) + d * np.log(b + sizes[held]) - log_rates[held])
     held_out = float(np.sqrt(np.mean(np.square(errors)))) if errors else np.nan
-    return RateLaw(*_fit(sizes, log_rates, weights), sizes, np.exp(log_rates), np.array(draws), held_out)
+    return RateLaw(*_fit(sizes, log_rates, weights), sizes, np.exp(log_rates), draws, held_out)
 
 
 def _fit(sizes: np.ndarray, log_rates: np.ndarray, weights: np.ndarray) -> tuple[float, float, float]:
-    """Given b the problem is linear, so every b is tried. Past the largest size, b would only bend the law to exp."""
-    offsets = np.geomspace(sizes[0] / 1e3, sizes[-1], _OFFSETS) if np.count_nonzero(weights) > 2 else np.zeros(1)
-    share = weights / weights.sum()
-    x = np.log(offsets[:, None] + sizes)
-    x_mean, y_mean = x @ share, log_rates @ share
-    dx, dy = x - x_mean[:, None], log_rates - y_mean
-    slopes = (dx * dy) @ share / (dx**2 @ share)
-    best = np.argmin((dy - slopes[:, None] * dx) ** 2 @ share)
-    return float(np.exp(y_mean - slopes[best] * x_mean[best])), float(offsets[best]), float(slopes[best])
+    a, b, d = _fit_each(sizes, log_rates, weights[None])[0].tolist()
+    return a, b, d
+
+
+def _fit_each(sizes: np.ndarray, log_rates: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """(a, b, d) for each row of weights.
+
+    Given b the problem is linear, so every b is tried. Past the largest size, b would only bend the law to exp.
+    """
+    offsets = np.geomspace(sizes[0] / 1e3, sizes[-1], _OFFSETS) if np.count_nonzero(weights[0]) > 2 else np.zeros(1)
+    share, rows = weights / weights.sum(axis=1, keepdims=True), np.arange(len(weights))
+    x = np.log((offsets + sizes[:, None]) / (offsets + sizes[-1]))  # near 0 where the weight is, for accuracy
+    x_mean, y_mean = share @ x, share @ log_rates
+    covariance = (share * (log_rates - y_mean[:, None])) @ x
+    slopes = covariance / (share @ x**2 - x_mean**2)
+    best = np.argmax(slopes * covariance, axis=1)  # the variance explained
+    b, d = offsets[best], slopes[rows, best]
+    return np.column_stack([np.exp(y_mean - d * (x_mean[rows, best] + np.log(b + sizes[-1]))), b, d])
 
 
 def parabola(losses: pd.Series) -> tuple[float, float]:

@@ -8,10 +8,12 @@ import numpy as np
 from scipy import optimize, stats
 
 from lit_adana.analysis.budgets import SAME_TOKENS, clusters
+from lit_adana.analysis.fitting import folds, rms, solve_many
 
 _HUBER = 1e-3  # as in Hoffmann et al.
 _START_EXPONENTS = (0.1, 0.2, 0.3, 0.45, 0.65, 1.0)
-_STARTS, _DRAWS, _FOLDS, _ITERATIONS = 6, 100, 10, 150
+_STARTS, _DRAWS = 6, 100
+_BOUNDS = (np.array([-20, -20, 0, -20, 0]), np.array([20, 20, 3, 20, 3]))
 _LEAST_SPREAD = 0.1  # of ln D around its line in ln N; on that line, N and D cannot be told apart
 
 Interval = tuple[float, float]
@@ -47,13 +49,6 @@ def _varies_both(sizes: np.ndarray, tokens: np.ndarray, levels: int) -> bool:
     return bool(np.std(y - np.polyval(np.polyfit(x, y, 1), x)) > _LEAST_SPREAD)
 
 
-def _folds(sizes: np.ndarray) -> np.ndarray:
-    """Which points each fold leaves out: one size or, with many, a tenth of them."""
-    rank = np.unique(sizes, return_inverse=True)[1]
-    count = min(rank.max() + 1, _FOLDS)
-    return rank * count // (rank.max() + 1) == np.arange(count)[:, None]
-
-
 def fit_size_data_law(sizes: np.ndarray, tokens: np.ndarray, losses: np.ndarray, seed: int = 0) -> SizeDataLaw | None:
     """By a Huber loss on ln L from a grid of starts (Hoffmann et al., arXiv:2203.15556), with a bootstrap over points.
 
@@ -69,9 +64,9 @@ def fit_size_data_law(sizes: np.ndarray, tokens: np.ndarray, losses: np.ndarray,
 
     # Random weights, where a resampling of few points would often lose a whole size.
     draws = np.random.default_rng(seed).exponential(size=(_DRAWS, count))
-    folds = _folds(sizes)
-    refitted, _ = problem.solve(np.tile(best, (_DRAWS + len(folds), 1)), np.vstack([draws, ~folds]))
-    held_out = problem.errors(refitted[_DRAWS:])[0][folds]
+    left_out = folds(sizes)
+    refitted, _ = problem.solve(np.tile(best, (_DRAWS + len(left_out), 1)), np.vstack([draws, ~left_out]))
+    held_out = problem.errors(refitted[_DRAWS:])[0][left_out]
 
     def uncentred(x: np.ndarray) -> np.ndarray:
         log_e, log_a, alpha, log_b, beta = x.T
@@ -81,7 +76,7 @@ def fit_size_data_law(sizes: np.ndarray, tokens: np.ndarray, losses: np.ndarray,
     margins = widening * uncentred(refitted[:_DRAWS]).std(axis=0)
     values, intervals = _named(("E", "A", "alpha", "B", "beta"), uncentred(best), margins, logarithms=("A", "B"))
     intervals["E"] = (max(intervals["E"][0], 0.0), intervals["E"][1])
-    return SizeDataLaw(values, intervals, _rms(problem.errors(best[None])[0]), _rms(held_out))
+    return SizeDataLaw(values, intervals, rms(problem.errors(best[None])[0]), rms(held_out))
 
 
 def fit_rate_size_data_law(sizes: np.ndarray, tokens: np.ndarray, rates: np.ndarray) -> RateSizeDataLaw | None:
@@ -94,11 +89,11 @@ def fit_rate_size_data_law(sizes: np.ndarray, tokens: np.ndarray, rates: np.ndar
     margins = stats.t.ppf(0.975, freedom) * np.sqrt(variance * np.diag(np.linalg.inv(design.T @ design)))
     errors = [
         design[fold] @ np.linalg.lstsq(design[~fold], y[~fold])[0] - y[fold]
-        for fold in _folds(sizes)
+        for fold in folds(sizes)
         if np.linalg.matrix_rank(design[~fold], tol=1e-3) == 3
     ]
     values, intervals = _named(("scale", "size_exponent", "data_exponent"), slopes, margins, logarithms=("scale",))
-    return RateSizeDataLaw(values, intervals, _rms(np.concatenate(errors)) if errors else np.nan)
+    return RateSizeDataLaw(values, intervals, rms(np.concatenate(errors)) if errors else np.nan)
 
 
 def _named(
@@ -112,13 +107,9 @@ def _named(
     return values, intervals
 
 
-def _rms(values: np.ndarray) -> float:
-    return float(np.sqrt(np.mean(np.square(values))))
-
-
 @dataclass(frozen=True)
 class _HuberProblem:
-    """The parameters are ln E, ln A, α, ln B and β. All the refits are solved at once, which scipy cannot do."""
+    """The parameters are ln E, ln A, α, ln B and β."""
 
     log_size: np.ndarray
     log_tokens: np.ndarray
@@ -145,24 +136,4 @@ class _HuberProblem:
         return np.log(fitted) - self.log_loss, jacobian
 
     def solve(self, x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Levenberg-Marquardt on reweighted least squares. Returns each row's parameters and cost."""
-
-        def cost(errors: np.ndarray) -> np.ndarray:
-            size = np.abs(errors)
-            return (weights * np.where(size < _HUBER, size**2 / 2, _HUBER * (size - _HUBER / 2))).sum(axis=1)
-
-        damping = np.full(len(x), 1e-4)
-        errors, jacobian = self.errors(x)
-        for _ in range(_ITERATIONS):
-            weighted = (jacobian * (weights * _HUBER / np.maximum(np.abs(errors), _HUBER))[:, :, None]).mT
-            normal = weighted @ jacobian + damping[:, None, None] * np.eye(5)
-            step = np.linalg.solve(normal, weighted @ errors[:, :, None])[:, :, 0]
-            trial = (x - step).clip([-20, -20, 0, -20, 0], [20, 20, 3, 20, 3])
-            new_errors, new_jacobian = self.errors(trial)
-            better = cost(new_errors) < cost(errors)
-            x = np.where(better[:, None], trial, x)
-            errors[better], jacobian[better] = new_errors[better], new_jacobian[better]
-            damping = np.where(better, damping / 5, damping * 10).clip(1e-12, 1e6)
-            if np.abs(step).max() < 1e-5:
-                break
-        return x, cost(errors)
+        return solve_many(self.errors, x, weights, _BOUNDS, huber=_HUBER)

@@ -8,8 +8,6 @@ from typing import Any
 from lit_adana.analysis.compute import FLOPS_PER_PFH, petaflop_hours
 from lit_adana.analysis.runs import CONTEXT, OPTIONS, SIZE, UNLABELLED_UNLESS_SWEPT
 from lit_adana.errors import InputError
-from lit_adana.models import architecture
-from lit_adana.models.ladders import GPT2_ROWS
 from lit_adana.storage import unescape_cell
 
 Run = dict[str, Any]
@@ -116,6 +114,8 @@ def _with_sizes(run: Run) -> Run:
     counts, one_count = SIZE[:2], run.pop("params", None)
     from_ladder = "ladder" in run and "heads" in run and not one_count and not all(name in run for name in SIZE)
     if from_ladder:
+        from lit_adana.models.ladders import GPT2_ROWS, architecture  # which loads torch, and few tables need it
+
         rows = run.get("vocab_size", GPT2_ROWS)
         shape = architecture(run["ladder"], run["heads"], head_dim=run.get("head_dim"), vocab_size=rows)
         run = {name: getattr(shape, name) for name in (*counts, "width", "layers")} | run

@@ -72,7 +72,7 @@ def _figures(findings: Findings) -> Iterator[tuple[str, str, list[Panel]]]:
     recipes = (recipe for recipe, _ in findings.size_data_laws)
     yield "residuals-size-data", "Residuals of L(N, D).", panels(plots.size_data_residuals, recipes)
     for form in ("single", "broken"):
-        fitted = [context for context, laws in findings.loss_laws.items() if form in laws]
+        fitted = [context for context, laws in findings.loss_laws.items() if form in laws and not findings.size_data_laws]
         yield f"residuals-{form}", f"Residuals of the {form} power law.", panels(plots.residuals, fitted, form)
     contexts = [context for context, _ in findings.rate_laws]
     yield "lr-laws", f"Learning-rate laws. {plots.bands(findings)}", panels(plots.rate_laws, contexts)
@@ -91,12 +91,13 @@ def _saved(folder: Path, name: str, caption: str, panels: list[Panel]) -> dict[s
         figure, grid = style.panels(len(panels), columns=2)
         for (title, draw), axes in zip(panels, grid, strict=True):
             draw(axes)
+            style.sparse_ticks(axes)
             axes.set_title(style.literal(title))
         style.legend_above(figure)
         # The browser can set text in any script, where matplotlib has only the fonts that it finds.
         svg = fonts.as_svg(figure) if fonts.needs_other_fonts(figure) else None
         fonts.make_legible(figure)
-        figure.savefig(path := folder / f"{name}.png", dpi=170 if len(panels) == 1 else 110)
+        figure.savefig(path := folder / f"{name}.png", dpi=170 if len(panels) == 1 else 100)
     kind, content = ("svg+xml", svg) if svg else ("png", path.read_bytes())
     return {
         "caption": caption.strip(),

@@ -8,7 +8,7 @@ import pandas as pd
 
 Point = dict[str, Any]  # one optimizer at one size and budget, at its best setting
 
-_PLACES_SHOWN = 12
+_PLACES_SHOWN = 8
 
 
 def named(context: str, series: str) -> str:

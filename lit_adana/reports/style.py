@@ -107,3 +107,11 @@ def short_counts(axis: Any) -> None:
         lambda value, _: ticker.EngFormatter(sep="")(value).replace("G", "B") if value >= 1 else f"{value:g}"
     )
     axis.set_minor_formatter(ticker.NullFormatter())
+
+
+def sparse_ticks(axes: Any) -> None:
+    """Over a decade or more, a log axis needs no minor ticks, and they take most of the time of drawing."""
+    for axis in (axes.xaxis, axes.yaxis):
+        low, high = axis.get_view_interval()
+        if axis.get_scale() == "log" and high > 20 * low:
+            axis.set_minor_locator(ticker.NullLocator())

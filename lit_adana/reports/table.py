@@ -16,7 +16,6 @@ import pandas as pd
 
 from lit_adana.analysis.runs import context_columns, option_columns, with_labels
 from lit_adana.errors import InputError
-from lit_adana.optim.catalog import BUILT_IN
 from lit_adana.reports.cells import (
     FINISHED,
     KNOWN,
@@ -230,7 +229,11 @@ def _finished(runs: list[Row], path: Path, notes: list[str]) -> list[Row]:
 
 def _labelled(rows: list[Row], tuned: list[str], path: Path) -> pd.DataFrame:
     table = pd.DataFrame([row.values for row in rows]).dropna(axis="columns", how="all")
-    spelling = {name.casefold(): name for name in [*reversed(table["optimizer"].tolist()), *BUILT_IN]}
+    spelling = {name.casefold(): name for name in reversed(table["optimizer"].tolist())}
+    if any(name != folded for folded, name in spelling.items()):
+        from lit_adana.optim.catalog import BUILT_IN  # which loads torch, and few tables need it
+
+        spelling |= {name: name for name in BUILT_IN}
     table["optimizer"] = table["optimizer"].map(lambda name: spelling[name.casefold()])
     _check_no_hidden_setting(table, rows, path)
     if tuned:
