@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: help quickstart test test-slow lint bench figures
+.PHONY: help quickstart check test test-slow lint bench figures
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "%-20s %s\n", $$1, $$2}' Makefile
@@ -14,8 +14,12 @@ $(INSTALLED): pyproject.toml constraints.txt
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
 	touch $@
 
-quickstart: $(INSTALLED) ## Train a small model with ADana (about two minutes on two cores)
+quickstart: $(INSTALLED) ## Train a small model with ADana, and sample from it (about two minutes on two cores)
 	$(BIN)/python -m lit_adana fit --config configs/quickstart.yaml
+	$(BIN)/python -m lit_adana generate runs/quickstart --prompt "def " --temperature 0.6
+
+check: $(INSTALLED) ## Check this machine's GPUs, or its CPU, and measure their speed (under ten minutes)
+	$(BIN)/python -m lit_adana check
 
 lint: $(INSTALLED) ## Check style, types and the direction of imports
 	$(BIN)/ruff check .

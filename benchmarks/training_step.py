@@ -9,11 +9,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from benchmarks.baseline import plain_step
 from benchmarks.timing import DEVICE, Row, in_a_new_process, interleaved, spread
 from lit_adana.models import Architecture, Transformer, architecture
 from lit_adana.models.attention import blocked_attention, direct_attention
 from lit_adana.optim import clipped_gradients, create_optimizer
+from lit_adana.selfcheck.plain_loop import plain_step
 from lit_adana.training.allocator import keep_freed_memory
 
 SHAPE, SEQ_LEN = architecture("enoki", 6), 2048

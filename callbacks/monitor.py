@@ -86,17 +86,17 @@ class StepMonitor(Monitor):
 
     def add(self, role: str, part: Tensor) -> None:
         assert self._sums is not None
-        self._sums[role] = self._sums.get(role, 0) + part.cpu().double()
+        wide = part.float() if part.is_mps else part.double()
+        self._sums[role] = self._sums[role] + wide if role in self._sums else wide
 
     def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
         sums, self._sums = self._sums, None
-        if sums is None:
+        if not sums:
             return
         roles = [role for role in ROLES if role in sums]
         table = torch.stack([sums[role] for role in roles])
-        if shards.is_sharded(self._like):
-            table = shards.sum_over_shards(table.to(self._like.device), self._like).cpu()
-        if trainer.is_global_zero and table.isfinite().all():
+        table = shards.sum_over_shards(table, self._like)
+        if trainer.is_global_zero and (table := table.cpu().double()).isfinite().all():  # the one transfer
             self.publish(trainer, dict(zip(roles, table, strict=True)) | {"all": table.sum(dim=0)})
 
 

@@ -36,10 +36,10 @@ class StepProgressBar(ProgressBar):
             bar_format="step {n_fmt}/{total_fmt} |{bar}| {remaining} left{postfix}",
         )
 
-    def on_train_batch_end(self, trainer: Trainer, module: Any, outputs: Any, *_: Any) -> None:
+    def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
         rate = self._speed and self._speed.tokens_per_second
         speed = f", {rate:,.0f} tokens/s" if rate else ""
-        self._bar.set_postfix_str(f"loss {float(outputs['loss']):.3f}{self._validation}{speed}", refresh=False)
+        self._bar.set_postfix_str(f"loss {module.recent_loss:.3f}{self._validation}{speed}", refresh=False)
         self._bar.update()
 
     def on_validation_end(self, trainer: Trainer, module: Any) -> None:

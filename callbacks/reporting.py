@@ -33,5 +33,7 @@ def tensorboard(trainer: Trainer) -> Any:
 
 
 def flush(trainer: Trainer) -> None:
+    for logger in trainer.loggers:
+        logger.save()
     if writer := tensorboard(trainer):
         writer.flush()

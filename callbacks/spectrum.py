@@ -1,11 +1,13 @@
 """The eigenvalues of the activations' covariance, and the κ that their power law suggests."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
 import torch
 from lightning.pytorch import Trainer
+from lightning.pytorch.strategies import ModelParallelStrategy
 from lightning.pytorch.trainer.states import TrainerFn
 from torch import Tensor, nn
 
@@ -66,24 +68,28 @@ class SpectrumMonitor(Monitor):
         batch = batch[batch[:, 0] >= 0]  # without the rows that pad a short validation set
         module.data.check_ids(batch, module.model.shape.vocab_size)
         batch = batch.to(module.device)
-        spectra: dict[str, np.ndarray] = {}
+        covariances: dict[str, Tensor] = {}
 
         def observer(site: str) -> Callable[[nn.Module, tuple[Tensor, ...]], None]:
             def observe(_: nn.Module, inputs: tuple[Tensor, ...]) -> None:
-                if trainer.is_global_zero and inputs[0].isfinite().all():
-                    spectra[site] = covariance_eigenvalues(inputs[0].flatten(0, -2))
+                if trainer.is_global_zero:
+                    covariances[site] = _covariance(inputs[0].flatten(0, -2))
 
             return observe
 
         hooks = [site.register_forward_pre_hook(observer(name)) for name, site in self._sites(module.model).items()]
         try:
             # Compiled code would skip the hooks. Every rank runs the pass, since sharded weights are gathered.
-            with torch.compiler.set_stance("force_eager"):
+            with torch.compiler.set_stance("force_eager"), _as_in_training(trainer):
                 module.model(batch[:, :-1], batch[:, 1:])
         finally:
             for hook in hooks:
                 hook.remove()
-        if spectra:
+        # Solving on the host keeps the solver's own waits away from the device.
+        on_host = {site: matrix.to("cpu", non_blocking=matrix.is_cuda) for site, matrix in covariances.items()}
+        if batch.is_cuda and on_host:
+            torch.cuda.synchronize()
+        if spectra := {site: _eigenvalues(matrix) for site, matrix in on_host.items() if matrix.isfinite().all()}:
             self._publish(trainer, spectra, samples=batch[:, 1:].numel())
 
     def _publish(self, trainer: Trainer, spectra: dict[str, np.ndarray], samples: int) -> None:
@@ -108,9 +114,23 @@ class SpectrumMonitor(Monitor):
                 axes.set(xlabel="log10 of rank", ylabel="log10 of eigenvalue")
 
 
+def _as_in_training(trainer: Trainer) -> AbstractContextManager[Any]:
+    """FSDP2 gathers the parameters in bfloat16 for autocast, so there the pass needs autocast too."""
+    sharded = isinstance(trainer.strategy, ModelParallelStrategy)
+    return trainer.precision_plugin.forward_context() if sharded else nullcontext()
+
+
 def covariance_eigenvalues(activations: Tensor) -> np.ndarray:
     """For (samples, channels), in descending order."""
+    return _eigenvalues(_covariance(activations).cpu())
+
+
+def _covariance(activations: Tensor) -> Tensor:
     x = (activations.cpu() if activations.is_mps else activations).to(torch.float64, copy=True)
     x -= x.mean(dim=0)
     gram = x.T @ x if len(x) >= x.size(1) else x @ x.T  # both have the same nonzero eigenvalues
-    return torch.linalg.eigvalsh(gram / max(len(x) - 1, 1)).flip(0).clamp(min=0).cpu().numpy()
+    return gram / max(len(x) - 1, 1)
+
+
+def _eigenvalues(covariance: Tensor) -> np.ndarray:
+    return torch.linalg.eigvalsh(covariance).flip(0).clamp(min=0).numpy()

@@ -1,4 +1,4 @@
-"""The distribution of τ̃, the Star variants' estimate of how often each weight gets a gradient."""
+"""The distribution of τ̃, the Star variants' estimate of how often each parameter gets a gradient."""
 
 from collections.abc import Iterator
 
@@ -40,7 +40,8 @@ class TauMonitor(StepMonitor):
         for _, _, direction, coefficients in preview(optimizer, group, param):
             self._floor = coefficients.tau_floor
             bins = (direction.frequency.log10() + _DECADES) * (_BINS / _DECADES)
-            yield torch.bincount(bins.nan_to_num().clamp(0, _BINS - 1).int(), minlength=_BINS)
+            # bincount would wait for the device, to learn the largest bin.
+            yield torch.histc(bins.nan_to_num().clamp(0, _BINS - 1), _BINS, 0, _BINS)
 
     def publish(self, trainer: Trainer, sums: dict[str, Tensor]) -> None:
         counts = {role: total.numpy() for role, total in sums.items()}
@@ -67,7 +68,7 @@ class TauMonitor(StepMonitor):
         with image(writer, "tau/cdf", trainer.global_step) as axes:
             for role, cdf in below.items():
                 axes.plot(_EDGES, cdf, label=role)
-            axes.set(xlim=(np.log10(self._floor) - 0.2, 0), xlabel="log10 of tau", ylabel="share of weights below")
+            axes.set(xlim=(np.log10(self._floor) - 0.2, 0), xlabel="log10 of tau", ylabel="share of parameters below")
 
 
 def _quantile(cdf: np.ndarray, share: float) -> float:

@@ -1,4 +1,4 @@
-"""The sizes of the weights, their gradients and their updates."""
+"""The sizes of the parameters, their gradients and their updates."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -16,10 +16,10 @@ from lit_adana.optim.options import Group
 
 
 class UpdateMonitor(StepMonitor):
-    """The norms of the weights, the clipped gradients and the updates, and ‖Δθ‖/‖θ‖, by role.
+    """The norms of the parameters, the clipped gradients and the updates, and ‖Δθ‖/‖θ‖, by role.
 
     This package's optimizers can tell their update a slice at a time. For any other, a copy of the
-    weights is kept in host memory during the measured step.
+    parameters is kept during the measured step.
 
     Args:
         every_n_steps: Optimizer steps between measurements.
@@ -34,10 +34,11 @@ class UpdateMonitor(StepMonitor):
 
     def measure(self, optimizer: Optimizer, group: Group, param: Any) -> Iterator[Tensor]:
         weight = shards.local(param.detach())
-        grad_square = _square(shards.local(param.grad)) / float(clip_divisor(optimizer) or 1.0) ** 2
-        yield torch.tensor([_square(weight), grad_square, 0.0], dtype=torch.float64)
+        divisor = clip_divisor(optimizer)
+        grad_square = _square(shards.local(param.grad)) / (1.0 if divisor is None else divisor.float().square())
+        yield torch.stack([_square(weight), grad_square, torch.zeros_like(grad_square)])
         if rule_of(optimizer, group, param) is None:
-            self._copies[param] = weight.to("cpu", copy=True)
+            self._copies[param] = weight.clone()
             return
         for before, after, _, c in preview(optimizer, group, param):
             self._decay = 1 - c.decay_factor if group.get("omega") else self._decay
@@ -51,7 +52,7 @@ class UpdateMonitor(StepMonitor):
     def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
         while self._copies:
             param, before = self._copies.popitem()
-            self.add(self._roles[param], _update_only(before.sub_(shards.local(param.detach()).cpu())))
+            self.add(self._roles[param], _update_only(before.sub_(shards.local(param.detach()))))
         super().on_train_batch_end(trainer, module)
 
     def publish(self, trainer: Trainer, sums: dict[str, Tensor]) -> None:
@@ -68,9 +69,11 @@ class UpdateMonitor(StepMonitor):
         report(trainer, "updates", scalars)
 
 
-def _square(tensor: Tensor) -> float:
-    return sum(float(part.float().square().sum()) for part in tensor.reshape(-1).split(1 << 20))
+def _square(tensor: Tensor) -> Tensor:
+    # On a CPU, pieces keep the copy small and the sum accurate.
+    parts = tensor.reshape(-1).split(1 << 20) if tensor.is_cpu else [tensor]
+    return torch.stack([part.float().square().sum() for part in parts]).sum()
 
 
 def _update_only(change: Tensor) -> Tensor:
-    return torch.tensor([0.0, 0.0, _square(change)], dtype=torch.float64)
+    return torch.nn.functional.pad(_square(change)[None], (2, 0))

@@ -11,5 +11,5 @@
 # Five minutes before the limit, the run finishes its step, saves, and requeues itself.
 #SBATCH --signal=USR1@300
 
-srun python -m lit_adana fit --config multi-node \
+srun --kill-on-bad-exit=1 python -m lit_adana fit --config multi-node \
     --trainer.num_nodes "$SLURM_JOB_NUM_NODES" --trainer.devices "$SLURM_NTASKS_PER_NODE" "$@"

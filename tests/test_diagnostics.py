@@ -6,7 +6,7 @@ from support import arguments, assert_same_weights, callbacks, curve, events, fi
 from lit_adana.analysis.spectrum import fit_spectrum
 from lit_adana.callbacks.spectrum import covariance_eigenvalues
 from lit_adana.cli import main
-from lit_adana.training.checkpoints import list_checkpoints
+from lit_adana.run_folder.checkpoints import list_checkpoints
 
 STAR = {"model.optimizer": "dana-star-mk4", "checkpoint.every_n_steps": 1}
 ALL = callbacks(

@@ -21,7 +21,7 @@ from support import (
 
 from lit_adana.cli import main
 from lit_adana.optim import optimizer_names
-from lit_adana.training.checkpoints import list_checkpoints
+from lit_adana.run_folder.checkpoints import list_checkpoints
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*Monitor is off")
 

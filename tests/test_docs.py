@@ -25,6 +25,7 @@ def workplace(tmp_path, monkeypatch, documents):
     rows = datasets.Dataset.from_dict({"text": documents})
     monkeypatch.setattr(datasets, "load_dataset", lambda *_, **__: rows.to_iterable_dataset())
     monkeypatch.setattr("lit_adana.data.prepare.load_tokenizer", lambda _: load_tokenizer("bytes"))
+    monkeypatch.setattr("lit_adana.data.hub.Hub._commit", lambda _: None)
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
     (tmp_path / "texts").mkdir()

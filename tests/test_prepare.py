@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 from support import finish, start
 
 from lit_adana.cli import main
-from lit_adana.data import encoding, readers, sources, tokenizers
+from lit_adana.data import encoding, hub, readers, tokenizers
 from lit_adana.data.corpus import open_corpus
 from lit_adana.data.prepare import prepare
 from lit_adana.errors import InputError
@@ -222,11 +222,14 @@ def test_the_fineweb_preset_streams(fineweb, tmp_path, corpus, monkeypatch):
 
     def local(name, subset, **options):
         asked.append((name, subset, options))
-        return real(str(fineweb), **options)
+        return real(str(fineweb), split="train", streaming=True)
 
     monkeypatch.setattr(datasets, "load_dataset", local)
+    monkeypatch.setattr(hub.Hub, "_commit", lambda _: "abc")
     prepare("fineweb", tmp_path / "out", tokenizer="bytes", val_fraction=0.1)
-    assert asked == [("HuggingFaceFW/fineweb", "sample-100BT", {"split": "train", "streaming": True})]
+    assert asked == [
+        ("HuggingFaceFW/fineweb", "sample-100BT", {"split": "train", "streaming": True, "revision": "abc"})
+    ]
     assert texts_of(tmp_path / "out", "train") == texts_of(corpus, "train")
 
 
@@ -244,7 +247,7 @@ def test_an_interrupted_prepare_goes_on_where_it_stopped(fineweb, tmp_path, corp
             raise fault
         return real(*arguments)
 
-    monkeypatch.setattr(sources if prefix else readers, "document_of", flaky)
+    monkeypatch.setattr(hub if prefix else readers, "document_of", flaky)
     options = {"tokenizer": "bytes", "val_fraction": 0.1, "shard_tokens": 20_000}
     for _ in range(2):
         with pytest.raises(type(fault)):

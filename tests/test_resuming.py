@@ -27,9 +27,9 @@ from support import (
 from lit_adana.cli import main
 from lit_adana.data.prepare import prepare
 from lit_adana.errors import InputError
+from lit_adana.run_folder.checkpoints import list_checkpoints
 from lit_adana.storage import locked
 from lit_adana.training import load_model
-from lit_adana.training.checkpoints import list_checkpoints
 
 ACCUMULATING = {"data.micro_batch_size": 2, "checkpoint.every_n_steps": 2}
 

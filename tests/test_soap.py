@@ -157,4 +157,4 @@ def test_the_planned_state_is_the_real_state(name):
         group["params"][0].grad = torch.randn_like(group["params"][0])
     optimizer.step()
     held = sum(value.nbytes for state in optimizer.state.values() for value in state.values() if torch.is_tensor(value))
-    assert sum(state_bytes(name, shapes, **options)) == held
+    assert sum(state_bytes(name, shapes, **options)[:2]) == held

@@ -108,7 +108,7 @@ def test_what_a_run_leaves(corpus, tmp_path, capsys):
 def test_a_run_that_repeats_data_says_so_and_keeps_whole_batches(corpus, tmp_path, capsys):
     assert fit(corpus, tmp_path, {"data.batch_size": 900, "data.micro_batch_size": 300, "trainer.max_steps": 6}) == 0
     error = capsys.readouterr().err
-    assert "will repeat data" in error and "erases the weights" in error
+    assert "will repeat data" in error and "erases the parameters" in error
     data = TokenData(str(corpus), seq_len=16, batch_size=900)
     assert data.passes(6) > 1 and len(data.train_sequences) % 900
     # The weights are all but erased, so a whole batch has about the loss of a uniform guess.

@@ -175,7 +175,7 @@ def test_the_best_of_a_tuned_setting_is_taken_and_its_edge_is_named(judge):
     points, said = judge(rows, tune=["bs"])
     assert_all(points)
     assert re.search(r"edge of those tried: new at .*\(bs\)", said) and "tried: adamw" not in said
-    with pytest.raises(InputError, match="differ only in bs.*--tune bs"):
+    with pytest.raises(InputError, match=r"differ only in bs.*--tune bs"):
         judge(rows)
 
 

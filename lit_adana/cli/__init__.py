@@ -13,9 +13,12 @@ _COMMANDS = {
     "fit": ("training:fit", "Train a model, or resume its run"),
     "validate": ("training:validate", "Measure the validation loss of a checkpoint"),
     "plan": ("training:plan", "Show a run's size, steps, learning rate and memory"),
-    "sweep": ("sweep:run", "Train over a grid of settings, tuning the learning rate"),
+    "generate": ("inference:generate", "Print text sampled from a trained model"),
+    "export": ("inference:export", "Write a folder that transformers loads"),
+    "sweep": ("sweep:run", "Train over a grid of settings, tuning each optimizer alike"),
     "report": ("report:run", "Turn a results table into compute multipliers and fits"),
     "figure": ("figure:run", "Run the experiment behind one of the paper's figures, and draw it"),
+    "check": ("check:run", "Check that this machine gives the right numbers, and measure its speed"),
     "optimizers": ("optimizers:run", "List the optimizers and their options"),
 }
 

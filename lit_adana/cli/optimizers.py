@@ -17,7 +17,7 @@ def run(arguments: list[str]) -> int:
         try:
             options = " ".join(f"{key}={value}" for key, value in default_options(name).items() if value is not None)
             blocks, rest = (
-                sum(state_bytes(name, [(role, (_SIDE, _SIDE))], total_steps=1000)) / _SIDE**2
+                sum(state_bytes(name, [(role, (_SIDE, _SIDE))], total_steps=1000)[:2]) / _SIDE**2
                 for role in ("mlp", "embedding")
             )
         except Exception as error:  # one broken plugin must not hide the rest

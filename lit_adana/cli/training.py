@@ -1,13 +1,18 @@
 """The `fit`, `validate` and `plan` commands."""
 
 import sys
-from typing import Any
 
+import torch
+
+from lit_adana.errors import check_range
+from lit_adana.planning.memory import Placement, first_that_fits, memory_per_device, usable, workloads
+from lit_adana.planning.recipe import make_plan
 from lit_adana.storage import to_json
 from lit_adana.training import run
 from lit_adana.training.configuration import Configuration, devices_per_node, fit_command
-from lit_adana.training.memory import memory_per_device
-from lit_adana.training.recipe import make_plan
+from lit_adana.training.sizing import free_bytes
+
+_USUAL_GPU_GIB = 80
 
 
 def fit(arguments: list[str]) -> int:
@@ -26,20 +31,27 @@ def plan(arguments: list[str]) -> int:
     planned = make_plan(setup.recipe, setup.data, options.max_steps)
     per_node = devices_per_node(options.devices)
     devices = per_node * options.num_nodes
-    shards = _shards(options.strategy, per_node, devices)
-    rows = setup.data.rows_at_once(devices)
-    memory = memory_per_device(
-        planned, rows, shards=shards, replicas=devices // shards, bfloat16="bf16" in str(options.precision)
-    )
+    place, fixed = _placement(setup, per_node, devices)
+    choices = workloads(planned, place, setup.data.micro_batch_sizes(devices), **fixed)
+    work = choices[first_that_fits(planned, place, choices)]
+    memory = memory_per_device(planned, place, work)
+    if memory["total"] > usable(place):
+        planned.warnings.append(
+            "this run will not fit. Use more devices with --trainer.strategy fsdp2, or set "
+            "--model.activation_checkpointing true, or leave data.micro_batch_size unset."
+        )
     facts = planned.summary() | {
         "optimizer_args": planned.optimizer_args,
         "schedule": planned.recipe.schedule,
         "warmup_steps": planned.warmup_steps,
         "batch_tokens": planned.batch_tokens,
         "devices": devices,
-        "micro_batch_size": rows,
-        "accumulation": planned.batch_size // (devices * rows),
+        "micro_batch_size": work.micro_batch_size,
+        "accumulation": planned.batch_size // (devices * work.micro_batch_size),
+        "loss_chunk_tokens": work.loss_chunk_tokens,
     }
+    facts |= {"keep_gathered": work.keep_gathered, "hold_gradients": work.hold_gradients} if place.fsdp else {}
+    facts |= {"gpu_memory_gib": place.free_bytes / 2**30} if place.free_bytes else {}
     for warning in planned.warnings:
         print(f"Warning: {warning}", file=sys.stderr)
     if "--json" in arguments:
@@ -53,9 +65,25 @@ def plan(arguments: list[str]) -> int:
     return 0
 
 
-def _shards(strategy: Any, per_node: int, devices: int) -> int:
+def _placement(setup: Configuration, per_node: int, devices: int) -> tuple[Placement, dict[str, bool | None]]:
+    """With FSDP2's explicit settings. The machine that plans need not be the one that trains."""
+    strategy, accelerator, gib = (
+        setup.config.trainer.strategy,
+        setup.config.trainer.accelerator,
+        setup.config.gpu_memory,
+    )
     if isinstance(strategy, str):
-        return {"fsdp2": devices, "fsdp2-hybrid": per_node}.get(strategy, 1)
-    if strategy.class_path.endswith("FSDP2Strategy"):
-        return per_node if strategy.init_args.hybrid else devices
-    return 1
+        fsdp, hybrid, fixed = strategy.startswith("fsdp2"), strategy == "fsdp2-hybrid", {}
+    else:
+        fsdp, own = strategy.class_path.endswith("FSDP2Strategy"), strategy.get("init_args", {})
+        hybrid, fixed = own.get("hybrid"), {name: own.get(name) for name in ("keep_gathered", "hold_gradients")}
+    free = None
+    if gib is not None:
+        check_range("gpu_memory", gib, "(0, inf)")
+        free = int(gib * 2**30)
+    elif accelerator in ("auto", "gpu", "cuda") and torch.cuda.is_available():
+        free = free_bytes(torch.device("cuda"))
+    elif accelerator in ("gpu", "cuda"):
+        free = _USUAL_GPU_GIB << 30
+    shards = (per_node if hybrid else devices) if fsdp else 1
+    return Placement(shards, devices // shards, setup.precision, fsdp, free), fixed

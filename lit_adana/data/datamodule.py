@@ -10,11 +10,10 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from lit_adana.data.corpus import Corpus, open_corpus
-from lit_adana.data.order import Sequences
+from lit_adana.data.order import Sequences, cpu_micro_batch
+from lit_adana.data.prefetch import Prefetched
 from lit_adana.errors import InputError, check_count
 from lit_adana.models.loss import IGNORED
-
-_DEFAULT_MICRO_BATCH_TOKENS = 8192
 
 
 class _Steps(Dataset):
@@ -60,10 +59,11 @@ class TokenData(LightningDataModule):
     """Token shards, memory-mapped. A step's batch depends on the seed and the step alone.
 
     Args:
-        path: A folder of shards, or python-stdlib for the built-in corpus.
+        path: A folder of shards, or a built-in corpus: python-stdlib or torch-source.
         seq_len: Tokens in a sequence.
         batch_size: Sequences in an optimizer step, over all devices.
-        micro_batch_size: Sequences that a device takes at once. By default as many as fit in 8,192 tokens.
+        micro_batch_size: Sequences that a device takes at once. By default as many as fit in a GPU's memory,
+            or on a CPU in 8,192 tokens.
         val_tokens: Validate on at most this many tokens. They are the same for every seed.
         num_workers: Loader processes for each device. They help only on slow storage.
         seed: Decides the order.
@@ -121,8 +121,8 @@ class TokenData(LightningDataModule):
         sequences = Sequences(self.corpus.val, length)
         return _Validation(sequences, min(len(sequences), max(self.val_tokens // length, 1)), rows, rank, world_size)
 
-    def rows_at_once(self, world_size: int) -> int:
-        """The micro-batch on each of `world_size` devices."""
+    def micro_batch_sizes(self, world_size: int) -> list[int]:
+        """Those that each of `world_size` devices may take."""
         if self.batch_size % world_size:
             raise InputError(
                 f"data.batch_size={self.batch_size} does not divide among {world_size} devices. "
@@ -130,29 +130,35 @@ class TokenData(LightningDataModule):
             )
         share = self.batch_size // world_size
         divisors = [rows for rows in range(1, share + 1) if share % rows == 0]
-        if self.micro_batch_size is None:
-            return max(rows for rows in divisors if rows == 1 or rows * self.seq_len <= _DEFAULT_MICRO_BATCH_TOKENS)
-        if self.micro_batch_size not in divisors:
+        if self.micro_batch_size not in (None, *divisors):
             raise InputError(
                 f"data.micro_batch_size={self.micro_batch_size} does not divide the {share} sequences that each "
                 f"of {world_size} device(s) gets from data.batch_size={self.batch_size}. Use one of {divisors}."
             )
-        return self.micro_batch_size
+        return [self.micro_batch_size] if self.micro_batch_size else divisors
 
-    def train_dataloader(self) -> DataLoader:
+    def rows_at_once(self, world_size: int) -> int:
+        """The micro-batch on each of `world_size` CPUs. On a GPU, `LanguageModel` sizes it from the memory."""
+        return cpu_micro_batch(self.micro_batch_sizes(world_size), self.seq_len)
+
+    def train_dataloader(self) -> DataLoader | Prefetched:
         trainer: Any = self.trainer
         share = self.batch_size // trainer.world_size
         rows = range(trainer.global_rank * share, (trainer.global_rank + 1) * share)
         steps = _Steps(self.train_sequences, self.batch_size, rows, self.seed)
         return self._loader(steps, range(trainer.global_step, trainer.max_steps))
 
-    def val_dataloader(self) -> DataLoader:
+    def val_dataloader(self) -> DataLoader | Prefetched:
         trainer: Any = self.trainer
-        batches = self.validation_set(self.rows_at_once(trainer.world_size), trainer.global_rank, trainer.world_size)
+        workload = getattr(trainer.lightning_module, "workload", None)
+        rows = workload.micro_batch_size if workload else self.rows_at_once(trainer.world_size)
+        batches = self.validation_set(rows, trainer.global_rank, trainer.world_size)
         return self._loader(batches, range(len(batches)))
 
-    def _loader(self, dataset: Dataset, indices: range) -> DataLoader:
+    def _loader(self, dataset: Dataset, indices: range) -> DataLoader | Prefetched:
         trainer: Any = self.trainer
+        if trainer.strategy.root_device.type != "cpu" and not self.num_workers:
+            return Prefetched(dataset, indices, trainer.strategy.root_device)
         return DataLoader(
             dataset,
             batch_size=None,
@@ -171,8 +177,9 @@ class TokenData(LightningDataModule):
     def check_ids(self, batch: Tensor, model_rows: int) -> None:
         """On a GPU, an id past the embedding would be a device fault with no cause given."""
         limit = self.corpus.vocab_size if self.corpus.tokenizer else model_rows
-        if (largest := int(batch.max())) >= limit:
+        ids = batch.numpy()
+        if len(outside := ids[(ids >= limit) | ((ids < 0) & (ids != IGNORED))]):
             raise InputError(
-                f"{self.corpus.folder} holds the token id {largest}, outside the vocabulary of {limit}. "
+                f"{self.corpus.folder} holds the token id {outside.max()}, outside the vocabulary of {limit}. "
                 "Set model.vocab_size to that of its tokenizer or, if a shard is damaged, prepare it again."
             )

@@ -24,6 +24,8 @@ class Encoded(NamedTuple):
     ids: np.ndarray  # none for an empty document
     last: bool
     draw: float  # in [0, 1) and decided by the text alone, so that copies fall in the same split
+    split: str | None  # which overrules the draw
+    text_bytes: int
 
 
 def cores() -> int:
@@ -36,7 +38,7 @@ def encoded_batches(
 ) -> Generator[tuple[list[Encoded], Any], None, None]:
     """Batches of documents, each with the source's position after it."""
     pending: deque[tuple[Future[list[Encoded]], Any]] = deque()
-    # Threads are enough: tiktoken releases the interpreter's lock.
+    # Threads are enough: both libraries release the interpreter's lock.
     with ThreadPoolExecutor(cores()) as pool, closing(source.pieces(position)) as pieces:
         batches, failure = _batched(pieces), None
         while True:
@@ -70,15 +72,17 @@ def _batched(pieces: Iterator[Piece]) -> Iterator[list[Piece]]:
 
 def _encode(batch: list[Piece], tokenizer: Tokenizer) -> list[Encoded]:
     dtype = id_dtype(tokenizer.vocab_size)
-    encoded = []
-    for text, last in batch:
-        try:
-            raw = text.encode()
-        except UnicodeEncodeError:  # JSON can spell half of a surrogate pair
-            text = text.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
-            raw = text.encode()
-        tokens = tokenizer.encode(text) if text else np.empty(0, dtype)
-        ids = np.full(len(tokens) + bool(text and last), tokenizer.end_of_text, dtype)
+    repaired, encoded = list(map(_with_bytes, batch)), []
+    for (piece, raw), tokens in zip(repaired, tokenizer.encode_pieces([piece for piece, _ in repaired]), strict=True):
+        ids = np.full(len(tokens) + bool(piece.text and piece.last), tokenizer.end_of_text, dtype)
         ids[: len(tokens)] = tokens
-        encoded.append(Encoded(ids, last, zlib.crc32(raw) / 2**32))
+        encoded.append(Encoded(ids, piece.last, zlib.crc32(raw) / 2**32, piece.split, len(raw) + piece.last))
     return encoded
+
+
+def _with_bytes(piece: Piece) -> tuple[Piece, bytes]:
+    try:
+        return piece, piece.text.encode()
+    except UnicodeEncodeError:  # JSON can spell half of a surrogate pair
+        text = piece.text.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
+        return piece._replace(text=text), text.encode()

@@ -8,6 +8,13 @@ import numpy as np
 from lit_adana.data.shards import Shard
 
 _ROUNDS = 6
+_OPEN_MAPS = 128  # each holds a file descriptor, and FineWeb has a thousand shards
+_CPU_MICRO_BATCH_TOKENS = 8192
+
+
+def cpu_micro_batch(allowed: list[int], seq_len: int) -> int:
+    """A larger one would only leave the caches."""
+    return max((rows for rows in allowed if rows * seq_len <= _CPU_MICRO_BATCH_TOKENS), default=min(allowed))
 
 
 def shuffled(indices: np.ndarray, size: int, key: str) -> np.ndarray:
@@ -58,7 +65,10 @@ class Sequences:
             index = _block(len(self), f"{key}/{epoch}", block * self._BLOCK, self._BLOCK)[offset]
             shard = int(self._starts.searchsorted(index, side="right")) - 1
             start = (index - self._starts[shard]) * self.seq_len
-            row[:] = _mapped(self.shards[shard])[start : start + len(row)]
+            if len(self.shards) <= _OPEN_MAPS:
+                row[:] = _mapped(self.shards[shard])[start : start + len(row)]
+            else:  # most windows would miss the open maps, and one read costs less than a new map
+                row[:] = self.shards[shard].read(int(start), len(row))
         return rows
 
 
@@ -67,6 +77,6 @@ def _block(size: int, key: str, start: int, length: int) -> np.ndarray:
     return shuffled(np.arange(start, min(start + length, size)), size, key)
 
 
-@functools.lru_cache(maxsize=128)  # each map holds a file descriptor, and FineWeb has a thousand shards
+@functools.lru_cache(maxsize=_OPEN_MAPS)
 def _mapped(shard: Shard) -> np.ndarray:
     return np.asarray(shard.ids())

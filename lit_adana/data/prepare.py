@@ -10,6 +10,7 @@ import numpy as np
 from tqdm import tqdm
 
 from lit_adana.data.encoding import Encoded, encoded_batches
+from lit_adana.data.portable import portable
 from lit_adana.data.shards import Shard, ShardWriter, id_dtype
 from lit_adana.data.sources import Source, open_source
 from lit_adana.data.tokenizers import Tokenizer, load_tokenizer
@@ -19,6 +20,7 @@ from lit_adana.text import check_encoding
 
 MANIFEST = "manifest.json"
 PROGRESS = "progress.json"  # exists only while the folder is incomplete
+TOKEN_BYTES = "token_bytes.npy"
 
 _SECONDS_BETWEEN_SAVES = 2.0
 
@@ -36,22 +38,27 @@ def prepare(
     subset: str | None = None,
     split: str = "train",
     shard_tokens: int = 100_000_000,
+    revision: str | None = None,
+    end_of_text: str | None = None,
 ) -> dict[str, Any]:
     """Turn text into token shards. An interrupted call goes on where it stopped.
 
     Args:
-        source: Files and folders (text, JSON, JSON Lines, CSV, Parquet), a Hugging Face data set
-            (owner/name), or a preset: fineweb, fineweb-10bt, python-stdlib.
+        source: Files and folders (text, JSON, JSON Lines, CSV, Parquet, Arrow), a Hugging Face data set
+            (owner/name), or a preset: fineweb, fineweb-10bt, python-stdlib, torch-source.
         out: The folder to write.
-        tokenizer: gpt2, bytes, another tiktoken encoding, or a folder with GPT-2's vocab.json.
+        tokenizer: gpt2, bytes, another tiktoken encoding, or a Hugging Face tokenizer: owner/name, a folder, or
+            a tokenizer.json.
         max_tokens: Stop after this many tokens, validation included.
-        val_fraction: The share of documents that go to validation.
+        val_fraction: The share of documents that go to validation, unless the source has a split of its own.
         column: The column that holds the text.
         encoding: The code page of files that are not Unicode, such as cp1252.
         include: In folders, read only the files that match this pattern.
         subset: The data set's configuration on the Hub.
-        split: The data set's split on the Hub.
+        split: The data set's split to train on.
         shard_tokens: The size of a shard.
+        revision: The data set's branch, tag or commit on the Hub. By default the main branch, as it is at the start.
+        end_of_text: The token that follows each document, if a Hugging Face tokenizer does not name one.
 
     Returns:
         The manifest.
@@ -64,7 +71,14 @@ def prepare(
     folder = Path(out).expanduser()
     names = [str(source)] if isinstance(source, str | Path) else list(source)
     documents = open_source(
-        names, out=folder, column=column, encoding=encoding, include=include, subset=subset, split=split
+        names,
+        out=folder,
+        column=column,
+        encoding=encoding,
+        include=include,
+        subset=subset,
+        split=split,
+        revision=revision,
     )
     request = {
         "source": documents.identity,
@@ -73,7 +87,9 @@ def prepare(
         "val_fraction": val_fraction,
         "shard_tokens": shard_tokens,
     }
-    vocabulary = load_tokenizer(tokenizer)
+    vocabulary = load_tokenizer(tokenizer, end_of_text) if end_of_text else load_tokenizer(tokenizer)
+    if vocabulary.is_hugging_face:  # the files behind a name can change
+        request |= {"tokenizer_sha256": portable(vocabulary).sha256, "end_of_text": vocabulary.end_of_text}
     with locked(folder):
         if (folder / MANIFEST).exists():
             return _finished(folder, request)
@@ -108,6 +124,8 @@ class _Preparation:
             for split, lengths in self.state["lengths"].items()
         }
         self.tokens = sum(map(sum, self.state["lengths"].values()))
+        self.token_bytes = tokenizer.token_bytes()
+        self.state.setdefault("bytes", {"text": 0, "tokens": 0.0})
 
     def _saved_state(self) -> dict[str, Any] | None:
         if not (self.folder / PROGRESS).exists():
@@ -138,9 +156,20 @@ class _Preparation:
         manifest |= {"vocab_size": self.tokenizer.vocab_size, "end_of_text": self.tokenizer.end_of_text}
         manifest |= {name: self.state[name] for name in ("documents", "empty_documents")}
         manifest["binary_files"] = source.binary_files
+        manifest |= source.facts
+        self._write_tokenizer()
         manifest["shards"] = {split: writer.listing() for split, writer in self.writers.items()}
         write_json(self.folder / MANIFEST, "manifest", manifest)
         return _finished(self.folder, self.request)
+
+    def _write_tokenizer(self) -> None:
+        """What bits per byte, sampling and exporting need, so that none of them depends on a download."""
+        lengths, counted = self.token_bytes, self.state["bytes"]
+        if counted["tokens"]:  # a tokenizer that drops or rewrites text is made right on average
+            lengths = lengths * counted["text"] / counted["tokens"]
+        np.save(self.folder / TOKEN_BYTES, lengths.astype(np.float32))
+        if self.tokenizer.is_hugging_face:
+            portable(self.tokenizer).save(self.folder)
 
     def _write_all(self, source: Source) -> None:
         batches = encoded_batches(source, self.state["position"], self.tokenizer)
@@ -167,13 +196,19 @@ class _Preparation:
         if not len(ids):
             self.state["empty_documents"] += 1
             return True
-        room = (self.request["max_tokens"] or float("inf")) - self.tokens
+        limit = self.request["max_tokens"] or float("inf")
+        if piece.split == "val" and self.tokens >= self.request["val_fraction"] * limit:
+            return True
+        if self.tokenizer.is_hugging_face:
+            self.state["bytes"]["text"] += piece.text_bytes
+            self.state["bytes"]["tokens"] += float(self.token_bytes[ids].sum())
+        room = limit - self.tokens
         if room < 2:
             return False
         if len(ids) >= room:
             ids, last = ids[: int(room)], True
             ids[-1] = self.tokenizer.end_of_text
-        self.writers["val" if piece.draw < self.request["val_fraction"] else "train"].write(ids)
+        self.writers[piece.split or ("val" if piece.draw < self.request["val_fraction"] else "train")].write(ids)
         self.tokens += len(ids)
         self.state["documents"] += last
         return self.tokens != self.request["max_tokens"]

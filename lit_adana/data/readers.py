@@ -15,6 +15,10 @@ from lit_adana.text import HEAD_BYTES, detect_encoding, undecodable
 
 RECORD_LIMIT = 32 << 20  # characters in one record of a table
 
+_COLUMNAR = {".parquet": "Parquet", ".pq": "Parquet", ".arrow": "Arrow", ".feather": "Arrow", ".ipc": "Arrow"}
+TABLES = (*_COLUMNAR, ".json", ".jsonl", ".ndjson", ".csv", ".tsv")
+
+_SURROUNDINGS = 1024
 _WHOLE_TEXT_LIMIT = 1 << 20  # a longer text file is passed on in pieces
 _PIECE = 1 << 16
 _HEADER_SEARCH_LINES = 20
@@ -28,17 +32,24 @@ class Piece(NamedTuple):
 
     text: str
     last: bool = True
+    before: str = ""  # the text around a stretch, for tokenizers that look across its ends
+    after: str = ""
+    split: str | None = None  # if the source itself says "train" or "val"
 
 
 class BinaryFileError(InputError):
     """The file holds no text."""
 
 
-def read_file(path: Path, column: str, encoding: str | None) -> Iterator[Piece]:
+def format_of(path: Path) -> str:
     suffixes = [suffix for suffix in map(str.lower, path.suffixes) if suffix not in compression.SUFFIXES]
-    suffix = suffixes[-1] if suffixes else ""
-    if suffix in (".parquet", ".pq"):
-        yield from _read_parquet(path, column)
+    return suffixes[-1] if suffixes else ""
+
+
+def read_file(path: Path, column: str, encoding: str | None) -> Iterator[Piece]:
+    suffix = format_of(path)
+    if suffix in _COLUMNAR:
+        yield from _read_columnar(path, column, _COLUMNAR[suffix])
         return
     try:
         with compression.open_bytes(path) as raw:
@@ -46,7 +57,7 @@ def read_file(path: Path, column: str, encoding: str | None) -> Iterator[Piece]:
         if detected is None and suffix in (".json", ".jsonl", ".ndjson", ".csv", ".tsv"):
             raise InputError(f"{path} is named as a table, but holds binary data. Restore or remove it.")
         if detected is None:
-            raise BinaryFileError(f"{path} is not text, JSON Lines, CSV or Parquet.")
+            raise BinaryFileError(f"{path} is not text, JSON Lines, CSV, Parquet or Arrow.")
         with io.TextIOWrapper(compression.open_bytes(path), detected) as file:
             if suffix in (".json", ".jsonl", ".ndjson"):
                 for line, record in _json_records(file, path):
@@ -66,13 +77,14 @@ def _read_plain(file: IO[str]) -> Iterator[Piece]:
     if len(text) <= _WHOLE_TEXT_LIMIT:
         yield Piece(text if text.strip() else "")
         return
+    before = ""
     while len(text) > _PIECE:
         found = next(filter(None, (point.match(text, 0, _PIECE) for point in _CUT_POINTS)), None)
         cut = found.end() if found else _PIECE
-        yield Piece(text[:cut], last=False)
-        text = text[cut:]
+        yield Piece(text[:cut], False, before, text[cut : cut + _SURROUNDINGS])
+        before, text = (before + text[:cut])[-_SURROUNDINGS:], text[cut:]
         text += file.read(max(2 * _PIECE - len(text), 0))
-    yield Piece(text)
+    yield Piece(text, True, before)
 
 
 def _too_long(where: str) -> InputError:
@@ -194,16 +206,33 @@ def _find_header(lines: Iterator[str], path: Path, column: str) -> tuple[int, st
     return None
 
 
-def _read_parquet(path: Path, column: str) -> Iterator[Piece]:
+def _read_columnar(path: Path, column: str, kind: str) -> Iterator[Piece]:
     import pyarrow
-    import pyarrow.parquet
 
     try:
-        with pyarrow.parquet.ParquetFile(path, buffer_size=1 << 20, pre_buffer=False) as table:
-            name = find_column(table.schema_arrow.names, column, str(path))
-            batches = table.iter_batches(batch_size=256, columns=[name], use_threads=False)
-            values = itertools.chain.from_iterable(batch.column(0).to_pylist() for batch in batches)
-            for row, value in enumerate(values, 1):
-                yield document_of(value, column, f"{path}, row {row}")
+        columns = (_parquet_columns if kind == "Parquet" else _arrow_columns)(path, column)
+        for row, value in enumerate(itertools.chain.from_iterable(part.to_pylist() for part in columns), 1):
+            yield document_of(value, column, f"{path}, row {row}")
     except (pyarrow.ArrowException, OSError) as error:
-        raise InputError(f"{path} is not a readable Parquet file ({error}). Fetch it again.") from error
+        raise InputError(f"{path} is not a readable {kind} file ({error}). Fetch it again.") from error
+
+
+def _parquet_columns(path: Path, column: str) -> Iterator[Any]:
+    import pyarrow.parquet
+
+    with pyarrow.parquet.ParquetFile(path, buffer_size=1 << 20, pre_buffer=False) as table:
+        name = find_column(table.schema_arrow.names, column, str(path))
+        yield from (batch.column(0) for batch in table.iter_batches(batch_size=256, columns=[name], use_threads=False))
+
+
+def _arrow_columns(path: Path, column: str) -> Iterator[Any]:
+    """Arrow has a file format, which Feather is, and a stream format, which `datasets` writes."""
+    import pyarrow.ipc
+
+    with pyarrow.OSFile(str(path)) as file:
+        is_stream = file.read(6) != b"ARROW1"
+        file.seek(0)
+        reader = (pyarrow.ipc.open_stream if is_stream else pyarrow.ipc.open_file)(file)
+        name = find_column(reader.schema.names, column, str(path))
+        for batch in reader if is_stream else map(reader.get_batch, range(reader.num_record_batches)):
+            yield from (batch.column(name).slice(start, 256) for start in range(0, len(batch), 256))

@@ -1,5 +1,6 @@
 """Token shards in llm.c's layout: 256 int32 (magic, version, token count, zeros), then the ids."""
 
+import copy
 import hashlib
 import os
 from pathlib import Path
@@ -7,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from lit_adana.data.foreign import bare_dtype, megatron_index
 from lit_adana.errors import InputError
 from lit_adana.storage import sync
 
@@ -24,20 +26,27 @@ def checksum(path: Path) -> str:
 
 
 class Shard:
-    """One file of ids. nanoGPT's train.bin and val.bin are bare uint16, without the header."""
+    """One file of ids. Megatron's have an index in place of the header, and nanoGPT's have neither."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
         size = path.stat().st_size
         magic, version, count = np.fromfile(path, "<i4", 3).tolist() if size >= 12 else (0, 0, 0)
-        if (magic, version) in _LAYOUTS:
+        self.lengths: np.ndarray | None = None  # of its sequences, if an index gives them
+        if path.with_suffix(".idx").exists():
+            self.dtype, self.lengths = megatron_index(path.with_suffix(".idx"))
+            self.offset, self.tokens = 0, int(self.lengths.sum(dtype=np.int64))
+        elif (magic, version) in _LAYOUTS:
             self.dtype, self.offset, self.tokens = _LAYOUTS[magic, version], HEADER_BYTES, count
         elif magic in (known for known, _ in _LAYOUTS):
             raise InputError(f"{path} is a shard of version {version}, which this release cannot read.")
         elif path.name.lower() in ("train.bin", "val.bin"):
-            self.dtype, self.offset, self.tokens = np.dtype("<u2"), 0, -(-size // 2)
+            self.dtype, self.offset = bare_dtype(path), 0
+            self.tokens = -(-size // self.dtype.itemsize)
         else:
-            raise InputError(f"{path} is not a token shard: it lacks llm.c's header. Remove or replace it.")
+            raise InputError(
+                f"{path} is not a token shard: it has neither llm.c's header nor a Megatron .idx. Remove it."
+            )
         expected = self.offset + self.tokens * self.dtype.itemsize
         if size != expected:
             raise InputError(
@@ -45,10 +54,21 @@ class Shard:
                 "It is cut short or damaged: copy or prepare it again."
             )
 
+    def cut(self, at: int) -> tuple["Shard", "Shard"]:
+        """The ids before `at`, and those from there on."""
+        first, second = copy.copy(self), copy.copy(self)
+        first.tokens, second.tokens, second.offset = at, self.tokens - at, self.offset + at * self.dtype.itemsize
+        return first, second
+
     def ids(self) -> np.ndarray:
         if not self.tokens:
             return np.empty(0, self.dtype)
         return np.memmap(self.path, self.dtype, "r", self.offset, (self.tokens,))
+
+    def read(self, start: int, count: int) -> np.ndarray:
+        with self.path.open("rb", buffering=0) as file:
+            size = self.dtype.itemsize
+            return np.frombuffer(os.pread(file.fileno(), count * size, self.offset + start * size), self.dtype)
 
 
 class ShardWriter:

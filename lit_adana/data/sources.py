@@ -6,11 +6,13 @@ import itertools
 import os
 import re
 import sysconfig
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Generator, Sequence
 from pathlib import Path
 from typing import Any, Protocol
 
-from lit_adana.data.readers import BinaryFileError, Piece, document_of, read_file
+from lit_adana.data.folders import Listed, corpus_files, walk
+from lit_adana.data.hub import Hub
+from lit_adana.data.readers import BinaryFileError, Piece, read_file
 from lit_adana.errors import InputError
 
 STDLIB, TORCH_SOURCE = "python-stdlib", "torch-source"
@@ -30,7 +32,7 @@ _NOT_STDLIB = {
     "encodings",
     "pydoc_data",
 }
-_FILE_NAME = re.compile(r"\.(txt|md|jsonl?|ndjson|[ct]sv|parquet|gz|zstd?|bz2|xz)$", re.IGNORECASE)
+_FILE_NAME = re.compile(r"\.(txt|md|jsonl?|ndjson|[ct]sv|parquet|arrow|feather|gz|zstd?|bz2|xz)$", re.IGNORECASE)
 
 
 class Source(Protocol):
@@ -45,13 +47,27 @@ class Source(Protocol):
     @property
     def binary_files(self) -> int: ...
 
+    @property
+    def facts(self) -> dict[str, Any]:
+        """For the manifest."""
+
 
 class Files:
-    def __init__(self, name: str, files: list[Path], column: str, encoding: str | None) -> None:
-        self._files, self._column, self._encoding = files, column, encoding
+    """`seen` are all the files that were looked at, and `files` those of them that hold documents."""
+
+    def __init__(
+        self, name: str, seen: list[Path], column: str, encoding: str | None, files: list[Listed] | None = None
+    ) -> None:
+        self._files = [Listed(path) for path in seen] if files is None else files
+        self._column, self._encoding = column, encoding
         self._at = {"file": 0, "piece": 0, "binary_files": 0}
         self.identity: dict[str, Any] = {"name": name, "column": column, "encoding": encoding}
-        self.identity |= {"files": len(files), "listing": _digest(files)}
+        self.identity |= {"files": len(seen), "listing": _digest(seen)}
+        self.facts: dict[str, Any] = {}
+        if self._files != [Listed(path) for path in seen]:
+            self.identity["read"] = _digest([path for path, _ in self._files])
+            left_out = set(seen) - {path for path, _ in self._files}
+            self.facts = {"files_left_out": len(left_out), "own_validation_split": self._files[0].split == "val"}
 
     @property
     def binary_files(self) -> int:
@@ -62,11 +78,11 @@ class Files:
 
     def pieces(self, position: Any) -> Generator[Piece, None, None]:
         at = self._at = dict(position or self._at)
-        for path in self._files[at["file"] :]:
+        for path, split in self._files[at["file"] :]:
             try:
                 for piece in itertools.islice(read_file(path, self._column, self._encoding), at["piece"], None):
                     at["piece"] += 1
-                    yield piece
+                    yield piece._replace(split=split) if split else piece
             except BinaryFileError:
                 if len(self._files) == 1:
                     raise
@@ -82,37 +98,6 @@ def _digest(files: list[Path]) -> str:
     return digest.hexdigest()[:16]
 
 
-class Hub:
-    """A Hugging Face data set, streamed."""
-
-    binary_files = 0
-
-    def __init__(self, name: str, subset: str | None, split: str, column: str) -> None:
-        self.identity: dict[str, Any] = {"name": name, "subset": subset, "split": split, "column": column}
-        self._stream: Any = None
-
-    def position(self) -> Any:
-        return self._stream.state_dict()
-
-    def pieces(self, position: Any) -> Generator[Piece, None, None]:
-        import datasets
-
-        name, subset, split, column = self.identity.values()
-        remedy = "If it is a local path, check its spelling; otherwise check the name, --subset and the network."
-        try:
-            self._stream = datasets.load_dataset(name, subset, split=split, streaming=True)
-            if position:
-                self._stream.load_state_dict(position)
-            remedy = "Run the same command again to go on from here."
-            for record in self._stream:
-                yield document_of(record, column, name)
-        except InputError:
-            raise
-        except Exception as error:  # HTTP, file-system and Arrow faults share no base class
-            cause = str(error).strip().partition("\n")[0]
-            raise InputError(f"The Hugging Face data set {name} could not be read: {cause} {remedy}") from error
-
-
 def open_source(
     names: Sequence[str],
     *,
@@ -122,6 +107,7 @@ def open_source(
     include: str,
     subset: str | None,
     split: str,
+    revision: str | None = None,
 ) -> Source:
     """Files and folders, a preset, or a Hub data set as `owner/name` or `hf:name`."""
     first = names[0]
@@ -130,34 +116,30 @@ def open_source(
             return Files(first, stdlib_files() if first == STDLIB else _torch_files(), column, encoding)
         if first.lower() in PRESETS:
             name, preset_subset = PRESETS[first.lower()]
-            return Hub(name, subset or preset_subset, split, column)
+            return Hub(name, subset or preset_subset, split, column, revision)
         hub_name = re.fullmatch(r"\w[\w.-]*/[\w.-]+", first) and not _FILE_NAME.search(first)
         if first.startswith("hf:") or (hub_name and not Path(first).parent.exists()):
-            return Hub(first.removeprefix("hf:"), subset, split, column)
-    files = []
+            return Hub(first.removeprefix("hf:"), subset, split, column, revision)
+    if revision:
+        raise InputError("--revision is for a data set on the Hub, and this source is local.")
+    seen, files = [], []
     for path in (Path(name).expanduser() for name in names):
         if not path.is_dir() and not path.is_file():
             raise InputError(
                 f"There is no file or folder {path}. For a Hugging Face data set write hf:NAME, "
                 f"or use a preset: {', '.join([*PRESETS, STDLIB, TORCH_SOURCE])}."
             )
-        files += [file for file in _walk(path, {out.resolve()}) if file.match(include)] if path.is_dir() else [path]
+        own = [file for file in walk(path, {out.resolve()}) if file.match(include)] if path.is_dir() else [path]
+        if indexed := [file for file in own if file.suffix == ".idx" and file.with_suffix(".bin").exists()]:
+            raise InputError(
+                f"{indexed[0].parent} holds Megatron's token ids, not text. Give it to `fit` as data.path."
+            )
+        seen += own
+        files += corpus_files(path, own, split, every_name=include != "*") if path.is_dir() else [Listed(path)]
     if not files:
         raise InputError(f"{' '.join(names)} has no files that match {include!r}.")
-    return Files(" ".join(names), files, column, encoding)
-
-
-def _walk(folder: Path, visited: set[Path]) -> Iterator[Path]:
-    """Visible files, in an order that no file system or locale changes."""
-    visited.add(folder.resolve())
-    for path in sorted(folder.iterdir(), key=lambda path: path.name):
-        if path.name.startswith(".") or path.name in ("__MACOSX", "desktop.ini"):
-            continue
-        if path.is_dir():
-            if path.resolve() not in visited:
-                yield from _walk(path, visited)
-        elif path.is_file() or not path.exists():  # a broken link must fail, not vanish
-            yield path
+    # Validation files come first, so that a limit on the tokens does not lose them.
+    return Files(" ".join(names), seen, column, encoding, sorted(files, key=lambda file: file.split != "val"))
 
 
 def stdlib_files() -> list[Path]:

@@ -2,18 +2,24 @@
 
 import json
 import re
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import tiktoken
+import tokenizers
 from tiktoken_ext.openai_public import ENDOFTEXT, r50k_pat_str
 
+from lit_adana.data import hf_tokenizers
+from lit_adana.data.readers import Piece
 from lit_adana.errors import InputError, unknown
 
 _GPT2_REPOSITORY = "openai-community/gpt2"
 _VOCABULARY = "vocab.json"
+_GPT2_VOCABULARY = 50_257
 
 
 @dataclass(frozen=True)
@@ -22,20 +28,48 @@ class Tokenizer:
     vocab_size: int
     end_of_text: int
     encode: Callable[[str], np.ndarray]
+    library: tiktoken.Encoding | tokenizers.Tokenizer | None = None
+
+    @property
+    def is_hugging_face(self) -> bool:
+        return isinstance(self.library, tokenizers.Tokenizer)
+
+    def encode_pieces(self, pieces: list[Piece]) -> list[Any]:
+        if isinstance(self.library, tokenizers.Tokenizer):
+            return hf_tokenizers.encode(self.library, pieces)
+        return [self.encode(piece.text) if piece.text else () for piece in pieces]
+
+    def token_bytes(self) -> np.ndarray:
+        """The bytes of text that each id stands for. The end of a document counts as one, like a line's end."""
+        lengths = np.ones(self.vocab_size)
+        if isinstance(self.library, tokenizers.Tokenizer):
+            lengths = hf_tokenizers.token_bytes(self.library, self.vocab_size)
+        elif self.library:
+            ranks = self.library._mergeable_ranks
+            lengths[list(ranks.values())] = list(map(len, ranks))
+        lengths[self.end_of_text] = 1
+        return lengths
 
 
-def load_tokenizer(name: str) -> Tokenizer:
-    """`bytes`, `gpt2`, another tiktoken encoding, or a folder with GPT-2's vocab.json."""
+def load_tokenizer(name: str, end_of_text: str | None = None, *, vocabulary_alone: bool = False) -> Tokenizer:
+    """`bytes`, a tiktoken encoding such as `gpt2`, or a Hugging Face tokenizer's name, folder or tokenizer.json.
+
+    With `vocabulary_alone`, a folder is read as the first release read it: its vocab.json by GPT-2's rules.
+    """
+    path = Path(name).expanduser()
+    is_built_in = name in ("bytes", "gpt2") or (not path.is_dir() and name in tiktoken.list_encoding_names())
+    is_bare = path.is_dir() and (vocabulary_alone or not hf_tokenizers.describes_itself(path))
+    if not is_built_in and not is_bare:
+        return _hugging_face(name, path, end_of_text)
+    if end_of_text:
+        raise InputError(f"--end_of_text is for Hugging Face tokenizers, and {name} has its own.")
     if name == "bytes":
         return Tokenizer(name, 257, 256, lambda text: np.frombuffer(text.encode(), np.uint8))
-    if name == "gpt2":
-        encoding = gpt2_encoding()
-    elif Path(name).is_dir():
-        encoding = _from_files(Path(name) / _VOCABULARY)
-    elif name in tiktoken.list_encoding_names():
-        encoding = _download(name)
-    else:
-        raise unknown("tokenizer", name, ["bytes", *tiktoken.list_encoding_names(), "a folder"])
+    encoding = (
+        gpt2_encoding() if name == "gpt2" else _download(name) if is_built_in else _from_files(path / _VOCABULARY)
+    )
+    if not is_built_in and encoding.n_vocab != _GPT2_VOCABULARY:
+        warnings.warn(f"The vocab.json in {name} is read by GPT-2's rules, which may not be its own.", stacklevel=2)
 
     def encode(text: str) -> np.ndarray:
         try:
@@ -48,16 +82,37 @@ def load_tokenizer(name: str) -> Tokenizer:
             middle = (run.start() + run.end()) // 2
             return np.concatenate([encode(text[:middle]), encode(text[middle:])])
 
-    return Tokenizer(name, encoding.n_vocab, encoding.eot_token, encode)
+    return Tokenizer(name, encoding.n_vocab, encoding.eot_token, encode, encoding)
+
+
+def _hugging_face(name: str, path: Path, end_of_text: str | None) -> Tokenizer:
+    if not path.exists():
+        if not re.fullmatch(r"\w[\w.-]*/[\w.-]+", name) or name.endswith(".json"):
+            others = ["a Hugging Face name such as openai-community/gpt2", "an existing folder or tokenizer.json"]
+            raise unknown("tokenizer", name, ["bytes", *tiktoken.list_encoding_names(), *others])
+        path = hf_tokenizers.download(name)
+    library = hf_tokenizers.read(path)
+    end = hf_tokenizers.end_of_text(library, path if path.is_dir() else path.parent, end_of_text)
+
+    def encode(text: str) -> np.ndarray:
+        return np.array(library.encode(text, add_special_tokens=False).ids, int)
+
+    return Tokenizer(name, max(library.get_vocab().values()) + 1, end, encode, library)
+
+
+def cached_gpt2_vocabulary() -> str | None:
+    from huggingface_hub import try_to_load_from_cache
+
+    cached = try_to_load_from_cache(_GPT2_REPOSITORY, _VOCABULARY)
+    return cached if isinstance(cached, str) else None
 
 
 def gpt2_encoding() -> tiktoken.Encoding:
-    from huggingface_hub import hf_hub_download, try_to_load_from_cache
+    from huggingface_hub import hf_hub_download
 
     # The Hub comes first: clusters mirror it, and tiktoken's own download has no time limit.
     try:
-        cached = try_to_load_from_cache(_GPT2_REPOSITORY, _VOCABULARY)
-        vocab = cached if isinstance(cached, str) else hf_hub_download(_GPT2_REPOSITORY, _VOCABULARY)
+        vocab = cached_gpt2_vocabulary() or hf_hub_download(_GPT2_REPOSITORY, _VOCABULARY)
     except Exception:  # the Hub's client has no common base class for network faults
         return _download("gpt2")
     return _from_files(Path(vocab))
@@ -73,12 +128,16 @@ def _download(name: str) -> tiktoken.Encoding:
         ) from error
 
 
-def _from_files(vocab_path: Path) -> tiktoken.Encoding:
-    """GPT-2's ids are the ranks of its merges, so the vocabulary alone defines it."""
-    # vocab.json spells each byte as one printable character.
+def byte_characters() -> dict[int, str]:
+    """A byte-level vocabulary spells each byte as one printable character."""
     printable = [byte for byte in range(256) if chr(byte).isprintable() and byte != 32]
     others = [byte for byte in range(256) if byte not in printable]
-    byte_of = {chr(byte): byte for byte in printable} | {chr(256 + i): byte for i, byte in enumerate(others)}
+    return {byte: chr(byte) for byte in printable} | {byte: chr(256 + i) for i, byte in enumerate(others)}
+
+
+def _from_files(vocab_path: Path) -> tiktoken.Encoding:
+    """GPT-2's ids are the ranks of its merges, so the vocabulary alone defines it."""
+    byte_of = {character: byte for byte, character in byte_characters().items()}
     try:
         vocab = json.loads(vocab_path.read_bytes())
         end_of_text = vocab.pop(ENDOFTEXT)

@@ -10,6 +10,7 @@ import torch
 
 from lit_adana.figures import diagnostics, grids, ladders, synthetic
 from lit_adana.figures.results import Drawing, Results
+from lit_adana.planning.precision import cpu_emulates_bfloat16
 from lit_adana.reports.fonts import make_legible
 from lit_adana.reports.style import literal, styled
 from lit_adana.reports.table import read_table
@@ -19,7 +20,6 @@ from lit_adana.sweeps.driver import run_sweep
 from lit_adana.sweeps.spec import Sweep, read_sweep
 from lit_adana.text import find_config, read_config
 from lit_adana.training.configuration import Configuration
-from lit_adana.training.precision import cpu_emulates_bfloat16
 
 SCALES = ("smoke", "cpu", "paper")
 

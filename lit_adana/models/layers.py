@@ -12,8 +12,26 @@ NORM_EPS = 1e-5
 ROPE_BASE = 10_000.0
 
 
+# FSDP2 may gather the scales in bfloat16, while the residual stream stays in float32.
+class LayerNorm(nn.LayerNorm):
+    def forward(self, x: Tensor) -> Tensor:
+        return F.layer_norm(x, self.normalized_shape, self.weight.to(x.dtype), None, self.eps)
+
+
+class RMSNorm(nn.RMSNorm):
+    def forward(self, x: Tensor) -> Tensor:
+        return F.rms_norm(x, self.normalized_shape, self.weight.to(x.dtype), self.eps)
+
+
+class Embedding(nn.Embedding):
+    def forward(self, tokens: Tensor) -> Tensor:
+        """Under autocast the residual stream starts in float32, and a frequent token's gradients add up in it."""
+        widen = torch.is_autocast_enabled(tokens.device.type) and self.weight.dtype == torch.bfloat16
+        return F.embedding(tokens, self.weight.float() if widen else self.weight)
+
+
 def make_norm(shape: Architecture, size: int) -> nn.Module:
-    return nn.RMSNorm(size, NORM_EPS) if shape.norm == "rms" else nn.LayerNorm(size, NORM_EPS, bias=False)
+    return RMSNorm(size, NORM_EPS) if shape.norm == "rms" else LayerNorm(size, NORM_EPS, bias=False)
 
 
 def rotary_table(length: int, head_dim: int, like: Tensor) -> Tensor:

@@ -8,8 +8,14 @@ from torch import Tensor, nn
 
 IGNORED = -100  # a target that counts for nothing
 
-# Logits held at once. Fewer would spend more time adding up the head's gradient.
+# Logits held at once, unless a GPU has room for more. Fewer would spend more time adding up the head's gradient,
+# and on a CPU more would only cost memory.
 CHUNK_LOGITS = 1 << 25
+
+
+def chunk_tokens(logits: int, vocab_size: int) -> int:
+    """A power of two, which usually divides the batch, so that one shape is compiled."""
+    return 1 << (max(logits // vocab_size, 1).bit_length() - 1)
 
 
 class Loss(NamedTuple):
@@ -52,10 +58,10 @@ class _ChunkedLoss(torch.autograd.Function):
         dtype = torch.get_autocast_dtype(device) if torch.is_autocast_enabled(device) else weight.dtype
         with torch.autocast(device, enabled=False):
             x, w = hidden.detach().to(dtype), weight.detach().to(dtype)
-            rows = head.chunk_rows(len(x))
+            rows, wide = head.chunk_rows(len(x)), torch.promote_types(weight.dtype, torch.float32)
             buffer = x.new_empty(rows, len(w))
             grad_x = torch.empty_like(x) if train else None
-            grad_w, part = (torch.zeros_like(weight), torch.empty_like(w)) if train else (None, None)
+            grad_w, part = (torch.zeros_like(weight, dtype=wide), torch.empty_like(w)) if train else (None, None)
             sums = []
             for start in range(0, len(x), rows):
                 chunk = slice(start, start + rows)
@@ -85,14 +91,14 @@ class Head(nn.Module):
         super().__init__()
         self.weight = nn.Parameter(torch.empty(vocab_size, width))
         self.z_loss = z_loss
+        self.chunk_tokens: int | None = None
         self.token_losses: Callable[[Tensor, Tensor, float, bool], Tensor] = _token_losses
 
     def compile_loss(self) -> None:
         self.token_losses = torch.compile(_token_losses, dynamic=False)
 
     def chunk_rows(self, tokens: int) -> int:
-        """A power of two, which usually divides the batch, so that one shape is compiled."""
-        return min(tokens, 1 << (max(CHUNK_LOGITS // len(self.weight), 1).bit_length() - 1))
+        return min(tokens, self.chunk_tokens or chunk_tokens(CHUNK_LOGITS, len(self.weight)))
 
     def forward(self, hidden: Tensor, targets: Tensor | None, scale: float) -> Tensor | Loss:
         if targets is None:

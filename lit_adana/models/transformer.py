@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from lit_adana.models.ladders import Architecture
-from lit_adana.models.layers import Block, make_norm, rotary_table
+from lit_adana.models.layers import Block, Embedding, make_norm, rotary_table
 from lit_adana.models.loss import Head
 
 
@@ -18,7 +18,7 @@ class Transformer(nn.Module):
 
     Args:
         shape: From `architecture`.
-        seed: Decides the initial weights, whatever the device or torch's random state.
+        seed: Decides the initial parameters, whatever the device or torch's random state.
         z_loss: The weight of log²Z in the objective.
         activation_checkpointing: Recompute each block in the backward pass, to save memory.
     """
@@ -35,7 +35,7 @@ class Transformer(nn.Module):
         self.shape, self.seed = shape, seed
         device = torch.get_default_device()
         with torch.device("meta"):
-            self.embedding = nn.Embedding(shape.vocab_size, shape.width)
+            self.embedding = Embedding(shape.vocab_size, shape.width)
             self.blocks = nn.ModuleList(Block(shape, activation_checkpointing) for _ in range(shape.layers))
             self.norm = make_norm(shape, shape.width)
             self.head = Head(shape.width, shape.vocab_size, z_loss)
@@ -45,11 +45,15 @@ class Transformer(nn.Module):
 
     def forward(self, tokens: Tensor, targets: Tensor | None = None, *, divisor: int | None = None) -> Any:
         """With `divisor`, the loss is the sum over tokens divided by it, as micro-batches need."""
+        return self.head(self.hidden_states(tokens), targets, 1 / (divisor or tokens.numel()))
+
+    def hidden_states(self, tokens: Tensor) -> Tensor:
+        """What the head sees, (B, S, d)."""
         x = self.embedding(tokens)
         rotary = rotary_table(tokens.size(1), self.shape.head_dim, x)
         for block in self.blocks:
             x = block(x, rotary)
-        return self.head(self.norm(x), targets, 1 / (divisor or tokens.numel()))
+        return self.norm(x)
 
     def initial_weights(self) -> Iterator[tuple[str, Tensor]]:
         """Each whole tensor in turn, on the CPU, so that a sharded model can start from the same ones."""

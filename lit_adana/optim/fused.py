@@ -48,6 +48,11 @@ def launches(rule: Rule, items: list[list[Tensor]], packed: Tensor, *, fused: bo
         yield functools.partial(_update_gathered, kernel, small, packed)
 
 
+def is_compiled(device: torch.device) -> bool:
+    """False once compiling has failed, and the step runs eagerly."""
+    return device.type not in _failed_devices
+
+
 def _update_gathered(kernel: Kernel, items: list[list[Tensor]], packed: Tensor) -> None:
     columns = list(zip(*items, strict=True))
     weight, grad, *state = map(torch.cat, columns)

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -99,6 +100,7 @@ def schedule_values(optimizer: Optimizer, t: int) -> dict[str, float]:
 class StateBytes(NamedTuple):
     elementwise: int  # sharded like the parameters
     matrices: int  # kept whole, by the rank that owns each matrix
+    acts_on_matrices: bool
 
 
 def state_bytes(name: str, shapes: Iterable[tuple[str, tuple[int, ...]]], **options: Any) -> StateBytes:
@@ -118,16 +120,18 @@ def state_bytes(name: str, shapes: Iterable[tuple[str, tuple[int, ...]]], **opti
         with warnings.catch_warnings(action="ignore"):
             optimizer.step()
     elementwise = matrices = 0.0
-    for role, shape in shapes:
+    for (role, shape), count in Counter(shapes).items():
         param = params[role]
         if not isinstance(optimizer, RuleOptimizer):
             tensors = [value for value in optimizer.state[param].values() if isinstance(value, Tensor) and value.ndim]
-            elementwise += sum(tensor.nbytes for tensor in tensors) / param.numel() * math.prod(shape)
+            elementwise += sum(tensor.nbytes for tensor in tensors) / param.numel() * math.prod(shape) * count
             continue
         rule = optimizer._rule_for(group_of[param], param)
-        elementwise += param.element_size() * len(batch.elementwise_names(rule)) * math.prod(shape)
+        elementwise += param.element_size() * len(batch.elementwise_names(rule)) * math.prod(shape) * count
         if rule.matrix_method:
             parts, rows, columns, _ = layout_of(shape, group_of[param])
             size = METHODS[rule.matrix_method].state_size(rows, columns, rule, group_of[param])
-            matrices += param.element_size() * parts * size
-    return StateBytes(int(elementwise), int(matrices))
+            matrices += param.element_size() * parts * size * count
+    return StateBytes(
+        int(elementwise), int(matrices), isinstance(optimizer, RuleOptimizer) and bool(optimizer._rules[1])
+    )

@@ -188,7 +188,7 @@ def _overridden(
 ) -> dict[nn.Parameter, str]:
     if not isinstance(overrides, Mapping):
         raise InputError(f"roles must map name patterns to roles, as in {{'pooler.*': 'head'}}, not {overrides!r}.")
-    chosen = {}
+    chosen: dict[nn.Parameter, str] = {}
     for pattern, role in overrides.items():
         check_choice("role", role, ROLES)
         matched = [p.param for p in places if fnmatchcase(p.name, pattern) or fnmatchcase(p.full_name, pattern)]

@@ -72,7 +72,9 @@ def _figures(findings: Findings) -> Iterator[tuple[str, str, list[Panel]]]:
     recipes = (recipe for recipe, _ in findings.size_data_laws)
     yield "residuals-size-data", "Residuals of L(N, D).", panels(plots.size_data_residuals, recipes)
     for form in ("single", "broken"):
-        fitted = [context for context, laws in findings.loss_laws.items() if form in laws and not findings.size_data_laws]
+        fitted = [
+            context for context, laws in findings.loss_laws.items() if form in laws and not findings.size_data_laws
+        ]
         yield f"residuals-{form}", f"Residuals of the {form} power law.", panels(plots.residuals, fitted, form)
     contexts = [context for context, _ in findings.rate_laws]
     yield "lr-laws", f"Learning-rate laws. {plots.bands(findings)}", panels(plots.rate_laws, contexts)

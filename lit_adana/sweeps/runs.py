@@ -13,12 +13,12 @@ import yaml
 
 from lit_adana.errors import InputError
 from lit_adana.optim.registry import default_options
+from lit_adana.planning.recipe import Plan, make_plan
+from lit_adana.run_folder.results import read_result, run_settings
 from lit_adana.storage import to_json
 from lit_adana.sweeps.search import rounded
 from lit_adana.sweeps.spec import BETAS, Point, Sweep, as_flags, column_of, key_of, listed
 from lit_adana.training.configuration import Configuration, devices_per_node
-from lit_adana.training.recipe import Plan, make_plan
-from lit_adana.training.results import read_result, run_settings
 
 _OPTION = "model.optimizer_args."
 _BUDGET_AXES = ("tokens_per_param", "trainer.max_steps")
@@ -162,10 +162,11 @@ class Resolver:
         trainer = setup.config.trainer
         plan = make_plan(setup.recipe, setup.data, trainer.max_steps)
         config = yaml.safe_load(setup.as_yaml())
-        if str(trainer.devices) == "auto":  # the sweep shares out the devices
-            flags.append("--trainer.devices=1")
-        devices = 1 if str(trainer.devices) == "auto" else devices_per_node(trainer.devices)
-        setup.data.rows_at_once(devices * trainer.num_nodes)
+        devices = sweep.devices_at(plan.recipe.heads)
+        if devices or str(trainer.devices) == "auto":  # the sweep shares out the devices
+            flags.append(f"--trainer.devices={(devices := devices or 1)}")
+        devices = devices or devices_per_node(trainer.devices)
+        setup.data.micro_batch_sizes(devices * trainer.num_nodes)
         settings = run_settings(plan, setup.data, setup.precision) if self._with_data else plan.settings()
         if config["trainer"]["callbacks"]:  # they may change the run, or record what a figure needs
             settings["callbacks"] = config["trainer"]["callbacks"]

@@ -28,6 +28,9 @@ class SlurmJobs:
     def executor(self, run: Run) -> submitit.SlurmExecutor:
         parameters = {"job_name": run.folder.name, "nodes": run.nodes, "ntasks_per_node": run.devices}
         parameters |= {"time": 24 * 60, "signal_delay_s": 300, "stderr_to_stdout": True} | self._parameters
+        if parameters.get("gpus_per_node") == "auto":
+            parameters["gpus_per_node"] = run.devices
+        parameters["srun_args"] = ["--kill-on-bad-exit=1", *self._parameters.get("srun_args", [])]
         parameters["additional_parameters"] = {"requeue": True} | self._parameters.get("additional_parameters", {})
         try:
             executor = submitit.SlurmExecutor(run.folder / "slurm")

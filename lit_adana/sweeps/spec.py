@@ -72,6 +72,7 @@ class Sweep:
     tune: dict[str, Any] = field(default_factory=dict)  # {name: candidates or range}
     store: str = "runs/store"
     workers: int | None = None
+    devices: dict[int, int] = field(default_factory=dict)  # {heads: devices on each node from that size on}
     slurm: dict[str, Any] | None = None  # submitit's parameters
 
     def __post_init__(self) -> None:
@@ -86,6 +87,11 @@ class Sweep:
             check_choice("lr", self.lr, ("search", "auto", "a list", "an lr_laws.json"))
         for name in self.set:
             column_of(name)
+        if not isinstance(self.devices, dict):
+            raise InputError("`devices` must give the devices from each number of heads on, as in `{6: 1, 12: 4}`.")
+        for heads, count in self.devices.items():
+            check_count("each key of `devices`", heads)
+            check_count(f"devices.{heads}", count)
         if self.tune:
             self._check_tune()
 
@@ -128,6 +134,11 @@ class Sweep:
     def tuning_runs(self, is_first_size: bool) -> int:
         runs = self.search.max_runs or _TUNING_RUNS
         return runs if is_first_size else self.search.carried_runs or max(runs // 2, 1)
+
+    def devices_at(self, heads: int) -> int | None:
+        if not self.devices:
+            return None
+        return self.devices[max((least for least in self.devices if least <= heads), default=min(self.devices))]
 
     def is_searched(self, heads: int) -> bool:
         return heads <= (self.search.max_heads or heads)

@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+import os
 import re
 import warnings
 from pathlib import Path
@@ -12,18 +13,19 @@ import yaml
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
-from lightning.pytorch.plugins.environments import SLURMEnvironment
+from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from lit_adana.callbacks.progress import StepProgressBar
 from lit_adana.callbacks.throughput import Throughput
 from lit_adana.data.datamodule import TokenData
 from lit_adana.errors import InputError, unknown
+from lit_adana.planning.recipe import Recipe
 from lit_adana.text import find_config, read_config
+from lit_adana.training.loggers import RunLogger
 from lit_adana.training.module import LanguageModel
-from lit_adana.training.recipe import Recipe
 from lit_adana.training.resuming import CheckpointPolicy
-from lit_adana.training.run import RunLogger, fit
+from lit_adana.training.run import fit
 
 _TRAINER_DEFAULTS = {
     "precision": "bf16-mixed",
@@ -108,6 +110,12 @@ class Configuration(LightningCLI):
             type=str | None,
             help="The checkpoint to validate, or to start from while the run folder has none of its own.",
         )
+        if self.command == "plan":
+            parser.add_argument(
+                "--gpu_memory",
+                type=float | None,
+                help="GiB on each GPU. By default what is free on this machine's first, or else 80.",
+            )
         parser.add_class_arguments(CheckpointPolicy, "checkpoint", instantiate=False)
         parser.link_arguments("seed_everything", "model.seed", compute_fn=_seed)
         parser.link_arguments("seed_everything", "data.seed", compute_fn=_seed)
@@ -153,12 +161,19 @@ class Configuration(LightningCLI):
                 callbacks.append(StepProgressBar())
             own_loggers = [] if isinstance(options.logger, bool) else _listed(options.logger)
             loggers = options.logger is not False and [RunLogger(folder), *own_loggers]
-            trainer = self.instantiate_trainer(default_root_dir=folder, callbacks=callbacks, logger=loggers)
+            plugins = _listed(options.plugins) or [LightningEnvironment()] * _starts_its_own_ranks(options)
+            trainer = self.instantiate_trainer(
+                default_root_dir=folder, callbacks=callbacks, logger=loggers, plugins=plugins or None
+            )
         except (MisconfigurationException, ValueError) as error:
             raise InputError(str(error)) from error
+        except ModuleNotFoundError as error:  # a logger whose library is missing
+            extra = " In a clone, `pip install '.[wandb]'` adds it." if "wandb" in str(error) else ""
+            raise InputError(f"{str(error).strip()}{extra}") from error
         strategy: Any = trainer.strategy
         if isinstance(environment := getattr(strategy, "cluster_environment", None), SLURMEnvironment):
             environment.auto_requeue = False  # it would save inside the signal handler
+            _check_slurm_tasks(trainer)
         return trainer, self.config_init.model
 
 
@@ -168,6 +183,22 @@ def fit_command(arguments: list[str]) -> int:
     text = setup.as_yaml()
     trainer, module = setup.build(setup.run_dir)
     return fit(trainer, module, setup.data, policy=setup.policy, config_text=text, ckpt_path=setup.ckpt_path)
+
+
+def _starts_its_own_ranks(options: Any) -> bool:
+    """In a SLURM job of one task, Lightning would take that task for the whole run, and use one device."""
+    one_task = SLURMEnvironment.detect() and os.environ.get("SLURM_NTASKS") == "1"
+    under_torchrun = "TORCHELASTIC_RUN_ID" in os.environ
+    return one_task and not under_torchrun and options.num_nodes == 1 and devices_per_node(options.devices) > 1
+
+
+def _check_slurm_tasks(trainer: Trainer) -> None:
+    wanted, tasks = trainer.num_nodes * trainer.num_devices, int(os.environ["SLURM_NTASKS"])
+    if tasks != wanted:
+        raise InputError(
+            f"This run has {wanted} devices, and its SLURM job {tasks} task{'s' * (tasks != 1)}. "
+            f"Submit it with --nodes={trainer.num_nodes} --ntasks-per-node={trainer.num_devices}, and use srun."
+        )
 
 
 def devices_per_node(devices: Any) -> int:

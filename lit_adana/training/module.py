@@ -1,14 +1,15 @@
 """The LightningModule."""
 
 import math
-from contextlib import nullcontext
-from typing import Any
+from contextlib import ExitStack, nullcontext
+from dataclasses import replace
+from typing import Any, Self
 
 import torch
 from lightning.pytorch import LightningModule
+from lightning.pytorch.strategies import DDPStrategy
 from torch import Tensor
 from torch.optim import Optimizer
-from torchmetrics.text import Perplexity
 
 from lit_adana.callbacks.reporting import is_log_step, report
 from lit_adana.data.datamodule import TokenData
@@ -16,24 +17,19 @@ from lit_adana.models import Transformer
 from lit_adana.models.loss import IGNORED
 from lit_adana.optim import clipped_gradients, create_optimizer, shards
 from lit_adana.optim.inspection import schedule_values
+from lit_adana.optim.sharing import share_matrices
+from lit_adana.planning.memory import Workload
+from lit_adana.planning.recipe import Plan, Recipe, make_plan
 from lit_adana.training.allocator import keep_freed_memory
-from lit_adana.training.recipe import Plan, Recipe, make_plan
+from lit_adana.training.ranks import over_ranks
+from lit_adana.training.readings import Readings
+from lit_adana.training.schedule_free import averaged_parameters, is_schedule_free
+from lit_adana.training.sizing import choose_workload
 from lit_adana.training.strategies import FSDP2Strategy
 
 
 class DivergedError(RuntimeError):
-    """The loss, the gradient or the weights are no longer finite. Raised on all ranks at once."""
-
-
-class _SummedPerplexity(Perplexity):
-    """Fed with sums, since the logits are never held. Gives the mean loss too."""
-
-    def update(self, cross_entropy: Tensor, tokens: Tensor) -> None:
-        self.total_log_probs += cross_entropy
-        self.count += tokens
-
-    def compute(self) -> Tensor:
-        return torch.stack([self.total_log_probs / self.count, super().compute()])
+    """The loss, the gradient or the parameters are no longer finite. Raised on all ranks at once."""
 
 
 class LanguageModel(LightningModule):
@@ -45,22 +41,31 @@ class LanguageModel(LightningModule):
 
     model: Transformer
     plan: Plan
+    workload: Workload
 
     def __init__(self, **recipe: Any) -> None:
         super().__init__()
         self.recipe = Recipe(**recipe)
         self.automatic_optimization = False
-        self.val_loss: float | None = None  # of the current weights, if they have been validated
+        self.val_loss: float | None = None  # of the current parameters, if they have been validated
+        self.val_bits_per_byte: float | None = None
+        self.recent_loss = math.nan  # the last training loss that has come back from the device
+        self.earlier_workload: dict[str, Any] | None = None  # of the run that this one resumes
+        self.stays_on_device = False
+        self._validating = ExitStack()
 
     @property
     def data(self) -> TokenData:
         return self.trainer.datamodule  # type: ignore[attr-defined]
 
     def setup(self, stage: str) -> None:
-        self._rows = self.data.rows_at_once(self.trainer.world_size)
-        if stage != "fit":
+        self._readings = Readings(self.trainer.strategy.root_device)
+        if stage != "fit":  # sized as for training with no optimizer state, which needs no learning rate
+            plan = make_plan(replace(self.recipe, optimizer="sgd", optimizer_args={}, lr=1.0), self.data, 1)
+            self.workload = choose_workload(self.trainer, plan, self.data)
             return
         self.plan = make_plan(self.recipe, self.data, self.trainer.max_steps)
+        self.workload = choose_workload(self.trainer, self.plan, self.data, self.earlier_workload)
         self.trainer.fit_loop.epoch_loop.max_steps = self.plan.steps
         self.trainer.check_val_every_n_epoch = None  # count from step 0, not from the resume
         # Lightning would take a fraction of the steps that are left, which a resume changes.
@@ -78,8 +83,11 @@ class LanguageModel(LightningModule):
                 z_loss=recipe.z_loss,
                 activation_checkpointing=recipe.activation_checkpointing,
             )
+        self.model.head.chunk_tokens = self.workload.loss_chunk_tokens
         if isinstance(strategy, FSDP2Strategy):
-            strategy.shard(self.model)
+            strategy.shard(self.model, self.workload)
+        elif isinstance(strategy, DDPStrategy):
+            strategy._ddp_kwargs.setdefault("gradient_as_bucket_view", True)  # or each gradient is held twice
         materialize(self.model, strategy.root_device)
         if strategy.root_device.type == "cpu":
             keep_freed_memory()
@@ -93,7 +101,20 @@ class LanguageModel(LightningModule):
             self.recipe.optimizer, self.model, lr=plan.lr, total_steps=plan.steps, **plan.optimizer_args
         )
         self._peak_lrs = [float(group["lr"]) for group in optimizer.param_groups]
+        if self.trainer.world_size > 1:
+            share_matrices(optimizer)
+        if is_schedule_free(optimizer):
+            optimizer.train()  # type: ignore[attr-defined]
         return optimizer
+
+    def cpu(self) -> Self:
+        """Lightning calls this at the end of a run. The command line is about to exit, and needs no copy."""
+        return self if self.stays_on_device else super().cpu()
+
+    def reshard(self) -> None:
+        """Under FSDP2, a forward pass without a backward one may leave the gathered parameters in the model."""
+        for unit in self.model.modules():
+            getattr(unit, "reshard", lambda: None)()
 
     def forward(self, tokens: Tensor) -> Tensor:
         return self.model(tokens)
@@ -105,28 +126,37 @@ class LanguageModel(LightningModule):
             group["lr"] = peak * self.plan.lr_factor(t)
         with self._no_autocast(), clipped_gradients(optimizer, self.recipe.grad_clip or math.inf) as norm:
             self.optimizers().step()  # type: ignore[union-attr]
-        optimizer.zero_grad()
-        self.val_loss = None
+        # DDP's buckets are the gradients' only storage, unless new gradients pile up beside them.
+        accumulates_in_buckets = (
+            isinstance(self.trainer.strategy, DDPStrategy) and len(batch) > self.workload.micro_batch_size
+        )
+        optimizer.zero_grad(set_to_none=not accumulates_in_buckets)
+        self.val_loss = self.val_bits_per_byte = None
 
-        # The step's one wait for the device, after all its work is queued.
-        measured = self.trainer.strategy.reduce(torch.stack([loss, norm.to(loss)]), reduce_op="mean").cpu()
-        mean_loss, grad_norm = measured.tolist()
-        if not math.isfinite(mean_loss + grad_norm):
-            raise DivergedError(f"at step {t + 1} the loss is {mean_loss:.4g} and the gradient norm {grad_norm:.4g}")
+        measured = over_ranks(self.trainer, torch.stack([loss, norm.to(loss)]), "SUM") / self.trainer.world_size
+        self._readings.send(t + 1, measured)
+        self.check_finite(wait=is_log_step(self.trainer))
         if is_log_step(self.trainer):
-            perplexity = measured[0].double().exp().item()
-            report(self.trainer, "train", {"loss": mean_loss, "perplexity": perplexity, "grad_norm": grad_norm})
+            scalars = {"loss": self.recent_loss, "perplexity": _exp(self.recent_loss), "grad_norm": self._grad_norm}
+            report(self.trainer, "train", scalars)
             report(self.trainer, "schedule", schedule_values(optimizer, t))
             self._align_logged_step()
         if self.global_step == self.plan.steps:
             self.trainer.should_stop = True  # makes Lightning validate, whatever the interval
         return measured[0]
 
+    def check_finite(self, *, wait: bool) -> None:
+        """Read the steps that have come back from the device or, with `wait`, all steps so far."""
+        for step, (loss, grad_norm) in self._readings.arrived(wait_for_all=wait):
+            if not math.isfinite(loss + grad_norm):
+                raise DivergedError(f"at step {step} the loss is {loss:.4g} and the gradient norm {grad_norm:.4g}")
+            self.recent_loss, self._grad_norm = loss, grad_norm
+
     def _accumulate_gradients(self, batch: Tensor) -> Tensor:
         """This rank's mean loss. The ranks' gradients are averaged in the last backward pass."""
         strategy: Any = self.trainer.strategy
         defer_sync = getattr(strategy, "block_backward_sync", nullcontext)
-        micro_batches, losses = batch.split(self._rows), []
+        micro_batches, losses = batch.split(self.workload.micro_batch_size), []
         for index, ids in enumerate(micro_batches, 1):
             with nullcontext() if index == len(micro_batches) else defer_sync():
                 loss = self.model(ids[:, :-1], ids[:, 1:], divisor=batch[:, 1:].numel())
@@ -136,22 +166,36 @@ class LanguageModel(LightningModule):
         return torch.stack(losses).sum()
 
     def on_validation_epoch_start(self) -> None:
+        self.check_finite(wait=True)
+        self.reshard()
+        for optimizer in self.trainer.optimizers:
+            self._validating.enter_context(averaged_parameters(optimizer, self.model))
         dtype = torch.float32 if self.device.type == "mps" else torch.float64
-        self._perplexity = _SummedPerplexity().set_dtype(dtype).to(self.device)
+        self._sums = torch.zeros(3, dtype=dtype, device=self.device)  # of the loss, the tokens and their bytes
+        lengths = self.data.corpus.token_bytes
+        self._token_bytes = None if lengths is None else torch.tensor(lengths, dtype=dtype, device=self.device)
 
     def validation_step(self, batch: Tensor, batch_idx: int) -> None:
         targets = batch[:, 1:]
-        loss = self.model(batch[:, :-1].clamp(min=0), targets, divisor=1)
-        self._perplexity.update(loss.cross_entropy, (targets != IGNORED).sum())
+        counted = targets != IGNORED
+        self._sums[0] += self.model(batch[:, :-1].clamp(min=0), targets, divisor=1).cross_entropy
+        self._sums[1] += counted.sum()
+        if self._token_bytes is not None:
+            self._sums[2] += (self._token_bytes[targets.clamp(min=0)] * counted).sum()
 
     def on_validation_epoch_end(self) -> None:
-        loss, perplexity = self._perplexity.compute().tolist()
+        self.reshard()
+        self._validating.close()
+        nats, tokens, text_bytes = over_ranks(self.trainer, self._sums, "SUM").tolist()
         if self.trainer.sanity_checking:
             return
-        if not math.isfinite(loss):
-            raise DivergedError(f"at step {self.global_step} the validation loss is {loss}")
-        self.val_loss = loss
-        report(self.trainer, "val", {"loss": loss, "perplexity": perplexity})
+        if not math.isfinite(nats):
+            raise DivergedError(f"at step {self.global_step} the validation loss is {nats}")
+        self.val_loss = loss = nats / max(tokens, 1)
+        scalars = {"loss": loss, "perplexity": _exp(loss)}
+        if text_bytes:
+            self.val_bits_per_byte = scalars["bits_per_byte"] = nats / text_bytes / math.log(2)
+        report(self.trainer, "val", scalars)
         self.log("val/loss", loss, logger=False, sync_dist=True)  # for callbacks that monitor it
         self._align_logged_step()
 
@@ -163,9 +207,13 @@ class LanguageModel(LightningModule):
         return torch.autocast(self.device.type, enabled=False)
 
 
+def _exp(loss: float) -> float:
+    return math.exp(loss) if loss < 700 else math.inf
+
+
 @torch.no_grad()
 def materialize(model: Transformer, device: torch.device) -> None:
-    """Give a model on the meta device its initial weights, holding one whole tensor at a time."""
+    """Give a model on the meta device its initial parameters, holding one whole tensor at a time."""
     model.to_empty(device=device)
     for name, weight in model.initial_weights():
         param = model.get_parameter(name)

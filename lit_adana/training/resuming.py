@@ -4,23 +4,24 @@ Lightning's own checkpoints are not used: they can fall inside an accumulation, 
 sharded, and are tied to one strategy.
 """
 
+import platform
 import signal
 import time
-from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from lightning.pytorch import Callback, Trainer
 
 from lit_adana.callbacks.reporting import flush
 from lit_adana.errors import InputError, check_count, check_range
-from lit_adana.optim import shards
-from lit_adana.training import checkpoints
-from lit_adana.training.checkpoints import Checkpoint
+from lit_adana.run_folder.checkpoints import Checkpoint
+from lit_adana.run_folder.results import write_result
 from lit_adana.training.module import DivergedError
-from lit_adana.training.results import write_result
+from lit_adana.training.ranks import largest_over_ranks, on_rank_zero, over_ranks, to_device
+from lit_adana.training.readings import Readings
+from lit_adana.training.saving import Saver
 from lit_adana.training.signals import StopRequest, requeue_slurm_job
 from lit_adana.training.stopwatch import Stopwatch
 
@@ -64,40 +65,57 @@ def set_completed_steps(trainer: Trainer, step: int) -> None:
     loop._batches_that_stepped = step
 
 
+class Start(NamedTuple):
+    """What rank 0 has found in the run folder."""
+
+    checkpoint: Path | None = None
+    refusal: str | None = None
+    is_over: bool = False
+
+
+class AlreadyOverError(RuntimeError):
+    """The run has finished or diverged before. Raised on all ranks at once."""
+
+
 class RunKeeper(Callback):
-    """Resumes from the checkpoint `start` of rank 0, takes new ones, and writes the result."""
+    """Starts as rank 0 says, takes checkpoints, stops on a signal, and writes the result."""
 
     def __init__(
-        self,
-        run_dir: Path,
-        policy: CheckpointPolicy,
-        settings: dict[str, Any],
-        stop: StopRequest,
-        start: Path | None,
+        self, run_dir: Path, policy: CheckpointPolicy, settings: dict[str, Any], stop: StopRequest, start: Start
     ) -> None:
-        self.run_dir, self.policy, self.settings, self.stop, self.start = (
-            run_dir,
-            policy,
-            settings,
-            stop,
-            start,
-        )
-        self.stopwatch = Stopwatch()
+        self.run_dir, self.policy, self.settings, self.stop, self.start = run_dir, policy, settings, stop, start
+        self.stopwatch, self._saver = Stopwatch(), Saver(run_dir, settings, policy.keep)
         self._saved_step, self._saved_at = 0, time.monotonic()
 
+    def setup(self, trainer: Trainer, module: Any, stage: str) -> None:
+        start = trainer.strategy.broadcast(self.start)  # the first moment at which the ranks can talk
+        if largest_over_ranks(trainer, bool(self.start.refusal)):
+            raise InputError(
+                self.start.refusal or start.refusal or "Another rank has refused the run; see its message."
+            )
+        if start.is_over:
+            raise AlreadyOverError
+        self._checkpoint = start.checkpoint and Checkpoint(start.checkpoint, verify=False)
+        module.earlier_workload = self._checkpoint and self._checkpoint.content.get("workload")
+        self._requests = Readings(trainer.strategy.root_device)
+        # Signals travel with `_requests`. Lightning's own broadcast of them waits for the device in every step.
+        trainer.fit_loop.epoch_loop._broadcast_sigterm_tensor = lambda: None  # type: ignore[method-assign]
+
     def on_fit_start(self, trainer: Trainer, module: Any) -> None:
-        path = trainer.strategy.broadcast(self.start)
-        if path is None:
+        checkpoint, self._checkpoint = self._checkpoint, None
+        if not checkpoint:
             return
-        checkpoint = Checkpoint(path, verify=False)
+        saved, optimizer = checkpoint.content, trainer.optimizers[0]
         checkpoint.load_weights(module.model)
-        checkpoint.load_optimizer(trainer.optimizers[0], module.model)
-        saved = checkpoint.content
+        checkpoint.load_optimizer(optimizer, module.model)
+        if "training_state_dict" in saved:  # of a schedule-free optimizer
+            optimizer.train()  # type: ignore[attr-defined]
+            checkpoint.load_weights(module.model, "training_state_dict")
         for callback in trainer.callbacks:  # type: ignore[attr-defined]
             if callback.state_key in saved["callbacks"]:
                 callback.load_state_dict(saved["callbacks"][callback.state_key])
         torch.set_rng_state(saved["rng_state"].clone())
-        module.val_loss = saved["val_loss"]
+        module.val_loss, module.val_bits_per_byte = saved["val_loss"], saved.get("val_bits_per_byte")
         self._saved_step = saved["global_step"]
         set_completed_steps(trainer, self._saved_step)
 
@@ -106,90 +124,84 @@ class RunKeeper(Callback):
 
     def on_train_batch_start(self, trainer: Trainer, module: Any, *_: Any) -> None:
         # Here the previous step is complete, and so is its validation.
-        minutes, every = self.policy.every_minutes, self.policy.every_n_steps
-        overdue = minutes is not None and time.monotonic() - self._saved_at >= 60 * minutes
-        stop_signal, time_is_up = _largest_over_ranks(trainer, [self.stop.signal, overdue])
+        stop_signal, time_is_up, save_has_failed = self._agreed_requests(trainer)
+        every = self.policy.every_n_steps
+        if save_has_failed:
+            self._saver.finish(trainer)
         if stop_signal or time_is_up or (every and trainer.global_step % every == 0):
-            self._save(trainer, module)
+            self._save(trainer, module, in_background=not stop_signal)
         if stop_signal:
             self._conclude(trainer, "interrupted")
             if stop_signal != signal.SIGINT:
-                _on_rank_zero(trainer, requeue_slurm_job)
+                on_rank_zero(trainer, requeue_slurm_job)
             raise StoppedError(stop_signal)
 
+    def _agreed_requests(self, trainer: Trainer) -> list[int]:
+        """What any rank has asked for. Several GPUs learn it a few steps late, but all at the same step."""
+        minutes = self.policy.every_minutes
+        overdue = minutes is not None and time.monotonic() - self._saved_at >= 60 * minutes
+        own = [self.stop.signal, overdue, self._saver.has_failed]
+        if trainer.world_size == 1:
+            return own
+        self._requests.send(trainer.global_step, over_ranks(trainer, to_device(trainer, own), "MAX"))
+        sent_at, (stop_signal, was_overdue, has_failed) = next(self._requests.arrived(), (0, [0, 0, 0]))
+        # A request from before the last checkpoint has been met by it.
+        return [stop_signal, was_overdue and sent_at > self._saved_step, has_failed]
+
     def on_train_end(self, trainer: Trainer, module: Any) -> None:
-        self._save(trainer, module)
+        self._save(trainer, module, in_background=False)
+        self._skip_the_copy_to_the_host(trainer, module)
 
     def on_fit_end(self, trainer: Trainer, module: Any) -> None:
         self._conclude(trainer, "finished" if trainer.global_step == module.plan.steps else "interrupted")
 
     def on_exception(self, trainer: Trainer, module: Any, exception: BaseException) -> None:
+        self._skip_the_copy_to_the_host(trainer, module)
         if isinstance(exception, DivergedError):
             self._conclude(trainer, "diverged")
+        self._saver.abandon()
+
+    def _skip_the_copy_to_the_host(self, trainer: Trainer, module: Any) -> None:
+        """Lightning's teardown would move the parameters and the optimizer's state there."""
+        trainer.strategy.optimizers, module.stays_on_device = [], True
+
+    def _save(self, trainer: Trainer, module: Any, *, in_background: bool) -> None:
+        if trainer.global_step == self._saved_step:
+            return
+        self.stopwatch.pause(trainer)
+        module.check_finite(wait=True)
+        flush(trainer)  # a kill must not lose points that the resumed run will not write again
+        self._saver.save(trainer, module, in_background=in_background)
+        self._saved_step, self._saved_at = trainer.global_step, time.monotonic()
 
     def _conclude(self, trainer: Trainer, status: str) -> None:
         # The other ranks wait, since a launcher kills the rest as soon as one exits.
+        self.stopwatch.pause(trainer)
+        self._saver.finish(trainer)
         flush(trainer)
-        self.stopwatch.pause(trainer)
-        hours = self.stopwatch.hours(trainer.global_step)
-        _on_rank_zero(trainer, lambda: write_result(self.run_dir, trainer, status, self.settings, hours))
+        on_rank_zero(trainer, lambda: write_result(self.run_dir, self._result(trainer, status)))
 
-    def _save(self, trainer: Trainer, module: Any) -> None:
-        step, model = trainer.global_step, module.model
-        if step == self._saved_step:
-            return
-        self.stopwatch.pause(trainer)
-        finite = torch.stack([shards.local(param.detach()).isfinite().all() for param in model.parameters()]).all()
-        if _largest_over_ranks(trainer, [not finite])[0]:
-            raise DivergedError(f"after step {step} the weights are not finite")
-        flush(trainer)  # a kill must not lose points that the resumed run will not write again
-        states = {callback.state_key: callback.state_dict() for callback in trainer.callbacks}  # type: ignore[attr-defined]
-        content = {
-            "global_step": step,
+    def _result(self, trainer: Trainer, status: str) -> dict[str, Any]:
+        module: Any = trainer.lightning_module
+        step, device = trainer.global_step, trainer.strategy.root_device
+        name = torch.cuda.get_device_name(device) if device.type == "cuda" else f"{device.type} ({platform.machine()})"
+        return {
+            "status": status,
+            "val_loss": None if status == "diverged" else module.val_loss,
+            "val_bits_per_byte": None if status == "diverged" else module.val_bits_per_byte,
+            **module.plan.summary(step),
+            "hours": self.stopwatch.hours(step),
+            "data": {
+                "path": module.data.path,
+                "fingerprint": self.settings["corpus"],
+                "passes": module.data.passes(step),
+            },
             "settings": self.settings,
-            "architecture": asdict(model.shape),
-            "dtype": str(model.head.weight.dtype).removeprefix("torch."),
-            "val_loss": module.val_loss,
-            "state_dict": dict(model.state_dict()),
-            "optimizer": checkpoints.named_optimizer_state(trainer.optimizers[0], model),
-            "callbacks": {key: state for key, state in states.items() if state},
-            "rng_state": torch.get_rng_state(),
+            "hardware": {
+                "device": name,
+                "world_size": trainer.world_size,
+                "nodes": trainer.num_nodes,
+                "strategy": type(trainer.strategy).__name__,
+                **module.workload._asdict(),
+            },
         }
-        path = checkpoints.checkpoint_path(self.run_dir, step)
-        try:
-            checkpoints.save(path, content, lambda task: _on_rank_zero(trainer, task))
-        except OSError as error:
-            raise InputError(
-                f"The checkpoint {path} could not be written ({error}). Older ones are untouched. "
-                "Free some space or correct the permissions, then run the same command to resume."
-            ) from error
-        _on_rank_zero(trainer, self._prune)
-        self._saved_step, self._saved_at = step, time.monotonic()
-
-    def _prune(self) -> None:
-        for path in checkpoints.list_checkpoints(self.run_dir)[: -self.policy.keep]:
-            checkpoints.remove(path)
-
-
-def _largest_over_ranks(trainer: Trainer, values: list[int]) -> list[int]:
-    if trainer.world_size == 1:
-        return values
-    tensor = torch.tensor(values, dtype=torch.int32, device=trainer.strategy.root_device)
-    torch.distributed.all_reduce(tensor, torch.distributed.ReduceOp.MAX)
-    return tensor.tolist()
-
-
-def _on_rank_zero(trainer: Trainer, task: Callable[[], None]) -> None:
-    """Run `task` on rank 0 while the others wait. If it fails, it fails on all."""
-    failure = None
-    if trainer.is_global_zero:
-        try:
-            task()
-        except (
-            OSError,
-            RuntimeError,
-            InputError,
-        ) as error:  # torch.save reports a full disk as a RuntimeError
-            failure = str(error)
-    if failure := trainer.strategy.broadcast(failure):
-        raise OSError(failure)

@@ -2,43 +2,36 @@
 
 import shlex
 import sys
-from contextlib import nullcontext
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+import torch
 from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
-from lit_adana.callbacks.reporting import METRICS
 from lit_adana.data.datamodule import TokenData
+from lit_adana.data.portable import copy_tokenizer
 from lit_adana.errors import InputError
-from lit_adana.storage import Records, locked, write_atomically
-from lit_adana.training.checkpoints import Checkpoint, DamagedError, find_checkpoint, list_checkpoints, remove
+from lit_adana.planning.precision import cpu_emulates_bfloat16
+from lit_adana.planning.recipe import Plan, make_plan
+from lit_adana.run_folder.checkpoints import Checkpoint, DamagedError, find_checkpoint, list_checkpoints, remove
+from lit_adana.run_folder.results import RESULT, check_same_run, read_result, run_settings
+from lit_adana.storage import locked, write_atomically
+from lit_adana.training.loggers import close_loggers, rewind_logs
 from lit_adana.training.module import DivergedError, LanguageModel
-from lit_adana.training.precision import cpu_emulates_bfloat16
-from lit_adana.training.recipe import make_plan
-from lit_adana.training.results import RESULT, check_same_run, read_result, run_settings
-from lit_adana.training.resuming import CheckpointPolicy, RunKeeper, StoppedError, set_completed_steps
+from lit_adana.training.resuming import (
+    AlreadyOverError,
+    CheckpointPolicy,
+    RunKeeper,
+    Start,
+    StoppedError,
+    set_completed_steps,
+)
 from lit_adana.training.signals import StopRequest
+from lit_adana.training.sizing import out_of_memory_advice
 
 EXIT_DIVERGED = 3
-
-
-class RunLogger(TensorBoardLogger):
-    """TensorBoard events under the run folder, on one curve across resumes."""
-
-    def __init__(self, run_dir: Path) -> None:
-        super().__init__(run_dir, name="tensorboard", version="", default_hp_metric=False)
-
-    def discard_after(self, step: int) -> None:
-        self._kwargs["purge_step"] = step + 1 if step else 0
-
-    def log_hyperparams(self, *_: Any, **__: Any) -> None:
-        """config.yaml and result.json hold them."""
-
-    def save(self) -> None:
-        """There is no hparams.yaml to write."""
 
 
 def fit(
@@ -51,51 +44,86 @@ def fit(
     ckpt_path: Path | None = None,
 ) -> int:
     """Train, resume, or say that the run is over. Returns the exit status."""
-    run_dir, say = Path(trainer.default_root_dir), _speaker(trainer)
-    data.rows_at_once(trainer.world_size)
-    plan = make_plan(module.recipe, data, trainer.max_steps)
-    passes = data.passes(plan.steps)
-    _check_vocabulary(data, plan.shape.vocab_size)
-    settings = run_settings(plan, data, trainer.precision)
-    stop = StopRequest()
-
-    with locked(run_dir) if trainer.is_global_zero else nullcontext():
-        if result := read_result(run_dir):
-            check_same_run(result["settings"], settings, run_dir)
-            if result["status"] != "interrupted":
-                say(f"This run has already {result['status']}. To repeat it, use a new --run_dir.")
-                return _conclusion(trainer, run_dir)
-        for warning in plan.warnings:
-            say(f"Warning: {warning}")
-        if "bf16" in trainer.precision and trainer.strategy.root_device.type == "cpu" and cpu_emulates_bfloat16():
-            say("Warning: this CPU emulates bfloat16. --trainer.precision 32-true is likely to be much faster.")
-        if passes > 1:
-            say(f"Warning: this run will repeat data. It makes {passes:.2f} passes over {data.corpus.folder}.")
-        say(
-            f"{plan.recipe.ladder} {plan.shape.heads} ({plan.shape.total_params:,} parameters), "
-            f"{plan.recipe.optimizer} at lr {plan.lr:.3g}, {plan.steps:,} steps of {plan.batch_tokens:,} tokens, "
-            f"in {run_dir}"
-        )
-        start = _open_folder(trainer, settings, ckpt_path, config_text) if trainer.is_global_zero else None
+    run_dir, stop = Path(trainer.default_root_dir), StopRequest()
+    with ExitStack() as held:
+        try:
+            plan, settings = _checked_plan(trainer, module, data)
+            start = Start()
+            if trainer.is_global_zero:
+                held.enter_context(locked(run_dir))
+                start = _open_folder(trainer, plan, data, settings, ckpt_path, config_text)
+        except (InputError, OSError) as error:
+            if not _others_are_waiting(trainer):
+                raise
+            settings, start = {}, Start(refusal=str(error))
+        if start.is_over and not _others_are_waiting(trainer):
+            return _conclusion(trainer, run_dir)
+        if start.refusal or start.is_over:
+            trainer.loggers = []  # the folder is not this process's to write in
+        held.callback(close_loggers, trainer)
         keeper = RunKeeper(run_dir, policy, settings, stop, start)
         trainer.callbacks += [keeper, keeper.stopwatch]  # type: ignore[attr-defined]
         try:
             with stop.listening():
                 trainer.fit(module, datamodule=data)
+        except AlreadyOverError:
+            pass
         except DivergedError as error:
             kept = list_checkpoints(run_dir)
-            say(f"Diverged: {error}. " + (f"The last good checkpoint is {kept[-1]}." if kept else "Try a lower lr."))
+            remedy = f"The last good checkpoint is {kept[-1]}." if kept else "Try a lower lr."
+            _say(trainer, f"Diverged: {error}. {remedy}")
             return _status(trainer, EXIT_DIVERGED)
         except StoppedError as error:
-            say(f"Stopped by {error} after step {trainer.global_step}. Run the same command to resume.")
+            _say(trainer, f"Stopped by {error} after step {trainer.global_step}. Run the same command to resume.")
             return _status(trainer, 128 + error.signal)
+        except torch.OutOfMemoryError as error:
+            raise InputError(out_of_memory_advice(module.plan, getattr(module, "workload", None))) from error
         return _conclusion(trainer, run_dir)
 
 
-def _open_folder(trainer: Trainer, settings: dict[str, Any], ckpt_path: Path | None, config_text: str) -> Path | None:
+def _others_are_waiting(trainer: Trainer) -> bool:
+    """Whether srun or torchrun has started other ranks, which learn of a refusal only if this one joins them."""
+    environment = getattr(trainer.strategy, "cluster_environment", None)
+    started_outside = environment is not None and environment.creates_processes_externally
+    return trainer.world_size > 1 and started_outside
+
+
+def _checked_plan(trainer: Trainer, module: LanguageModel, data: TokenData) -> tuple[Plan, dict[str, Any]]:
+    data.micro_batch_sizes(trainer.world_size)
+    plan = make_plan(module.recipe, data, trainer.max_steps)
+    data.passes(plan.steps)  # which refuses a corpus that is too short
+    _check_vocabulary(data, plan.shape.vocab_size)
+    return plan, run_settings(plan, data, trainer.precision)
+
+
+def _announce(trainer: Trainer, plan: Plan, data: TokenData) -> None:
+    warnings = list(plan.warnings)
+    if "bf16" in trainer.precision and trainer.strategy.root_device.type == "cpu" and cpu_emulates_bfloat16():
+        warnings.append("this CPU emulates bfloat16. --trainer.precision 32-true is likely to be much faster.")
+    if (passes := data.passes(plan.steps)) > 1:
+        warnings.append(f"this run will repeat data. It makes {passes:.2f} passes over {data.corpus.folder}.")
+    for warning in warnings:
+        _say(trainer, f"Warning: {warning}")
+    _say(
+        trainer,
+        f"{plan.recipe.ladder} {plan.shape.heads} ({plan.shape.total_params:,} parameters), "
+        f"{plan.recipe.optimizer} at lr {plan.lr:.3g}, {plan.steps:,} steps of {plan.batch_tokens:,} tokens, "
+        f"in {trainer.default_root_dir}",
+    )
+
+
+def _open_folder(
+    trainer: Trainer, plan: Plan, data: TokenData, settings: dict[str, Any], ckpt_path: Path | None, config_text: str
+) -> Start:
     """Choose the checkpoint to go on from, and take the folder's logs back to its step."""
-    run_dir, say = Path(trainer.default_root_dir), _speaker(trainer)
-    checkpoint = _newest_whole(trainer)
+    run_dir = Path(trainer.default_root_dir)
+    if result := read_result(run_dir):
+        check_same_run(result["settings"], settings, run_dir)
+        if result["status"] != "interrupted":
+            _say(trainer, f"This run has already {result['status']}. To repeat it, use a new --run_dir.")
+            return Start(is_over=True)
+    _announce(trainer, plan, data)
+    checkpoint = _newest_complete_checkpoint(trainer)
     if ckpt_path and not checkpoint:
         checkpoint = Checkpoint(find_checkpoint(ckpt_path))
     elif ckpt_path and checkpoint and ckpt_path.resolve() in (p.resolve() for p in list_checkpoints(run_dir)[:-1]):
@@ -104,30 +132,23 @@ def _open_folder(trainer: Trainer, settings: dict[str, Any], ckpt_path: Path | N
     if checkpoint:
         check_same_run(checkpoint.content["settings"], settings, checkpoint.path)
         step = checkpoint.content["global_step"]
-        say(f"Resuming after step {step} from {checkpoint.path}")
+        _say(trainer, f"Resuming after step {step} from {checkpoint.path}")
     write_atomically(run_dir / "config.yaml", config_text)
+    copy_tokenizer(data.corpus.folder, run_dir)
     (run_dir / RESULT).unlink(missing_ok=True)
-    _rewind_logs(trainer, step)
-    return checkpoint.path if checkpoint else None
+    rewind_logs(trainer, step)
+    return Start(checkpoint.path if checkpoint else None)
 
 
-def _newest_whole(trainer: Trainer) -> Checkpoint | None:
+def _newest_complete_checkpoint(trainer: Trainer) -> Checkpoint | None:
     for path in reversed(list_checkpoints(Path(trainer.default_root_dir))):
         try:
             return Checkpoint(path)
         except DamagedError as error:
             remove(aside := path.with_suffix(".damaged"))
             path.rename(aside)
-            _speaker(trainer)(f"Warning: {error} It is set aside as {aside.name}.")
+            _say(trainer, f"Warning: {error} It is set aside as {aside.name}.")
     return None
-
-
-def _rewind_logs(trainer: Trainer, step: int) -> None:
-    for path in (Path(trainer.default_root_dir) / METRICS).glob("*.jsonl"):
-        Records(path).rewind(step)
-    for logger in trainer.loggers:
-        if isinstance(logger, RunLogger):
-            logger.discard_after(step)
 
 
 def _conclusion(trainer: Trainer, run_dir: Path) -> int:
@@ -135,10 +156,16 @@ def _conclusion(trainer: Trainer, run_dir: Path) -> int:
     if result is None or not trainer.is_global_zero:
         return 0
     if result["val_loss"] is not None:
-        print(f"Validation loss after {result['steps']:,} steps: {result['val_loss']:.4f} nats a token")
+        bits = f" ({result['val_bits_per_byte']:.4f} bits per byte)" if result.get("val_bits_per_byte") else ""
+        print(f"Validation loss after {result['steps']:,} steps: {result['val_loss']:.4f} nats a token{bits}")
     tensorboard = Path(sys.executable).with_name("tensorboard")
     program = str(tensorboard) if tensorboard.exists() else "tensorboard"
-    print("To see the curves:", shlex.join([program, "--logdir", str(run_dir)]))
+    # TensorBoard names a run by its path below the folder that it is given, and searches all of that folder.
+    is_among_runs = run_dir.resolve().parent.name == "runs"
+    named = (
+        ["--logdir", str(run_dir.parent)] if is_among_runs else ["--logdir_spec", f"{run_dir.resolve().name}:{run_dir}"]
+    )
+    print("To see the curves:", shlex.join([program, *named]))
     return {"finished": 0, "diverged": EXIT_DIVERGED}.get(result["status"], 1)
 
 
@@ -159,13 +186,16 @@ def validate(trainer: Trainer, module: LanguageModel, data: TokenData, ckpt_path
     if differing := [f"{key} is {saved[key]}, not {configured[key]}" for key in saved if saved[key] != configured[key]]:
         raise InputError(f"{checkpoint.path} holds another model: {'; '.join(differing)}. Use its run's config.yaml.")
     trainer.callbacks.insert(0, _Loader(checkpoint))  # type: ignore[attr-defined]
+    module.stays_on_device = True
     try:
         trainer.validate(module, datamodule=data, verbose=False)
     except DivergedError as error:
-        _speaker(trainer)(f"Diverged: {error}.")
+        _say(trainer, f"Diverged: {error}.")
         return _status(trainer, EXIT_DIVERGED)
     if trainer.is_global_zero:
         print(f"val_loss {module.val_loss:.6f} at step {trainer.global_step} of {checkpoint.path}")
+        if module.val_bits_per_byte:
+            print(f"val_bits_per_byte {module.val_bits_per_byte:.6f}")
     return 0
 
 
@@ -177,8 +207,9 @@ def _check_vocabulary(data: TokenData, rows: int) -> None:
         )
 
 
-def _speaker(trainer: Trainer) -> Any:
-    return lambda message: print(message, file=sys.stderr, flush=True) if trainer.is_global_zero else None
+def _say(trainer: Trainer, message: str) -> None:
+    if trainer.is_global_zero:
+        print(message, file=sys.stderr, flush=True)
 
 
 def _status(trainer: Trainer, status: int) -> int:

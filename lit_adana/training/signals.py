@@ -20,15 +20,16 @@ class StopRequest:
     def __init__(self) -> None:
         self.signal = 0
 
-    def listen(self) -> None:
+    def listen(self, numbers: tuple[int, ...] = _STOP_SIGNALS) -> None:
         if threading.current_thread() is threading.main_thread():
-            for number in _STOP_SIGNALS:
+            for number in numbers:
                 signal.signal(number, self._note)
 
     @contextmanager
     def listening(self) -> Iterator[None]:
         before = {number: signal.getsignal(number) for number in _STOP_SIGNALS}
-        self.listen()
+        # Until training starts there is nothing to save, and a rank that waits for the others must stay killable.
+        self.listen((signal.SIGUSR1, signal.SIGUSR2))
         try:
             yield
         finally:

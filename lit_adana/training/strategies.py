@@ -10,18 +10,19 @@ from lightning.pytorch.strategies import ModelParallelStrategy, StrategyRegistry
 from torch.distributed.device_mesh import DeviceMesh, init_device_mesh
 
 from lit_adana.models import Transformer
-
-_GRADIENT_SHARE_OF_MEMORY = 0.25
+from lit_adana.planning.memory import Workload
 
 
 class FSDP2Strategy(ModelParallelStrategy):
-    """Shards the weights, the gradients and the optimizer state. Runs over NCCL or gloo.
+    """Shards the parameters, the gradients and the optimizer state. Runs over NCCL or gloo.
 
     Args:
         hybrid: Shard inside each node and replicate across nodes, so that only gradients cross the network.
         hold_gradients: Keep whole gradients between micro-batches and reduce them once a step. By default
-            this is done if they take under a quarter of the device's memory.
+            this is done if they fit.
         timeout: How long a rank waits for the others.
+        keep_gathered: Keep the whole parameters from the forward pass to the end of the step, which halves
+            what is gathered. By default this is done on a GPU that has room for them.
     """
 
     def __init__(
@@ -29,44 +30,52 @@ class FSDP2Strategy(ModelParallelStrategy):
         hybrid: bool = False,
         hold_gradients: bool | None = None,
         timeout: timedelta = timedelta(minutes=30),
+        keep_gathered: bool | None = None,
     ) -> None:
         super().__init__(tensor_parallel_size=1, timeout=timeout)
-        self.hybrid, self.hold_gradients = hybrid, hold_gradients
+        self.hybrid, self.hold_gradients, self.keep_gathered = hybrid, hold_gradients, keep_gathered
 
     def setup_environment(self) -> None:
         self._data_parallel_size = self.num_nodes * self.num_processes
         super().setup_environment()
 
-    def shard(self, model: Transformer) -> None:
+    def shard(self, model: Transformer, workload: Workload) -> None:
         sizes = (
             {"replicate": self.num_nodes, "shard": self.num_processes} if self.hybrid else {"shard": self.world_size}
         )
-        shard_model(model, init_device_mesh(self.root_device.type, tuple(sizes.values()), mesh_dim_names=tuple(sizes)))
-        if self.hold_gradients is None:
-            gradients = sum(param.numel() * param.element_size() for param in model.parameters())
-            on_gpu = self.root_device.type == "cuda"
-            memory = torch.cuda.get_device_properties(self.root_device).total_memory if on_gpu else float("inf")
-            # The ranks must agree, whatever their cards.
-            self.hold_gradients = self.reduce_boolean_decision(gradients < _GRADIENT_SHARE_OF_MEMORY * memory)
+        mesh = init_device_mesh(self.root_device.type, tuple(sizes.values()), mesh_dim_names=tuple(sizes))
+        self._workload, bfloat16 = workload, self.precision_plugin.precision == "bf16-mixed"
+        shard_model(model, mesh, bfloat16=bfloat16, keep_gathered=workload.keep_gathered)
 
     @contextmanager
     def block_backward_sync(self) -> Iterator[None]:
-        model: Any = self.lightning_module
+        model: Any = self.lightning_module.model  # type: ignore[union-attr]
         # Even when each micro-batch is reduced inside the node, the nodes need to meet only once.
-        switch = model.model.set_requires_gradient_sync if self.hold_gradients else model.model.set_requires_all_reduce
-        switch(False)
+        switches = [
+            model.set_requires_gradient_sync if self._workload.hold_gradients else model.set_requires_all_reduce
+        ]
+        switches += [model.set_reshard_after_backward] * self._workload.keep_gathered
+        for switch in switches:
+            switch(False)
         try:
             yield
         finally:
-            switch(True)
+            for switch in switches:
+                switch(True)
 
 
-def shard_model(model: Transformer, mesh: DeviceMesh) -> None:
-    from torch.distributed.fsdp import fully_shard
+def shard_model(model: Transformer, mesh: DeviceMesh, *, bfloat16: bool = False, keep_gathered: bool = False) -> None:
+    """With `bfloat16`, only the gathered copies are: the shards, the residual stream and the reduction are not."""
+    from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
 
+    policy = MixedPrecisionPolicy(torch.bfloat16, torch.float32, cast_forward_inputs=False)
     for unit in (model.embedding, *model.blocks, model.head, model):
-        # The root too, or after a validation its parameters would stay gathered.
-        fully_shard(unit, mesh=mesh, reshard_after_forward=True)
+        fully_shard(
+            unit,
+            mesh=mesh,
+            reshard_after_forward=not keep_gathered,
+            mp_policy=policy if bfloat16 else MixedPrecisionPolicy(),
+        )
 
 
 StrategyRegistry.register("fsdp2", FSDP2Strategy, override=True)

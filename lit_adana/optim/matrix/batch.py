@@ -13,7 +13,7 @@ from lit_adana.optim.matrix.owners import EveryRank
 from lit_adana.optim.options import Group, state_dtype
 from lit_adana.optim.rules import Rule, State
 
-BATCH_ELEMENTS = 1 << 26  # a batch is copied several times over, so its size is limited
+_BATCH_ELEMENTS = 1 << 26  # a batch is copied several times over, so its size is limited
 
 
 class Directions(NamedTuple):
@@ -25,12 +25,17 @@ class Directions(NamedTuple):
     inspected: State  # stacked like the directions, if asked for
 
 
+def batch_length(elements: int, ranks: int) -> int:
+    """How many parameters of this size go together: at least one for each rank, or some would stand idle."""
+    return max(_BATCH_ELEMENTS // elements // ranks, 1) * ranks
+
+
 def batches(params: list[Tensor], owners: EveryRank) -> Iterator[list[Tensor]]:
     by_shape: dict[Any, list[Tensor]] = {}
     for param in params:
         by_shape.setdefault((param.shape, shards.sharding(param)), []).append(param)
     for alike in by_shape.values():
-        size = max(BATCH_ELEMENTS // alike[0].numel(), 1 if owners.ranks == 1 else min(owners.ranks, 8))
+        size = batch_length(alike[0].numel(), owners.ranks)
         yield from (alike[start : start + size] for start in range(0, len(alike), size))
 
 

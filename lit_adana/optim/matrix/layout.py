@@ -32,7 +32,7 @@ class Layout(NamedTuple):
 
 def layout_of(shape: tuple[int, ...], group: Group) -> Layout:
     if len(shape) > 2 and group.get("stacked", len(shape) == 3 and shape[-1] > _LONGEST_USUAL_KERNEL):
-        return Layout(math.prod(shape[:-2]), *shape[-2:])
+        return Layout(math.prod(shape[:-2]), shape[-2], shape[-1])
     rows, columns = shape[0], math.prod(shape[1:])
     if group.get("split_qkv") and group.get("role") == "attention":
         if rows == 3 * columns:

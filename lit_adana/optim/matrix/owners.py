@@ -90,7 +90,7 @@ class OneRank(EveryRank):
             padded = parts.new_zeros(most, *parts.shape[1:])
             padded[: len(parts)] = parts
             parts = padded.new_empty(len(by_replica) * most, *padded.shape[1:])
-            dist.all_gather(list(parts.split(most)), padded, group=self._replicas)
+            dist.all_gather_single(parts, padded, group=self._replicas)
         place = {index: replica * most + k for replica, own in enumerate(by_replica) for k, index in enumerate(own)}
         return _picked(parts, [place[index] for index in range(len(params))])
 

@@ -4,23 +4,31 @@ import math
 import re
 from dataclasses import asdict, dataclass, field
 from fractions import Fraction
-from typing import Any, Literal
+from typing import Any, Literal, Protocol
 
 import torch
 
 from lit_adana.analysis.compute import petaflop_hours
 from lit_adana.data.corpus import vocabulary_size
-from lit_adana.data.datamodule import TokenData
 from lit_adana.errors import InputError, check_choice, check_count, check_range
-from lit_adana.models import Architecture, architecture
+from lit_adana.models import Architecture, Transformer, architecture
 from lit_adana.optim import create_optimizer
 from lit_adana.optim.catalog import BUILT_IN, LATER_OPTIONS
 from lit_adana.optim.registry import default_options
 from lit_adana.optim.schedules import SCHEDULES, decay_rate, lr_factor
-from lit_adana.training import lr_laws
+from lit_adana.planning import lr_laws
 
 _PAPER_BATCH_TOKENS = 32 * lr_laws.PAPER_SEQ_LEN
+_SPEED_ONLY = ("compile", "activation_checkpointing", "loss_chunk_tokens")
 _ROW_MULTIPLE = 64  # matrix kernels are faster on such sizes; it makes GPT-2's 50,257 into 50,304
+
+
+class Batches(Protocol):
+    """What planning needs of `TokenData`."""
+
+    path: str | None
+    seq_len: int
+    batch_size: int
 
 
 @dataclass(frozen=True)
@@ -45,7 +53,8 @@ class Recipe:
         z_loss: The weight of log²Z in the objective. Reported losses never include it.
         compile: Compile the blocks and the loss.
         activation_checkpointing: Recompute each block in the backward pass, to save memory.
-        seed: Decides the initial weights.
+        seed: Decides the initial parameters.
+        loss_chunk_tokens: Tokens whose logits are held at once. By default as many as pay off and fit.
     """
 
     ladder: str = "enoki"
@@ -66,6 +75,7 @@ class Recipe:
     compile: bool = False
     activation_checkpointing: bool = False
     seed: int = 0
+    loss_chunk_tokens: int | None = None
 
     def __post_init__(self) -> None:
         check_choice("schedule", self.schedule, SCHEDULES)
@@ -77,6 +87,8 @@ class Recipe:
             check_range("model.lr", self.lr, "(0, inf)")
         if self.grad_clip is not None:
             check_range("model.grad_clip", self.grad_clip, "(0, inf]")
+        if self.loss_chunk_tokens is not None:
+            check_count("model.loss_chunk_tokens", self.loss_chunk_tokens)
         if reserved := {"lr", "total_steps"} & self.optimizer_args.keys():
             raise InputError(f"Set model.lr and trainer.max_steps, not {min(reserved)} in model.optimizer_args.")
 
@@ -84,7 +96,7 @@ class Recipe:
     def folder_name(self) -> str:
         return re.sub(r"[^\w.-]", "-", f"{self.ladder}-{self.heads}-{self.optimizer}")
 
-    def shape(self, data: TokenData) -> Architecture:
+    def shape(self, data: Batches) -> Architecture:
         rows = self.vocab_size or _ROW_MULTIPLE * math.ceil(vocabulary_size(data.path) / _ROW_MULTIPLE)
         return architecture(self.ladder, self.heads, head_dim=self.head_dim, vocab_size=rows)
 
@@ -141,7 +153,7 @@ class Plan:
     def settings(self) -> dict[str, Any]:
         """All that the recipe contributes to a run's outcome, with the defaults written out."""
         settings = asdict(self.recipe)
-        for name in ("optimizer_args", "lr_law", "tokens_per_param", "compile", "activation_checkpointing"):
+        for name in ("optimizer_args", "lr_law", "tokens_per_param", *_SPEED_ONLY):
             del settings[name]
         built_in = default_options(self.recipe.optimizer) if self.recipe.optimizer in BUILT_IN else {}
         options = built_in | self.optimizer_args
@@ -151,7 +163,7 @@ class Plan:
         return settings | {"steps": self.steps, "seq_len": self.seq_len, "batch_size": self.batch_size}
 
 
-def make_plan(recipe: Recipe, data: TokenData, max_steps: int = -1) -> Plan:
+def make_plan(recipe: Recipe, data: Batches, max_steps: int = -1) -> Plan:
     """Check the settings and work them out, without allocating the model. -1 steps means the token budget."""
     shape, batch_tokens = recipe.shape(data), data.batch_size * data.seq_len
     if max_steps == -1:
@@ -169,7 +181,10 @@ def make_plan(recipe: Recipe, data: TokenData, max_steps: int = -1) -> Plan:
     follows_paper = recipe.optimizer in BUILT_IN and "ademamix" not in recipe.optimizer
     if follows_paper and "alpha_scale" in defaults and batch_tokens > _PAPER_BATCH_TOKENS:
         options.setdefault("alpha_scale", round((batch_tokens / _PAPER_BATCH_TOKENS) ** 0.33, 2))
-    probe = [{"params": [torch.nn.Parameter(torch.zeros(2, 2))], "role": "mlp"}]
+    probe: Any = [{"params": [torch.nn.Parameter(torch.zeros(2, 2))], "role": "mlp"}]
+    if options.get("roles"):  # the patterns need the model's names
+        with torch.device("meta"):
+            probe = Transformer(shape)
     try:
         optimizer = create_optimizer(recipe.optimizer, probe, lr=1e-3, total_steps=steps, **options)
     except (TypeError, ValueError) as error:
@@ -187,7 +202,7 @@ def make_plan(recipe: Recipe, data: TokenData, max_steps: int = -1) -> Plan:
     plan = Plan(recipe, shape, data.seq_len, data.batch_size, steps, lr, options, warnings)
     group, first = optimizer.param_groups[0], plan.warmup_steps
     if "peak_lr" in group and plan.lr_factor(first) * decay_rate(group, first) >= 1:
-        warnings.append(f"in a run of only {steps} steps, the decay at omega={group['omega']:g} erases the weights.")
+        warnings.append(f"in a run of only {steps} steps, the decay at omega={group['omega']:g} erases the parameters.")
     return plan
 
 

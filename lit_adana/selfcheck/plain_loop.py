@@ -31,7 +31,10 @@ class _Block(nn.Module):
         return x + self.mlp(self.norms[3](x))
 
 
-def plain_step(shape: Architecture, batch: Tensor) -> Callable[[], None]:
+def plain_step(
+    shape: Architecture, batch: Tensor, bfloat16: bool = True, rows: int | None = None
+) -> Callable[[], None]:
+    """One optimizer step on `batch`, which is taken `rows` sequences at a time."""
     with batch.device:
         embedding, norm = nn.Embedding(shape.vocab_size, shape.width), nn.LayerNorm(shape.width, bias=False)
         blocks = nn.ModuleList(_Block(shape) for _ in range(shape.layers))
@@ -48,9 +51,11 @@ def plain_step(shape: Architecture, batch: Tensor) -> Callable[[], None]:
         return F.cross_entropy(head(norm(x)).flatten(0, 1), targets.flatten())
 
     def step() -> None:
-        with torch.autocast(batch.device.type, torch.bfloat16):
-            value = loss(batch[:, :-1], batch[:, 1:])
-        value.backward()
+        parts = batch.split(rows or len(batch))
+        for part in parts:
+            with torch.autocast(batch.device.type, torch.bfloat16, bfloat16):
+                value = loss(part[:, :-1], part[:, 1:])
+            (value / len(parts)).backward()
         nn.utils.clip_grad_norm_(params, 0.5)
         optimizer.step()
         optimizer.zero_grad()

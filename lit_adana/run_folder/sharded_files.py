@@ -43,10 +43,20 @@ class _Reader(dcp.FileSystemReader):
                 raise InputError(f"{path} cannot be read: {error}.") from error
 
 
-def write(folder: Path, tensors: dict[str, Tensor]) -> None:
-    """Every rank calls this, and every rank sees the error of any."""
+def background_group() -> Any:
+    """The writing threads talk over a group of their own, on the host, while the ranks go on training."""
+    return torch.distributed.new_group(backend="gloo" if torch.distributed.get_backend() == "nccl" else None)
+
+
+def start_writing(folder: Path, tensors: dict[str, Tensor], group: Any) -> Any:
+    """Every rank calls this. It returns once the tensors are copied to host memory."""
+    return dcp.async_save(tensors, storage_writer=dcp.FileSystemWriter(folder), process_group=group)
+
+
+def finish_writing(started: Any) -> None:
+    """Every rank sees the error of any."""
     try:
-        dcp.save(tensors, storage_writer=dcp.FileSystemWriter(folder))
+        started.result()
     except dcp.CheckpointException as error:
         raise OSError("; ".join(str(cause) for cause, _ in error.failures.values())) from None
 

@@ -9,6 +9,7 @@ import pickle
 import shutil
 import zipfile
 from collections.abc import Callable
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -19,8 +20,10 @@ from torch.optim import Optimizer
 from lit_adana.errors import InputError
 from lit_adana.models import Architecture, Transformer
 from lit_adana.optim import shards
+from lit_adana.optim.base import RuleOptimizer
+from lit_adana.optim.sharing import names_held
+from lit_adana.run_folder import sharded_files
 from lit_adana.storage import check_version, stamped, sync
-from lit_adana.training import sharded_files
 
 _META = "meta.pt"
 _REFERENCE = "sharded_tensor"
@@ -48,11 +51,12 @@ def remove(path: Path) -> None:
         path.unlink(missing_ok=True)
 
 
-def named_optimizer_state(optimizer: Optimizer, model: Transformer) -> dict[str, Any]:
-    """`state_dict`, with the parameters' names in place of their numbers."""
+def named_optimizer_state(optimizer: Optimizer, model: Transformer, others: dict[Tensor, Any]) -> dict[str, Any]:
+    """`state_dict`, with the parameters' names in place of their numbers, and with what `others` ranks hold."""
     saved, names = optimizer.state_dict(), _names_in_order(optimizer, model)
     groups = [group | {"params": [names[index] for index in group["params"]]} for group in saved["param_groups"]]
     state = {names[key] if isinstance(key, int) else key: value for key, value in saved["state"].items()}
+    state |= {name: state[name] | others[param] for name, param in model.named_parameters() if param in others}
     return saved | {"state": state, "param_groups": groups}
 
 
@@ -61,42 +65,45 @@ def _names_in_order(optimizer: Optimizer, model: Transformer) -> list[str]:
     return [name_of[param] for group in optimizer.param_groups for param in group["params"]]
 
 
-def save(path: Path, content: dict[str, Any], on_rank_zero: Callable[[Callable[[], None]], None]) -> None:
-    """Write beside `path`, then rename. `on_rank_zero` runs a task there, and shares its failure."""
+def separated(content: dict[str, Any], *, copy: bool) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    """The main file's content, and the sharded tensors that it refers to. With `copy`, training may go on."""
     sharded: dict[str, Tensor] = {}
 
     def extract(value: Any, key: str) -> Any:
-        if not shards.is_sharded(value):
-            return value
-        sharded[key] = value
-        return {_REFERENCE: key}
+        if shards.is_sharded(value):
+            sharded[key] = value
+            return {_REFERENCE: key}
+        return value.to("cpu", copy=True) if copy and isinstance(value, Tensor) else value
 
-    content = _mapped(stamped("checkpoint", content), extract)
-    partial = path.with_name(f".{path.name}.partial")
+    return _mapped(stamped("checkpoint", content), extract), sharded
 
-    def clear() -> None:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        for leftover in path.parent.glob(".step-*"):
-            remove(leftover)
 
-    def finish() -> None:
-        file = partial / _META if sharded else partial
-        sizes = {part.name: part.stat().st_size for part in partial.iterdir()} if sharded else {}
-        try:
-            torch.save(content | {"files": sizes}, file)
-            sync(file)
-            _load(file)  # a plugin's state may hold objects that could never be read back
-        except BaseException:
-            remove(partial)
-            raise
-        remove(path)
-        partial.replace(path)
-        sync(path.parent)
+def partial_path(path: Path) -> Path:
+    """A checkpoint is written here, and appears at `path` by a rename."""
+    return path.with_name(f".{path.name}.partial")
 
-    on_rank_zero(clear)
-    if sharded:
-        sharded_files.write(partial, sharded)
-    on_rank_zero(finish)
+
+def clear_partial(path: Path) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    for leftover in path.parent.glob(".step-*"):
+        remove(leftover)
+
+
+def complete(path: Path, content: dict[str, Any]) -> None:
+    """Write the main file, once any shards are in `partial_path`, and put the checkpoint in its place."""
+    partial = partial_path(path)
+    file = partial / _META if partial.is_dir() else partial
+    sizes = {part.name: part.stat().st_size for part in partial.iterdir()} if partial.is_dir() else {}
+    try:
+        torch.save(content | {"files": sizes}, file)
+        sync(file)
+        _load(file)  # a plugin's state may hold objects that could never be read back
+    except BaseException:
+        remove(partial)
+        raise
+    remove(path)
+    partial.replace(path)
+    sync(path.parent)
 
 
 def _mapped(value: Any, change: Callable[[Any, str], Any], key: str = "") -> Any:
@@ -138,12 +145,32 @@ class Checkpoint:
     def shape(self) -> Architecture:
         return Architecture(**self.content["architecture"])
 
+    def model(self, device: str | torch.device) -> Transformer:
+        with torch.device("meta"):
+            model = Transformer(self.shape)
+        model.to(getattr(torch, self.content["dtype"])).to_empty(device=device)
+        self.load_weights(model)
+        return model.eval()
+
+    def tensor(self, name: str) -> Tensor:
+        """One parameter, whole, in host memory."""
+        saved = self.content["state_dict"][name]
+        if isinstance(saved, Tensor):
+            return saved
+        whole = torch.empty_like(self._stored[saved[_REFERENCE]], device="cpu")
+        sharded_files.read_into(self.path, {saved[_REFERENCE]: whole})
+        return whole
+
+    @cached_property
+    def _stored(self) -> dict[str, Tensor]:
+        return sharded_files.describe(self.path) if self.path.is_dir() else {}
+
     @torch.no_grad()
-    def load_weights(self, model: Transformer) -> None:
-        saved, targets = self.content["state_dict"], {}
+    def load_weights(self, model: Transformer, entry: str = "state_dict") -> None:
+        saved, targets = self.content[entry], {}
         for name, param in model.named_parameters():
             if isinstance(saved[name], Tensor):
-                param.copy_(shards.laid_out_like(saved[name], param))
+                param.copy_(shards.laid_out_like(saved[name], param) if shards.is_sharded(param) else saved[name])
             else:
                 targets[saved[name][_REFERENCE]] = param.detach()
         sharded_files.read_into(self.path, targets)
@@ -151,27 +178,39 @@ class Checkpoint:
     def load_optimizer(self, optimizer: Optimizer, model: Transformer) -> None:
         """Builds the state from what was saved. torch's own helper would take a dummy step to make it."""
         saved, params = self.content["optimizer"], dict(model.named_parameters())
-        stored = sharded_files.describe(self.path) if self.path.is_dir() else {}
         targets: dict[str, Tensor] = {}
 
         def place(value: Any, key: str) -> Any:
             param = params.get(key.split("/")[1])
             if isinstance(value, dict):
-                like = stored[value[_REFERENCE]]
+                like = self._stored[value[_REFERENCE]]
                 if param is not None and like.shape == param.shape:
                     return targets.setdefault(value[_REFERENCE], torch.empty_like(param, dtype=like.dtype))
                 return targets.setdefault(value[_REFERENCE], torch.empty_like(like, device="cpu"))
             if not isinstance(value, Tensor):
                 return value
             alike = param is not None and value.shape == param.shape
-            return (shards.laid_out_like(value, param) if alike else value).clone()  # off the file's map
+            if alike and shards.is_sharded(param):
+                return shards.laid_out_like(value, param).clone()
+            return value.to(
+                param.device if param is not None and value.ndim else "cpu", copy=True
+            )  # off the file's map
 
-        state = _mapped(saved["state"], place)
+        held = names_held(optimizer)
+        wanted = {
+            name: {key: entry[key] for key in held[params[name]]} if params.get(name) in held else entry
+            for name, entry in saved["state"].items()
+        }
+        state = _mapped(wanted, place)
         sharded_files.read_into(self.path, targets)
         number = {name: index for index, name in enumerate(_names_in_order(optimizer, model))}
         groups = [group | {"params": [number[name] for name in group["params"]]} for group in saved["param_groups"]]
         for group, current in zip(groups, optimizer.param_groups, strict=True):
             group.update({name: current[name] for name in ("fused", "foreach") if name in current})
+        if isinstance(optimizer, RuleOptimizer):  # its `load_state_dict` would make a second copy of the state
+            optimizer.load_state_dict(saved | {"state": {}, "param_groups": groups})
+            optimizer.state.update({params[name]: entry for name, entry in state.items()})
+            return
         numbered = {number.get(name, name): value for name, value in state.items()}
         optimizer.load_state_dict(saved | {"state": numbered, "param_groups": groups})
 
@@ -187,9 +226,4 @@ def find_checkpoint(path: Path) -> Path:
 
 def load_model(path: str | Path, device: str | torch.device = "cpu") -> Transformer:
     """The trained model in a checkpoint of either kind, or in a run folder's newest one."""
-    checkpoint = Checkpoint(find_checkpoint(Path(path)))
-    with torch.device("meta"):
-        model = Transformer(checkpoint.shape)
-    model.to(getattr(torch, checkpoint.content["dtype"])).to_empty(device=device)
-    checkpoint.load_weights(model)
-    return model.eval()
+    return Checkpoint(find_checkpoint(Path(path))).model(device)

@@ -1,0 +1,1 @@
+"""A trained run put to use: sampling from it, and exporting it. Needs no Lightning."""

@@ -1,0 +1,66 @@
+"""A checkpoint, with the tokenizer that its run was trained with."""
+
+import json
+import warnings
+from pathlib import Path
+from typing import NamedTuple
+
+from lit_adana.data.corpus import open_corpus
+from lit_adana.data.portable import Portable, kept_tokenizer, portable
+from lit_adana.data.tokenizers import load_tokenizer
+from lit_adana.errors import InputError
+from lit_adana.run_folder.checkpoints import Checkpoint, find_checkpoint
+from lit_adana.run_folder.results import RESULT
+from lit_adana.text import read_config
+
+_BY_ROWS = {257: "bytes", 320: "bytes", 50_257: "gpt2", 50_304: "gpt2"}
+
+
+class Trained(NamedTuple):
+    checkpoint: Checkpoint
+    tokenizer: Portable
+
+
+def open_trained(path: str | Path, tokenizer: str | None = None) -> Trained:
+    checkpoint = Checkpoint(find_checkpoint(Path(path).expanduser()))
+    found = portable(load_tokenizer(tokenizer)) if tokenizer else _own_tokenizer(checkpoint)
+    if found.vocab_size > checkpoint.shape.vocab_size:
+        raise InputError(
+            f"The tokenizer has {found.vocab_size} ids, and the model only {checkpoint.shape.vocab_size} rows. "
+            "Name the one that it was trained with in --tokenizer."
+        )
+    return Trained(checkpoint, found)
+
+
+def _own_tokenizer(checkpoint: Checkpoint) -> Portable:
+    """The run folder's copy, or the one that the checkpoint or the corpus names, or the one that the rows suggest."""
+    run_dir, name = checkpoint.path.resolve().parent.parent, checkpoint.content.get("tokenizer")
+    digest = checkpoint.content.get("tokenizer_sha256")
+    if digest and (kept := kept_tokenizer(run_dir)) and kept.sha256 == digest:
+        return kept
+    if digest and name:
+        found = portable(load_tokenizer(name))
+        if found.sha256 != digest:
+            raise InputError(f"{name} is no longer the tokenizer of this run. Pass the corpus's folder as --tokenizer.")
+        return found
+    if name := name or _tokenizer_of_corpus(run_dir, checkpoint.content["settings"]["corpus"]):
+        return portable(load_tokenizer(name, vocabulary_alone=True))
+    if name := _BY_ROWS.get(checkpoint.shape.vocab_size):
+        warnings.warn(
+            f"This run does not record its tokenizer. Its size suggests {name}; --tokenizer names another.",
+            stacklevel=2,
+        )
+        return portable(load_tokenizer(name))
+    raise InputError(f"{checkpoint.path} does not record its tokenizer, and its corpus is not found. Pass --tokenizer.")
+
+
+def _tokenizer_of_corpus(run_dir: Path, fingerprint: str) -> str | None:
+    try:
+        if (run_dir / RESULT).exists():
+            path = json.loads((run_dir / RESULT).read_bytes())["data"]["path"]
+        else:
+            path = read_config(run_dir / "config.yaml")["data"]["path"]
+        corpus = open_corpus(path)
+    except (ValueError, KeyError):  # the corpus has moved, which the rows may make up for
+        return None
+    return corpus.tokenizer if corpus.fingerprint == fingerprint else None

@@ -1,0 +1,54 @@
+"""Dealing Muon's and SOAP's matrices out to the ranks, which the trainer does under DDP and FSDP2.
+
+After this, only a matrix's owner has SOAP's state of it, so `state_dict` alone is no longer whole.
+"""
+
+from typing import Any
+
+import torch.distributed as dist
+from torch import Tensor
+from torch.optim import Optimizer
+
+from lit_adana.optim.base import RuleOptimizer
+from lit_adana.optim.matrix import batch
+from lit_adana.optim.matrix.owners import OneRank
+from lit_adana.optim.rules import Rule, State
+
+
+def _matrices(optimizer: Optimizer) -> dict[Tensor, Rule]:
+    if not isinstance(optimizer, RuleOptimizer):
+        return {}
+    rules = {param: optimizer._rule_for(group, param) for group in optimizer.param_groups for param in group["params"]}
+    return {param: rule for param, rule in rules.items() if rule.matrix_method}
+
+
+def share_matrices(optimizer: Any) -> None:
+    """From here on, one rank works on each matrix. Every rank must have the same gradients, or its shard of them."""
+    if matrices := _matrices(optimizer):
+        optimizer._owners = OneRank(matrices)
+
+
+def names_held(optimizer: Any) -> dict[Tensor, tuple[str, ...]]:
+    """For each matrix that another rank owns, the state that this rank has all the same."""
+    return {
+        param: ("step", *batch.elementwise_names(rule))
+        for param, rule in _matrices(optimizer).items()
+        if not optimizer._owners.owned([param])
+    }
+
+
+def others_state(optimizer: Any) -> dict[Tensor, State]:
+    """On rank 0, the state that only other ranks hold, in host memory. Every rank must call this."""
+    matrices = _matrices(optimizer)
+    if not matrices or optimizer._owners.ranks == 1 or all(rule.matrix_method == "muon" for rule in matrices.values()):
+        return {}
+    collected: dict[Tensor, State] = {}
+    for param, rule in matrices.items():  # one at a time, since NCCL carries them through the device
+        own = {
+            name: value.to("cpu", copy=True) for name, value in batch.matrix_state(rule, optimizer.state[param]).items()
+        }
+        received: list[Any] | None = [None] * dist.get_world_size() if dist.get_rank() == 0 else None
+        dist.gather_object(own, received)
+        if received and not own:
+            collected[param] = next(filter(None, received), {})
+    return collected

@@ -1,0 +1,136 @@
+"""The memory that a run needs on each device, and the largest pieces of work that fit into it."""
+
+import itertools
+import math
+from collections import Counter
+from typing import NamedTuple
+
+from lit_adana.data.order import cpu_micro_batch
+from lit_adana.models.loss import CHUNK_LOGITS, chunk_tokens
+from lit_adana.optim.inspection import state_bytes
+from lit_adana.optim.matrix.batch import batch_length
+from lit_adana.planning.recipe import Plan
+
+_FLOAT32, _GIB = 4, 1 << 30
+_GPU_CHUNKS = (1 << 30, 1 << 29, 1 << 28, 1 << 27, CHUNK_LOGITS)  # logits; past the first, a chunk saves no time
+_USABLE, _RESERVED = 0.9, _GIB  # the allocator's fragments, and NCCL's own buffers
+_WORKSPACES = 100 << 20  # cuBLAS's, and the allocator's rounding
+_MARGIN = 1.06  # the compiler chooses what to keep for the backward pass
+_MATRIX_COPIES = 9  # of one batch of matrices, during Muon's or SOAP's step
+
+
+class Placement(NamedTuple):
+    """How a run is laid out. `shards` devices share one copy of the model, and there are `replicas` copies."""
+
+    shards: int = 1
+    replicas: int = 1
+    precision: str = "bf16-mixed"
+    fsdp: bool = False
+    free_bytes: int | None = None  # on each GPU; None for any other device
+
+
+class Workload(NamedTuple):
+    """The choices that change a run's speed and memory, and its result only by rounding."""
+
+    micro_batch_size: int
+    loss_chunk_tokens: int
+    keep_gathered: bool = False  # FSDP2: gather the parameters once a step, and not again for the backward pass
+    hold_gradients: bool = False  # FSDP2: reduce the gradients once a step, and not after each micro-batch
+
+
+def workloads(plan: Plan, place: Placement, micro_batches: list[int], **fixed: bool | None) -> list[Workload]:
+    """The choices, fastest first. `micro_batches` are the sizes allowed, and `fixed` what the user has set."""
+    vocab_size, on_gpu = plan.shape.vocab_size, place.free_bytes is not None
+    sizes = sorted(micro_batches, reverse=True) if on_gpu else [cpu_micro_batch(micro_batches, plan.seq_len)]
+    chunks = [chunk_tokens(logits, vocab_size) for logits in (_GPU_CHUNKS if on_gpu else [CHUNK_LOGITS])]
+    chunks = [plan.recipe.loss_chunk_tokens] if plan.recipe.loss_chunk_tokens else chunks
+
+    def options(name: str, preferred: list[bool]) -> list[bool]:
+        return [False] if not place.fsdp else preferred if fixed.get(name) is None else [bool(fixed[name])]
+
+    keeps, holds = (
+        options("keep_gathered", [True, False] if on_gpu else [False]),
+        options("hold_gradients", [True, False]),
+    )
+    return [
+        Workload(rows, min(chunk, rows * plan.seq_len), keep, hold)
+        for rows, hold, keep, chunk in itertools.product(sizes, holds, keeps, chunks)
+    ]
+
+
+def first_that_fits(plan: Plan, place: Placement, choices: list[Workload]) -> int:
+    """Its index in `choices`, or that of the last if none does."""
+    if place.free_bytes is None:
+        return 0
+    optimizer = _optimizer_bytes(plan, place)
+    fitting = (i for i, work in enumerate(choices) if _parts(plan, place, work, optimizer)["total"] <= usable(place))
+    return next(fitting, len(choices) - 1)
+
+
+def usable(place: Placement) -> float:
+    return math.inf if place.free_bytes is None else _USABLE * place.free_bytes - _RESERVED
+
+
+def memory_per_device(plan: Plan, place: Placement, work: Workload) -> dict[str, int]:
+    """Bytes at the peak of a step. Parameters, gradients and optimizer state are counted; the rest is an estimate."""
+    return _parts(plan, place, work, _optimizer_bytes(plan, place))
+
+
+def _optimizer_bytes(plan: Plan, place: Placement) -> tuple[int, int]:
+    """The state on the rank that owns the most matrices, and what its step needs besides."""
+    ranks, shapes = place.shards * place.replicas, plan.shape.parameter_shapes
+    options = {"total_steps": plan.steps} | {k: v for k, v in plan.optimizer_args.items() if k != "roles"}
+    counts = Counter(shapes)
+    owned = [entry for entry, count in counts.items() for _ in range(-(-count // ranks))]
+    everything = state_bytes(plan.recipe.optimizer, shapes, **options)
+    state = everything.elementwise // place.shards + state_bytes(plan.recipe.optimizer, owned, **options).matrices
+    if not everything.acts_on_matrices:
+        return state, 0
+    temporaries = 0.0
+    for (role, shape), count in counts.items():
+        if role in ("attention", "mlp"):
+            length = min(batch_length(math.prod(shape), ranks), count)
+            own_state = state_bytes(plan.recipe.optimizer, [(role, shape)], **options).matrices
+            each = _FLOAT32 * math.prod(shape)
+            on_owner = -(-length // ranks) * (_MATRIX_COPIES * each + 3 * own_state)
+            temporaries = max(temporaries, on_owner + 4 * each * length / place.shards * (ranks > 1))
+    return state, int(temporaries)
+
+
+def _parts(plan: Plan, place: Placement, work: Workload, optimizer: tuple[int, int]) -> dict[str, int]:
+    shape, recipe, tokens = plan.shape, plan.recipe, work.micro_batch_size * plan.seq_len
+    by_role, count = shape.params_by_role, sum(shape.params_by_role.values())
+    wide = {"64-true": 8, "bf16-true": 2}.get(place.precision, _FLOAT32)
+    narrow = 2 if "bf16" in place.precision else wide
+    weights, per_block = wide * count // place.shards, shape.non_embedding_params // shape.layers
+    accumulates = work.micro_batch_size * place.shards * place.replicas < plan.batch_size
+
+    # For each token and channel: the residual stream, then queries, keys, values and the matrices' inputs.
+    mlp_tensors = shape.mlp_ratio * (3 if shape.mlp == "swiglu" else 2)
+    block = 2 * wide + narrow * (8 + 2 * shape.gated_attention + mlp_tensors)
+    if not recipe.compile:  # each operator keeps its own input
+        block += 2 * wide + narrow * shape.gated_attention * (2 + shape.mlp_ratio) + 4 * wide * (shape.norm == "rms")
+    kept = shape.layers * wide + block if recipe.activation_checkpointing else shape.layers * block
+    cast_weights = narrow * shape.non_embedding_params * (narrow < wide and not place.fsdp)
+    kept = tokens * shape.width * (kept + 2 * wide) + cast_weights * (not recipe.activation_checkpointing)
+    logits = work.loss_chunk_tokens * shape.vocab_size * (narrow + 4 * _FLOAT32 * (not recipe.compile))
+    loss = logits + by_role["head"] * (_FLOAT32 + narrow * (2 - place.fsdp)) + tokens * shape.width * 2 * narrow
+    backward = tokens * shape.width * narrow * 3 * shape.mlp_ratio + wide * (by_role["head"] + per_block)
+
+    buffers = 0
+    if place.fsdp:  # gathered parameters; and whole gradients, of all units or of the one that is being reduced
+        largest = max(by_role["head"], per_block)
+        buffers = narrow * (count + largest if work.keep_gathered else 3 * largest) + 2 * _FLOAT32 * largest
+        buffers += _FLOAT32 * count * (work.hold_gradients and accumulates)
+    # Without accumulation or DDP's buckets, gradients appear only as the activations are freed.
+    gradients_wait = not accumulates and (place.fsdp or place.replicas == 1)
+    passes = kept + max(loss, backward) - weights * gradients_wait
+    parts = {
+        "weights": weights,
+        "gradients": weights,
+        "optimizer": optimizer[0] * max(wide, _FLOAT32) // _FLOAT32,
+        "communication": buffers,
+        "activations": int(_MARGIN * max(passes + weights, weights + optimizer[1], weights + backward)) - weights,
+    }
+    parts["activations"] += _WORKSPACES * (place.free_bytes is not None)
+    return parts | {"total": sum(parts.values())}

@@ -1,0 +1,1 @@
+"""What a run leaves behind: its checkpoints and its result. Needs no Lightning."""

@@ -1,0 +1,40 @@
+"""result.json, and the settings that make one run the same as another."""
+
+import json
+import platform
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import lit_adana
+from lit_adana.errors import InputError
+from lit_adana.planning.recipe import Plan
+from lit_adana.storage import read_json, to_json, write_json
+
+RESULT = "result.json"
+
+
+def run_settings(plan: Plan, data: Any, precision: str) -> dict[str, Any]:
+    """What decides the outcome of a run on this `TokenData`. Devices, the micro-batch and intervals do not."""
+    settings = plan.settings() | {"corpus": data.corpus.fingerprint, "data_seed": data.seed}
+    return json.loads(to_json(settings | {"val_tokens": data.val_tokens, "precision": precision}))
+
+
+def check_same_run(saved: dict[str, Any], current: dict[str, Any], path: Path) -> None:
+    names = sorted(saved.keys() | current.keys())
+    if saved["optimizer"] != current["optimizer"]:  # its options differ as a matter of course
+        names = [name for name in names if not name.startswith("optimizer_args.")]
+    differing = [name for name in names if saved.get(name) != current.get(name)]
+    if differing:
+        listed = "; ".join(f"{name} was {saved.get(name)}, now {current.get(name)}" for name in differing)
+        raise InputError(f"{path} belongs to another run: {listed}. Restore those settings, or use a new --run_dir.")
+
+
+def read_result(run_dir: Path) -> dict[str, Any] | None:
+    return read_json(run_dir / RESULT, "result") if (run_dir / RESULT).exists() else None
+
+
+def write_result(run_dir: Path, result: dict[str, Any]) -> None:
+    versions = {"lit_adana": lit_adana.__version__, "python": platform.python_version()}
+    versions |= {name: version(name) for name in ("torch", "lightning")}
+    write_json(run_dir / RESULT, "result", result | {"versions": versions})

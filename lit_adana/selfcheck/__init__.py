@@ -1,0 +1,1 @@
+"""The `check` command: does this machine give the right numbers, and how fast?"""
