@@ -10,6 +10,7 @@ from lit_adana.errors import check_choice
 
 PARTS = {
     "optimizer": optimizer_step.against_adamw,
+    "matrices": optimizer_step.matrix_methods,
     "compile": optimizer_step.cold_start,
     "scaling": optimizer_step.growth,
     "step": training_step.speed,
@@ -18,7 +19,7 @@ PARTS = {
     "fit": trainer_overhead.against_a_bare_loop,
     "diagnostics": trainer_overhead.diagnostics,
     "report": reporting.large_tables,
-    "prepare": tokenizing.against_tiktoken,
+    "prepare": tokenizing.against_the_libraries,
 }
 ON_REQUEST = {"fine-tuning": fine_tuning.against_adamw}  # these take long, or download a model
 

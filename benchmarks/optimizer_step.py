@@ -9,8 +9,10 @@ import torch
 from torch.optim import Optimizer
 
 from benchmarks.timing import DEVICE, Row, in_a_new_process, interleaved, seconds, spread
+from benchmarks.training_step import SEQ_LEN, bare_step
 from lit_adana.models import Transformer, architecture
 from lit_adana.optim import clipped_gradients, create_optimizer
+from lit_adana.planning.precision import cpu_emulates_bfloat16
 
 _TARGETS = {"adana": "≤ 1.1×", "dana-mk4": "≤ 1.1×", "dana-star": "≤ 2.0×", "dana-star-mk4": "≤ 2.0×"}
 
@@ -65,6 +67,28 @@ def against_adamw() -> Iterator[Row]:
     yield "`adana` with denormal embedding state, over `adana`", spread(times["stale"] / times["fresh"]), ""
 
 
+def matrix_methods() -> Iterator[Row]:
+    """Ten steps at a time, so that each measurement has one refresh of SOAP's bases."""
+    model = _model()
+    for param in model.parameters():
+        param.grad = torch.randn_like(param) * 1e-3
+    batch = torch.randint(model.shape.vocab_size, (1, SEQ_LEN + 1), device=DEVICE)
+    bfloat16 = DEVICE.type == "cuda" or not cpu_emulates_bfloat16()
+    tasks: dict[str, Any] = {"pass": bare_step(model.shape, batch, bfloat16=bfloat16)}
+    optimizers = {name: _optimizer(name, model) for name in ("adana", "muon", "soap", "soap-dw", "soap-dana")}
+    tasks |= {name: lambda step=each.step: [step() for _ in range(10)] for name, each in optimizers.items()}
+    times = interleaved(tasks, rounds=3, warmup=1)
+    for name in list(optimizers)[1:]:
+        state = optimizers[name].state.values()
+        held = sum(value.nbytes for entry in state for value in entry.values() if torch.is_tensor(value))
+        yield f"`{name}` step over `adana`'s, Enoki 6", spread(times[name] / times["adana"], digits=1), ""
+        yield "Its state, in bytes a parameter (`adana` has 8)", f"{held / model.shape.total_params:.1f}", ""
+    # A step at the paper's batch is 32 passes over one sequence, and one step of the optimizer.
+    step = 32 * (times["pass"] - times["adana"] / 10) + times["adana"] / 10
+    added = 100 * (times["soap-dana"] - times["adana"]) / 10 / step
+    yield "What `soap-dana` adds to a training step of 32 × 2048 tokens", spread(added, "%", 1), "< 5%"
+
+
 def _first_step(name: str) -> float:
     with tempfile.TemporaryDirectory() as cache:
         # torch keeps its precompiled headers under the temporary folder, whatever the cache's.
@@ -86,7 +110,7 @@ def growth() -> Iterator[Row]:
         weights = models[heads].shape.total_params / models[6].shape.total_params
         ratio = times[str(heads)] / times["6"] / weights
         yield (
-            f"`adana` time a weight, Enoki {heads} ({weights:.1f}× the weights) over Enoki 6",
+            f"`adana` time a parameter, Enoki {heads} ({weights:.1f}× as many) over Enoki 6",
             spread(ratio),
             "about 1×",
         )

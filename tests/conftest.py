@@ -38,3 +38,14 @@ def corpus(documents, tmp_path_factory):
     (folder / "text.csv").write_text("text\n" + "\n".join(documents), encoding="utf-8")
     prepare(str(folder / "text.csv"), folder / "shards", tokenizer="bytes", val_fraction=0.1, shard_tokens=20_000)
     return folder / "shards"
+
+
+@pytest.fixture(scope="session")
+def hub():
+    """For tests that download a tokenizer."""
+    from huggingface_hub import hf_hub_download
+
+    try:
+        hf_hub_download("openai-community/gpt2", "vocab.json")
+    except Exception as error:
+        pytest.skip(f"The Hugging Face Hub cannot be reached: {error}")

@@ -8,8 +8,10 @@ from pathlib import Path
 import torch
 
 from lit_adana.cli import main
+from lit_adana.training import readings
 
 if __name__ == "__main__":
+    readings.DELAY["cpu"] = int(os.environ.get("READINGS_DELAY", 0))
     reductions = []
     for name in ("reduce_scatter_tensor", "reduce_scatter_single"):
         if real := getattr(torch.distributed, name, None):

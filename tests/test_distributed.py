@@ -3,6 +3,7 @@
 import json
 
 import pytest
+import torch
 from support import (
     TESTS,
     arguments,
@@ -22,6 +23,7 @@ from support import (
 from lit_adana.cli import main
 from lit_adana.optim import optimizer_names
 from lit_adana.run_folder.checkpoints import list_checkpoints
+from lit_adana.training import load_model
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*Monitor is off")
 
@@ -65,7 +67,7 @@ def assert_same_answer(run_dir, reference):
 
 @pytest.mark.parametrize(
     "names",
-    [MAIN, pytest.param([n for n in optimizer_names() if n not in MAIN], marks=pytest.mark.slow)],
+    [MAIN, pytest.param([n for n in optimizer_names() if n not in MAIN and "soap" not in n], marks=pytest.mark.slow)],
     ids=["main", "rest"],
 )
 def test_every_strategy_agrees_with_one_process(corpus, tmp_path, names):
@@ -132,6 +134,62 @@ def test_compiled_fused_and_recomputed_on_two_ranks(corpus, tmp_path, strategy):
     fit_in_subprocess(corpus, tmp_path / "two", settings_for("dana-star-mk4", **on_two(strategy), **fast))
     assert fit(corpus, tmp_path / "one", settings_for("dana-star-mk4")) == 0
     assert_same_answer(tmp_path / "two", tmp_path / "one")
+
+
+@pytest.mark.parametrize("ranks", [2, pytest.param(4, marks=pytest.mark.slow)])
+def test_each_matrix_is_worked_on_once_and_takes_the_single_process_steps(ranks):
+    torchrun = ["-m", "torch.distributed.run", f"--nproc-per-node={ranks}", "--master-addr=127.0.0.1"]
+    print(finish(start([*torchrun, f"--master-port={free_port()}", TESTS / "shared_matrices.py"])))
+
+
+def test_soap_late_signals_a_refusal_and_bfloat16_gathers_on_two_ranks(corpus, tmp_path, monkeypatch):
+    """One launch, since starting the ranks is the slow part. Their readings come late, as a GPU's do."""
+    monkeypatch.setenv("READINGS_DELAY", "2")
+    commands = []
+
+    def add(name, strategy, status=0, optimizer="soap-dana", **more):
+        settings = settings_for(optimizer, **on_two(strategy)) | {"checkpoint.every_n_steps": 5} | more
+        commands.append((arguments(corpus, tmp_path / name, settings), status))
+
+    kept = {"class_path": "lit_adana.training.FSDP2Strategy", "init_args": {"keep_gathered": True}}
+    for name, strategy in (("ddp", "ddp"), ("fsdp2", kept)):
+        add(name, strategy)
+        add(f"{name}-resumed", strategy, 143, **signal_at(11, rank=1))
+        add(f"{name}-resumed", strategy, 2, **{"model.lr": 0.5})  # which only rank 0 can notice
+        add(f"{name}-resumed", strategy)
+    add("moved", "fsdp2", 143, **signal_at(11))
+    for seed in range(3):
+        narrow = {
+            "optimizer": "adana",
+            "trainer.precision": "bf16-mixed",
+            "seed_everything": seed,
+            "trainer.callbacks": [],
+        }
+        add(f"{seed}/ddp", "ddp", **narrow)
+        add(f"{seed}/ddp-again", "ddp", **narrow, **{"data.micro_batch_size": 1})
+        add(f"{seed}/fsdp2", "fsdp2", **narrow)
+    launch(tmp_path, commands)
+
+    assert result(tmp_path / "moved")["steps"] == 13
+    assert fit(corpus, tmp_path / "moved", settings_for("soap-dana")) == 0
+    assert fit(corpus, tmp_path / "one", settings_for("soap-dana")) == 0
+    for name in ("ddp", "fsdp2"):
+        assert_same_weights(tmp_path / name, tmp_path / f"{name}-resumed")
+        assert records(tmp_path / name, "snr")[-1]["mfac/mlp"] == pytest.approx(
+            records(tmp_path / "one", "snr")[-1]["mfac/mlp"], rel=0.02
+        )
+    for name in ("ddp", "fsdp2", "moved"):  # SOAP's basis turns on rounding, so these are close and not equal
+        assert curve(tmp_path / name) == pytest.approx(curve(tmp_path / "one"), abs=5e-3)
+
+    def distance(other):
+        curves = [[list(curve(tmp_path / str(seed) / name).values()) for seed in range(3)] for name in ("ddp", other)]
+        return torch.dist(*map(torch.tensor, curves)).item() / 60**0.5
+
+    print(
+        f"losses differ from DDP's by {distance('fsdp2'):.1e}, and DDP's from themselves by {distance('ddp-again'):.1e}"
+    )
+    assert distance("fsdp2") < 1.5 * distance("ddp-again")
+    assert load_model(tmp_path / "0/fsdp2").head.weight.dtype == torch.float32
 
 
 FAKE_CLUSTER = """

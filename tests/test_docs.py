@@ -3,6 +3,7 @@
 import re
 import shlex
 import subprocess
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -48,6 +49,17 @@ def run_command(words):
     elif words[0] == "sbatch":
         subprocess.run(["bash", "-n", ROOT / words[1]], check=True)
         assert main(["plan", "--config=multi-node", *words[2:]]) == 0
+    elif words[0] == "lm_eval":  # test_export.py runs it on a trained model
+        assert Path(words[words.index("--model_args") + 1].partition("=")[2], "config.json").exists()
+    elif words[0] == "pip":
+        extra = re.fullmatch(r"\.(?:\[(\w+)\])?", words[2])[1]
+        assert (
+            not extra
+            or extra in tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]
+        )
+    elif words[3:] == ["check"]:  # test_devices.py runs it
+        with pytest.raises(SystemExit, match="0"):
+            main(["check", "--help"])
     elif words[0] == "tensorboard":
         assert list(Path(words[-1]).rglob("events.out.*"))
     else:

@@ -40,6 +40,20 @@ def test_an_installed_copy_trains_outside_the_checkout(tmp_path, origin):
     command = [python, "-m", "lit_adana"]
     run(*command, "fit", "--config=quickstart", "--config=configs/diagnostics.yaml", "--trainer.max_steps=50", cwd=work)
     assert json.loads((work / "runs/quickstart/result.json").read_text())["val_loss"] < 4
+    (work / "text.txt").write_text((ROOT / "LICENSE").read_text() * 20)
+    run(*command, "prepare", "text.txt", "--tokenizer=bytes", "--out=shards", cwd=work)
+    run(
+        *command,
+        "fit",
+        "--config=quickstart",
+        "--data.path=shards",
+        "--trainer.max_steps=50",
+        "--run_dir=own",
+        cwd=work,
+    )
+    assert len(run(*command, "generate", "own", "--prompt=the Work", cwd=work)) > len("the Work\n")
+    run(*command, "export", "own", "--out=exported", cwd=work)
+    assert (work / "exported/model.safetensors").exists()
     run(*command, "figure", "kappa", "--dry_run", cwd=work)
     run(*command, "report", ROOT / "tests/data/qwen3_published_losses.csv", "--out=report", cwd=work)
 

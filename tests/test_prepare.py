@@ -17,7 +17,8 @@ from hypothesis import strategies as st
 from support import finish, start
 
 from lit_adana.cli import main
-from lit_adana.data import encoding, hub, readers, tokenizers
+from lit_adana.data import encoding, readers, tokenizers
+from lit_adana.data import hub as hub_source
 from lit_adana.data.corpus import open_corpus
 from lit_adana.data.prepare import prepare
 from lit_adana.errors import InputError
@@ -55,13 +56,7 @@ def prepared(tmp_path, name, content, **options):
 
 
 @pytest.fixture(scope="module")
-def gpt2():
-    from huggingface_hub import hf_hub_download
-
-    try:
-        hf_hub_download("openai-community/gpt2", "vocab.json")
-    except Exception as error:
-        pytest.skip(f"GPT-2's vocabulary cannot be downloaded: {error}")
+def gpt2(hub):
     return tokenizers.load_tokenizer("gpt2")
 
 
@@ -225,7 +220,7 @@ def test_the_fineweb_preset_streams(fineweb, tmp_path, corpus, monkeypatch):
         return real(str(fineweb), split="train", streaming=True)
 
     monkeypatch.setattr(datasets, "load_dataset", local)
-    monkeypatch.setattr(hub.Hub, "_commit", lambda _: "abc")
+    monkeypatch.setattr(hub_source.Hub, "_commit", lambda _: "abc")
     prepare("fineweb", tmp_path / "out", tokenizer="bytes", val_fraction=0.1)
     assert asked == [
         ("HuggingFaceFW/fineweb", "sample-100BT", {"split": "train", "streaming": True, "revision": "abc"})
@@ -247,7 +242,7 @@ def test_an_interrupted_prepare_goes_on_where_it_stopped(fineweb, tmp_path, corp
             raise fault
         return real(*arguments)
 
-    monkeypatch.setattr(hub if prefix else readers, "document_of", flaky)
+    monkeypatch.setattr(hub_source if prefix else readers, "document_of", flaky)
     options = {"tokenizer": "bytes", "val_fraction": 0.1, "shard_tokens": 20_000}
     for _ in range(2):
         with pytest.raises(type(fault)):

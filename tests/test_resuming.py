@@ -25,8 +25,10 @@ from support import (
 )
 
 from lit_adana.cli import main
+from lit_adana.data.datamodule import TokenData
 from lit_adana.data.prepare import prepare
 from lit_adana.errors import InputError
+from lit_adana.models import Transformer
 from lit_adana.run_folder.checkpoints import list_checkpoints
 from lit_adana.storage import locked
 from lit_adana.training import load_model
@@ -72,14 +74,43 @@ def test_a_signal_to_the_loader_workers_too(corpus, tmp_path):
     assert [path.name for path in list_checkpoints(tmp_path)] == ["step-00000003.ckpt"]
 
 
-@pytest.mark.parametrize("optimizer", ["adamw-dw", "ademamix", "muon-dana", "sgd-momentum", "torch.optim.NAdam"])
+@pytest.mark.parametrize(
+    "optimizer", ["adamw-dw", "ademamix", "muon-dana", "soap", "soap-dana", "sgd-momentum", "torch.optim.NAdam"]
+)
 def test_other_optimizers_resume_exactly(corpus, tmp_path, optimizer):
-    eager = {"fused": False} if optimizer in ("ademamix", "muon-dana") else {}
+    eager = {"fused": False} if optimizer in ("ademamix", "muon-dana", "soap", "soap-dana") else {}
     settings = {"model.optimizer": optimizer, "model.optimizer_args": eager}
     assert fit(corpus, tmp_path / "a", settings) == 0
     assert fit(corpus, tmp_path / "b", settings | signal_at(5)) == 143
     assert fit(corpus, tmp_path / "b", settings) == 0
     assert_same_run(tmp_path / "b", tmp_path / "a")
+
+
+def test_a_schedule_free_run_is_judged_and_saved_at_its_average_and_resumes_exactly(corpus, tmp_path):
+    import schedulefree
+
+    settings = {
+        "model.optimizer": "schedulefree.AdamWScheduleFree",
+        "model.optimizer_args": {},
+        "model.schedule": "constant",
+    }
+    assert fit(corpus, tmp_path / "a", settings) == 0
+    assert fit(corpus, tmp_path / "b", settings | signal_at(5)) == 143
+    assert fit(corpus, tmp_path / "b", settings) == 0
+    assert_same_run(tmp_path / "b", tmp_path / "a")
+
+    model, data = Transformer(load_model(tmp_path / "a").shape), TokenData(str(corpus), seq_len=16, val_tokens=80)
+    (optimizer := schedulefree.AdamWScheduleFree(model.parameters(), lr=3e-3)).train()
+    for t in range(8):
+        batch = torch.from_numpy(data.train_sequences.draw(range(8 * t, 8 * t + 8), "train/0"))
+        model(batch[:, :-1], batch[:, 1:]).objective.backward()
+        torch.nn.utils.clip_grad_norm_(model.parameters(), 0.5)
+        optimizer.step()
+        optimizer.zero_grad()
+    optimizer.eval()
+    torch.testing.assert_close(load_model(tmp_path / "a").state_dict(), model.state_dict(), rtol=0, atol=1e-5)
+    batch = data.validation_set(5)[0]
+    assert result(tmp_path / "a")["val_loss"] == pytest.approx(model(batch[:, :-1], batch[:, 1:])[1].item(), abs=1e-5)
 
 
 def test_logs_have_one_axis_and_no_repeated_points_after_a_crash(corpus, tmp_path):

@@ -5,9 +5,12 @@ import pytest
 import torch
 from torch import nn
 
+from lit_adana.data.datamodule import TokenData
 from lit_adana.errors import InputError
-from lit_adana.optim import SoapDana, create_optimizer
+from lit_adana.models import Transformer, architecture
+from lit_adana.optim import SoapDana, create_optimizer, parameter_groups
 from lit_adana.optim.inspection import state_bytes
+from lit_adana.optim.roles import BLOCK_ROLES
 
 NAMES = ["soap", "soap-dw", "soap-dana"]
 LR, STEPS = 0.02, 200
@@ -158,3 +161,35 @@ def test_the_planned_state_is_the_real_state(name):
     optimizer.step()
     held = sum(value.nbytes for state in optimizer.state.values() for value in state.values() if torch.is_tensor(value))
     assert sum(state_bytes(name, shapes, **options)[:2]) == held
+
+
+@pytest.mark.slow
+def test_soap_ends_where_heavyballs_does():
+    import heavyball
+
+    data, steps, lr, losses = TokenData("python-stdlib", seq_len=64, val_tokens=32_768), 600, 5e-3, []
+    for theirs in (False, True):
+        model = Transformer(architecture("enoki", 2, head_dim=16, vocab_size=320))
+        groups = parameter_groups(model)
+        if theirs:
+            blocks, rest = (
+                [p for g in groups if (g["role"] in BLOCK_ROLES) == side for p in g["params"]] for side in (True, False)
+            )
+            shared = {"lr": lr, "betas": (0.95, 0.99), "weight_decay": 0.0}
+            soap = heavyball.SOAP(blocks, **shared, precondition_frequency=10, merge_dims=False)
+            optimizers = [soap, torch.optim.AdamW(rest, **shared)]
+        else:
+            optimizers = [create_optimizer("soap", groups, lr=lr, omega=0, fused=False)]
+        for t in range(steps):
+            batch = torch.from_numpy(data.train_sequences.draw(range(16 * t, 16 * t + 16), "train/0"))
+            model(batch[:, :-1], batch[:, 1:]).objective.backward()
+            for optimizer in optimizers:
+                for group in optimizer.param_groups:
+                    group["lr"] = lr * min((t + 1) / 30, 1 - t / steps)
+                with torch.compiler.set_stance("force_eager"):
+                    optimizer.step()
+            model.zero_grad()
+        batch = data.validation_set(512)[0]
+        losses.append(model(batch[:, :-1], batch[:, 1:]).cross_entropy.item())
+    print(f"ours {losses[0]:.4f}, heavyball's {losses[1]:.4f}")
+    assert losses[0] == pytest.approx(losses[1], abs=0.01) and losses[0] < 2

@@ -160,6 +160,7 @@ def _cyclic_maximum(optimizer: Optimizer, index: int) -> float | None:
 
 def _samples(params: list[Tensor]) -> list[Tensor]:
     parts = [shards.local(param.detach()).flatten() for param in params if not param.is_meta]
+    parts = [part for part in parts if not isinstance(part, torch._subclasses.FakeTensor)]  # which have no values
     return [part[:: len(part) // _SAMPLE | 1].float() for part in parts if len(part)]
 
 

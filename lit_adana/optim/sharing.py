@@ -25,7 +25,7 @@ def _matrices(optimizer: Optimizer) -> dict[Tensor, Rule]:
 def share_matrices(optimizer: Any) -> None:
     """From here on, one rank works on each matrix. Every rank must have the same gradients, or its shard of them."""
     if matrices := _matrices(optimizer):
-        optimizer._owners = OneRank(matrices)
+        optimizer._owners = OneRank([p for p in group["params"] if p in matrices] for group in optimizer.param_groups)
 
 
 def names_held(optimizer: Any) -> dict[Tensor, tuple[str, ...]]:

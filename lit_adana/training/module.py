@@ -201,7 +201,8 @@ class LanguageModel(LightningModule):
 
     def _align_logged_step(self) -> None:
         """Put what callbacks `self.log` on our x-axis, completed steps. Lightning's is one behind."""
-        self.log("step", float(self.global_step), reduce_fx="max", sync_dist=not self.training)
+        step = torch.tensor(float(self.global_step), device="cpu" if self.training else self.device)
+        self.log("step", step, reduce_fx="max", sync_dist=not self.training)
 
     def _no_autocast(self) -> torch.autocast:
         return torch.autocast(self.device.type, enabled=False)

@@ -18,7 +18,7 @@ def over_ranks(trainer: Trainer, values: Tensor, how: str) -> Tensor:
 
 def to_device(trainer: Trainer, numbers: list[int]) -> Tensor:
     """Without a wait for the device."""
-    host, device = torch.tensor(numbers, dtype=torch.int32), trainer.strategy.root_device
+    host, device = torch.tensor(numbers, dtype=torch.int64), trainer.strategy.root_device
     return (host.pin_memory() if device.type == "cuda" else host).to(device, non_blocking=device.type == "cuda")
 
 

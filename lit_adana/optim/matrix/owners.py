@@ -39,12 +39,13 @@ class OneRank(EveryRank):
     all-to-all. Its result returns the same way, and reaches the other replicas by an all-gather.
     """
 
-    def __init__(self, params: Iterable[Tensor]) -> None:
-        counts: Counter[torch.Size] = Counter()
+    def __init__(self, groups: Iterable[Iterable[Tensor]]) -> None:
         self._turn: dict[Tensor, int] = {}
-        for param in params:
-            self._turn[param] = counts[param.shape]
-            counts[param.shape] += 1
+        for params in groups:
+            counts: Counter[torch.Size] = Counter()
+            for param in params:
+                self._turn[param] = counts[param.shape]
+                counts[param.shape] += 1
         self.ranks = dist.get_world_size()
         self._replicas: Any = dist.group.WORLD
         self._shards: Any = None
