@@ -63,6 +63,7 @@ fig-spectra: ## Activation spectra before and after training (1 run)
 fig-plrf: ## Risk on power-law random features, over time and kappa (synthetic; minutes)
 fig-moe-plrf: ## The same with a mixture of experts (synthetic; minutes)
 fig-ademamix: ## AdEMAMix's schedules beside ADana's (synthetic; minutes)
+fig-schedules: ## ADana's schedules beside AdamW's (no experiment; seconds)
 fig-sparsity: ## The summed update between sparse gradients (synthetic; a minute)
 
 fig-%: $(INSTALLED)

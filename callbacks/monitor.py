@@ -9,7 +9,7 @@ from lightning.pytorch.utilities import rank_zero_warn
 from torch import Tensor
 from torch.optim import Optimizer
 
-from lit_adana.callbacks.reporting import tensorboard
+from lit_adana.callbacks.reporting import close_theory, tensorboard
 from lit_adana.errors import check_count
 from lit_adana.optim import shards
 from lit_adana.optim.inspection import rule_of
@@ -20,17 +20,20 @@ from lit_adana.optim.rules import Rule
 _SITES = ("embedding", "mlp_in", "mlp_hidden", "final_norm")
 
 
-def _charts(measured: str, theory: str, parts: tuple[str, ...]) -> dict[str, list[Any]]:
-    """One for each part: TensorBoard gives all of a run's lines one colour."""
-    return {part: ["Multiline", [f"{measured}/{part}", theory]] for part in parts}
+def _charts(tag: str, parts: tuple[str, ...]) -> dict[str, list[Any]]:
+    """One line for each run in a chart, so that its colour alone tells it apart."""
+    return {part: ["Multiline", [f"{tag}/{part}"]] for part in parts}
 
 
 # TensorBoard's "Custom scalars" page. The tags are patterns.
 _LAYOUT = {
-    "Amplification of the momentum, and the unclipped schedule": _charts("snr/amplification", "snr/schedule", ROLES),
-    "Suggested kappa, and the kappa in use": _charts("spectrum/kappa", "spectrum/kappa_in_use", _SITES),
-    "Median tau, and its floor": _charts("tau/median", "tau/floor", ROLES),
-    "Relative update, and the share that decay takes": _charts("updates/relative", "updates/decay", ROLES),
+    "Loss (nats a token)": {
+        name: ["Multiline", [f"{tag}/loss"]] for name, tag in (("training", "train"), ("validation", "val"))
+    },
+    "Amplification of the momentum (theory: without a clip)": _charts("snr/amplification", ROLES),
+    "Relative size of the update (theory: the decay's share)": _charts("updates/relative", ROLES),
+    "Median frequency of gradients (theory: its floor)": _charts("tau/median", ROLES),
+    "Kappa that the spectrum suggests (theory: the one in use)": _charts("spectrum/kappa", _SITES),
 }
 
 
@@ -48,6 +51,12 @@ class Monitor(Callback):
         first = next(c for c in trainer.callbacks if isinstance(c, Monitor))  # type: ignore[attr-defined]
         if self is first and (writer := tensorboard(trainer)):
             writer.add_custom_scalars(_LAYOUT)
+
+    def teardown(self, trainer: Trainer, module: LightningModule, stage: str) -> None:
+        close_theory(trainer)
+
+    def on_exception(self, trainer: Trainer, module: LightningModule, exception: BaseException) -> None:
+        close_theory(trainer)
 
 
 class StepMonitor(Monitor):

@@ -2,13 +2,17 @@
 
 from pathlib import Path
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
+from torch.utils.tensorboard import SummaryWriter
 
 from lit_adana.storage import Records
 
 METRICS = "metrics"
+
+_theory_writers: WeakKeyDictionary[Trainer, SummaryWriter] = WeakKeyDictionary()
 
 
 def is_log_step(trainer: Trainer) -> bool:
@@ -26,6 +30,20 @@ def report(trainer: Trainer, topic: str, scalars: dict[str, float], arrays: dict
     records.append(trainer.global_step, scalars | (arrays or {}))
 
 
+def report_theory(trainer: Trainer, scalars: dict[str, float]) -> None:
+    """The line that each of these tags is to be read against. TensorBoard colours by run, so it gets one of its own."""
+    if writer := tensorboard(trainer):
+        if trainer not in _theory_writers:
+            _theory_writers[trainer] = SummaryWriter(Path(writer.log_dir, "theory"), purge_step=writer.purge_step)
+        for tag, value in scalars.items():
+            _theory_writers[trainer].add_scalar(tag, value, trainer.global_step)
+
+
+def close_theory(trainer: Trainer) -> None:
+    if writer := _theory_writers.pop(trainer, None):
+        writer.close()
+
+
 def tensorboard(trainer: Trainer) -> Any:
     """The SummaryWriter, or None on other ranks and without a TensorBoard logger."""
     boards = [logger for logger in trainer.loggers if isinstance(logger, TensorBoardLogger)]
@@ -35,5 +53,5 @@ def tensorboard(trainer: Trainer) -> Any:
 def flush(trainer: Trainer) -> None:
     for logger in trainer.loggers:
         logger.save()
-    if writer := tensorboard(trainer):
+    for writer in filter(None, (tensorboard(trainer), _theory_writers.get(trainer))):
         writer.flush()

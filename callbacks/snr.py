@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from lit_adana.callbacks.monitor import StepMonitor
-from lit_adana.callbacks.reporting import report
+from lit_adana.callbacks.reporting import report, report_theory
 from lit_adana.optim.inspection import preview
 from lit_adana.optim.options import Group
 from lit_adana.optim.rules import Rule
@@ -45,6 +45,7 @@ class SNRMonitor(StepMonitor):
         scalars = {"schedule": self._schedule}
         for role, totals in sums.items():
             count, m_squared, mfac, alpha_fac, clipped = totals.tolist()
+            count = max(count, 1)
             scalars[f"m_norm/{role}"] = m_squared**0.5
             scalars[f"mfac/{role}"] = mfac / count
             scalars[f"alpha_fac/{role}"] = alpha_fac / count
@@ -52,3 +53,4 @@ class SNRMonitor(StepMonitor):
             if mfac:
                 scalars[f"amplification/{role}"] = alpha_fac / mfac
         report(trainer, "snr", scalars)
+        report_theory(trainer, {f"snr/amplification/{role}": self._schedule for role in sums})

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from lit_adana.analysis.spectrum import SpectrumFit, fit_spectrum
 from lit_adana.callbacks.monitor import Monitor
 from lit_adana.callbacks.plots import image
-from lit_adana.callbacks.reporting import report, tensorboard
+from lit_adana.callbacks.reporting import report, report_theory, tensorboard
 from lit_adana.errors import InputError, check_count
 
 
@@ -79,7 +79,7 @@ class SpectrumMonitor(Monitor):
 
         hooks = [site.register_forward_pre_hook(observer(name)) for name, site in self._sites(module.model).items()]
         try:
-            # Compiled code would skip the hooks. Every rank runs the pass, since sharded weights are gathered.
+            # Compiled code would skip the hooks. Every rank runs the pass, since sharded parameters are gathered.
             with torch.compiler.set_stance("force_eager"), _as_in_training(trainer):
                 module.model(batch[:, :-1], batch[:, 1:])
         finally:
@@ -103,6 +103,7 @@ class SpectrumMonitor(Monitor):
                 scalars |= {f"{name}/{site}": value for name, value in values.items() if value is not None}
         if trainer.optimizers and "kappa" in trainer.optimizers[0].param_groups[0]:
             scalars["kappa_in_use"] = trainer.optimizers[0].param_groups[0]["kappa"]
+            report_theory(trainer, {f"spectrum/kappa/{site}": scalars["kappa_in_use"] for site in fits})
         report(trainer, "spectrum", scalars, {f"eigenvalues/{site}": values for site, values in spectra.items()})
         if fits and (writer := tensorboard(trainer)):
             with image(writer, "spectrum/eigenvalues", trainer.global_step) as axes:

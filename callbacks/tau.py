@@ -10,7 +10,7 @@ from torch.optim import Optimizer
 
 from lit_adana.callbacks.monitor import StepMonitor
 from lit_adana.callbacks.plots import image
-from lit_adana.callbacks.reporting import report, tensorboard
+from lit_adana.callbacks.reporting import report, report_theory, tensorboard
 from lit_adana.optim.inspection import preview
 from lit_adana.optim.options import Group
 from lit_adana.optim.rules import Rule
@@ -44,7 +44,7 @@ class TauMonitor(StepMonitor):
             yield torch.histc(bins.nan_to_num().clamp(0, _BINS - 1), _BINS, 0, _BINS)
 
     def publish(self, trainer: Trainer, sums: dict[str, Tensor]) -> None:
-        counts = {role: total.numpy() for role, total in sums.items()}
+        counts = {role: total.numpy() for role, total in sums.items() if total.any()}
         below = {role: np.append(0, count.cumsum() / count.sum()) for role, count in counts.items()}
         scalars = {
             f"{name}/{role}": max(float(10 ** _quantile(cdf, share)), self._floor)
@@ -53,7 +53,8 @@ class TauMonitor(StepMonitor):
         }
         arrays = {"edges": 10**_EDGES} | {f"cdf/{role}": cdf.round(7) for role, cdf in below.items()}
         report(trainer, "tau", scalars | {"floor": self._floor}, arrays)
-        if not (writer := tensorboard(trainer)):
+        report_theory(trainer, {f"tau/median/{role}": self._floor for role in counts})
+        if not counts or not (writer := tensorboard(trainer)):
             return
         centres = (_EDGES[:-1] + _EDGES[1:]) / 2
         for role, count in counts.items():

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from lit_adana.callbacks.monitor import StepMonitor, with_roles
-from lit_adana.callbacks.reporting import report
+from lit_adana.callbacks.reporting import report, report_theory
 from lit_adana.optim import shards
 from lit_adana.optim.inspection import clip_divisor, preview, rule_of
 from lit_adana.optim.options import Group
@@ -31,17 +31,20 @@ class UpdateMonitor(StepMonitor):
         super().__init__(every_n_steps)
         self._copies: dict[Tensor, Tensor] = {}
         self._decay: float | None = None
+        self._decayed: set[str | None] = set()  # the roles that have it
 
     def measure(self, optimizer: Optimizer, group: Group, param: Any) -> Iterator[Tensor]:
-        weight = shards.local(param.detach())
+        before = shards.local(param.detach())
         divisor = clip_divisor(optimizer)
         grad_square = _square(shards.local(param.grad)) / (1.0 if divisor is None else divisor.float().square())
-        yield torch.stack([_square(weight), grad_square, torch.zeros_like(grad_square)])
+        yield torch.stack([_square(before), grad_square, torch.zeros_like(grad_square)])
         if rule_of(optimizer, group, param) is None:
-            self._copies[param] = weight.clone()
+            self._copies[param] = before.clone()
             return
         for before, after, _, c in preview(optimizer, group, param):
-            self._decay = 1 - c.decay_factor if group.get("omega") else self._decay
+            if group.get("omega"):
+                self._decay = 1 - c.decay_factor
+                self._decayed.add(group.get("role"))
             yield _update_only(after.to(param.dtype) - before)
 
     def on_before_optimizer_step(self, trainer: Trainer, module: LightningModule, optimizer: Optimizer) -> None:
@@ -58,15 +61,17 @@ class UpdateMonitor(StepMonitor):
     def publish(self, trainer: Trainer, sums: dict[str, Tensor]) -> None:
         scalars = {} if self._decay is None else {"decay": self._decay}
         for role, squares in sums.items():
-            weight, grad, update = squares.sqrt().tolist()
+            size, grad, update = squares.sqrt().tolist()
             scalars |= {
-                f"weight_norm/{role}": weight,
+                f"weight_norm/{role}": size,
                 f"grad_norm/{role}": grad,
                 f"update_norm/{role}": update,
             }
-            if weight:
-                scalars[f"relative/{role}"] = update / weight
+            if size:
+                scalars[f"relative/{role}"] = update / size
         report(trainer, "updates", scalars)
+        if self._decay is not None:
+            report_theory(trainer, {f"updates/relative/{role}": self._decay for role in sums if role in self._decayed})
 
 
 def _square(tensor: Tensor) -> Tensor:

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import torch
 from support import arguments, assert_same_weights, callbacks, curve, events, fit, records, result, signal_at
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from lit_adana.analysis.spectrum import fit_spectrum
 from lit_adana.callbacks.spectrum import covariance_eigenvalues
@@ -50,6 +51,16 @@ def test_what_reaches_tensorboard(watched):
     assert {f"spectrum/{name}/{site}" for name in ("two_rho", "r_squared") for site in sites} <= set(tags["scalars"])
     assert list(curve(watched, "spectrum", "kappa_in_use")) == [0, 3, 6, 8]
     assert list(curve(watched, "snr", "schedule")) == [1, 3, 6, 8]
+
+
+def test_theory_is_a_run_of_its_own_under_the_tags_of_the_measurements(watched):
+    theory = EventAccumulator(str(watched / "tensorboard/theory")).Reload()
+    assert {point.step: point.value for point in theory.Scalars("snr/amplification/mlp")} == pytest.approx(
+        {step: (step - 1) ** 0.15 for step in (1, 3, 6, 8)}
+    )
+    assert (
+        "updates/relative/mlp" in theory.Tags()["scalars"] and "updates/relative/norm" not in theory.Tags()["scalars"]
+    )
 
 
 def test_tau_and_snr_against_the_saved_state(watched):

@@ -1,5 +1,7 @@
 """The manual's code and commands are run, on small stand-ins for the data and the models."""
 
+import importlib
+import json
 import re
 import shlex
 import subprocess
@@ -12,11 +14,17 @@ from support import ROOT, TESTS
 
 from lit_adana.cli import main
 from lit_adana.data.tokenizers import load_tokenizer
+from lit_adana.optim import ADana
+from lit_adana.text import parse_yaml
 
 # test_recipes.py runs own-loop.md.
-PAGES = [ROOT / "README.md", *sorted(page for page in (ROOT / "docs").glob("*.md") if page.name != "own-loop.md")]
+PAGES = [
+    *sorted(ROOT.glob("*.md")),
+    *sorted(page for page in (ROOT / "docs").glob("*.md") if page.name != "own-loop.md"),
+]
 SMALL = "--model.heads=2 --model.head_dim=4 --data.seq_len=16 --data.batch_size=2 --data.val_tokens=64"
 SMALL += " --trainer.max_steps=3 --trainer.accelerator=cpu --trainer.devices=1 --model.compile=false"
+SMALL += " --trainer.strategy=auto"
 
 
 @pytest.fixture
@@ -27,6 +35,7 @@ def workplace(tmp_path, monkeypatch, documents):
     monkeypatch.setattr(datasets, "load_dataset", lambda *_, **__: rows.to_iterable_dataset())
     monkeypatch.setattr("lit_adana.data.prepare.load_tokenizer", lambda _: load_tokenizer("bytes"))
     monkeypatch.setattr("lit_adana.data.hub.Hub._commit", lambda _: None)
+    monkeypatch.setenv("WANDB_ERROR_REPORTING", "false")
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
     (tmp_path / "texts").mkdir()
@@ -34,7 +43,9 @@ def workplace(tmp_path, monkeypatch, documents):
     (tmp_path / "export.csv").write_text("body\n" + "\n".join(documents), encoding="cp1252")
     table = (TESTS / "data" / "qwen3_published_losses.csv").read_text()
     table = "".join(line for line in table.splitlines(True) if re.search("val_loss|,(6|8),ada", line))
-    for path in ("results.csv", "runs/sweeps/first/results.csv", "tracker.csv"):
+    swept = [f"runs/sweeps/{name}/results.csv" for name in ("first", "my-sweep", "enoki-slurm")]
+    table = "".join(f"{line},{number or 'hours'}\n" for number, line in enumerate(table.splitlines()))
+    for path in ("results.csv", "tracker.csv", *swept):
         (tmp_path / path).parent.mkdir(parents=True, exist_ok=True)
         renamed = table.replace("optimizer", "Name").replace("val_loss", "eval/loss")
         (tmp_path / path).write_text(renamed if path == "tracker.csv" else table)
@@ -69,10 +80,8 @@ def run_command(words):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_page_runs_and_its_links_lead_somewhere(page, workplace):
+def test_the_page_runs(page, workplace):
     text = page.read_text()
-    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
-        assert (page.parent / target).exists(), target
     for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
         if language == "bash":
             for line in code.splitlines():
@@ -89,3 +98,45 @@ def test_the_page_runs_and_its_links_lead_somewhere(page, workplace):
                 model(torch.ones(3)).sum().backward()
                 names["optimizer"].step()
                 assert not torch.equal(model.weight, before)
+
+
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "docs/own-loop.md"], ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        assert (target := page.parent / file if file else page).exists(), file
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+def test_the_plain_version_of_adana_is_the_real_one():
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs/how-adana-works.md").read_text(), re.DOTALL)[1], names := {})
+    plain, m, v = torch.randn(50, dtype=torch.float64), *torch.zeros(2, 50, dtype=torch.float64)
+    optimizer = ADana([param := torch.nn.Parameter(plain.clone())], lr=0.1, total_steps=200, fused=False)
+    for t, s in enumerate(torch.rand(200).tolist()):
+        param.grad, optimizer.param_groups[0]["lr"] = torch.randn_like(plain), 0.1 * s
+        optimizer.step()
+        names["adana_step"](plain, param.grad, m, v, t, 200, 0.1, s)
+    torch.testing.assert_close(param.detach(), plain, rtol=0, atol=1e-12)
+
+
+def test_the_api_page_lists_every_exported_name():
+    page = (ROOT / "docs/api.md").read_text()
+    for package in ("optim", "models", "training", "callbacks"):
+        assert not [name for name in importlib.import_module(f"lit_adana.{package}").__all__ if f"`{name}" not in page]
+
+
+@pytest.mark.slow
+def test_the_comparison_walk_through_for_real_on_smaller_models(tmp_path, monkeypatch, capsys):
+    page = (ROOT / "docs/compare-optimizers.md").read_text()
+    blocks = dict(re.findall(r"```(python|yaml)\n(.*?)```", page, re.DOTALL))
+    sweep = parse_yaml(blocks["yaml"])
+    sweep["set"] |= {"head_dim": 4, "seq_len": 16, "batch_size": 8, "tokens_per_param": 1, "data.val_tokens": 1024}
+    sweep["search"] |= {"max_runs": 8, "carried_runs": 2, "lr_alone": False}
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    Path("my_optimizers.py").write_text(blocks["python"])
+    Path("my-sweep.yaml").write_text(json.dumps(sweep))
+    for line in re.findall(r"^python -m lit_adana ((?:sweep|report).*)", page, re.MULTILINE):
+        assert main(shlex.split(line)) == 0
+    assert re.search(r"my_optimizers.nadam.*× \(95%", capsys.readouterr().out)

@@ -47,6 +47,7 @@ FIGURES = {
     "plrf": Target(synthetic.plrf),
     "moe-plrf": Target(synthetic.moe_plrf),
     "ademamix": Target(synthetic.ademamix),
+    "schedules": Target(synthetic.schedules),
     "sparsity": Target(synthetic.sparsity),
 }
 

@@ -37,7 +37,7 @@ def tau(results: Results) -> Drawing:
             shared = {"role": role, "step": record["step"]}
             rows += [shared | {"tau": x, "share_below": y} for x, y in zip(edges, shares, strict=True)]
         panel.set(
-            title=role, xscale="log", xlim=(records[-1]["floor"] / 2, 1), xlabel="τ̃", ylabel="share of weights below"
+            title=role, xscale="log", xlim=(records[-1]["floor"] / 2, 1), xlabel="τ̃", ylabel="share of parameters below"
         )
     axes[0].legend()
     return Drawing(figure, rows, note)

@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib import colormaps
 
 from lit_adana.figures.results import Drawing
-from lit_adana.optim.options import BETAS, DELTA, KAPPA
-from lit_adana.optim.schedules import MOMENTUM_FACTORS, ademamix_rate, log_time_rate
-from lit_adana.reports.style import PALETTE, colour, panels
+from lit_adana.optim.options import BETAS, DELTA, HORIZON_RATIO, KAPPA, OMEGA
+from lit_adana.optim.schedules import MOMENTUM_FACTORS, ademamix_rate, decay_rate, log_time_rate
+from lit_adana.reports.style import PALETTE, colour, legend_above, panels
 from lit_adana.synthetic import sparse
 from lit_adana.synthetic.plrf import PLRF
 
@@ -121,6 +121,34 @@ def ademamix(scale: Settings) -> Drawing:
         rows += more
     _risk_axes(race, risk[0], xscale="log", xlabel="step", title=f"PLRF, ρ = {rho:g}, κ = 1/(2ρ)")
     return Drawing(figure, rows, f"Schedules at T = {total:,}. PLRF with d = {scale['d']}, v = {scale['v']}.")
+
+
+def schedules(_: Settings) -> Drawing:
+    """For a run of the paper's smallest model."""
+    total = 13_950
+    group = {"delta": DELTA, "kappa": KAPPA, "omega": OMEGA, "horizon_ratio": HORIZON_RATIO, "total_steps": total}
+    curves: dict[tuple[str, str], Any] = {
+        ("steps that the momentum averages over", "adana"): lambda t: 1 / log_time_rate(group, t),
+        ("steps that the momentum averages over", "adamw"): lambda t: 1 / (1 - BETAS[0]),
+        ("factor on the momentum", "adana"): lambda t: MOMENTUM_FACTORS["damped"](group, t),
+        ("factor on the momentum", "adamw"): lambda t: 1.0,
+        ("weight decay a step, at the peak learning rate", "adana"): lambda t: decay_rate(
+            group | {"decay": "log-time"}, t
+        ),
+        ("weight decay a step, at the peak learning rate", "adamw"): lambda t: decay_rate(
+            group | {"decay": "constant"}, t
+        ),
+    }
+    figure, axes = panels(3)
+    times, rows = np.unique(np.geomspace(1, total, 80).astype(int)).tolist(), []
+    for index, ((quantity, name), at) in enumerate(curves.items()):
+        axes[index // 2].plot(times, list(map(at, times)), color=colour(name), label=name)
+        axes[index // 2].set(
+            xscale="log", yscale="linear" if "factor" in quantity else "log", xlabel="step", title=quantity
+        )
+        rows += [{"quantity": quantity, "optimizer": name, "step": t, "value": at(t)} for t in times]
+    legend_above(figure)
+    return Drawing(figure, rows, f"The default settings, over {total:,} steps.")
 
 
 def sparsity(scale: Settings) -> Drawing:

@@ -26,24 +26,24 @@ _failed_devices: set[str] = set()
 
 
 def launches(rule: Rule, items: list[list[Tensor]], packed: Tensor, *, fused: bool) -> Iterator[Launch]:
-    """Calls that update each [weight, grad, *state] in one pass over memory, or eagerly where the kernel cannot.
+    """Calls that update each [param, grad, *state] in one pass over memory, or eagerly where the kernel cannot.
 
     The items have one device and one set of dtypes.
     """
-    weight, grad = items[0][:2]
-    kernel = _kernel(_arithmetic(rule), weight.device, weight.dtype, grad.dtype, packed.dtype) if fused else None
+    param, grad = items[0][:2]
+    kernel = _kernel(_arithmetic(rule), param.device, param.dtype, grad.dtype, packed.dtype) if fused else None
     small = []
-    for weight, grad, *state in items:
+    for param, grad, *state in items:
         # torch.compile would specialise on lengths 0 and 1.
-        if kernel and weight.numel() > 1 and weight.is_contiguous() and all(s.is_contiguous() for s in state):
+        if kernel and param.numel() > 1 and param.is_contiguous() and all(s.is_contiguous() for s in state):
             # Detached, a view no longer shows the compiler its base, whose shape would be guarded.
-            flat = [(t if t.ndim == 1 else t.reshape(-1)).detach() for t in (weight, grad, *state)]
-            if weight.numel() <= _GATHER_UP_TO:
+            flat = [(t if t.ndim == 1 else t.reshape(-1)).detach() for t in (param, grad, *state)]
+            if param.numel() <= _GATHER_UP_TO:
                 small.append(flat)
             else:
                 yield functools.partial(kernel, flat[0], flat[1], flat[2:], packed)
         else:
-            yield functools.partial(apply, rule, weight, grad, state, packed)
+            yield functools.partial(apply, rule, param, grad, state, packed)
     if kernel and small:
         yield functools.partial(_update_gathered, kernel, small, packed)
 
@@ -55,10 +55,10 @@ def is_compiled(device: torch.device) -> bool:
 
 def _update_gathered(kernel: Kernel, items: list[list[Tensor]], packed: Tensor) -> None:
     columns = list(zip(*items, strict=True))
-    weight, grad, *state = map(torch.cat, columns)
-    kernel(weight, grad, state, packed)
+    param, grad, *state = map(torch.cat, columns)
+    kernel(param, grad, state, packed)
     lengths = [len(item[0]) for item in items]
-    for originals, joined in zip([columns[0], *columns[2:]], [weight, *state], strict=True):
+    for originals, joined in zip([columns[0], *columns[2:]], [param, *state], strict=True):
         torch._foreach_copy_(originals, joined.split(lengths))
 
 
@@ -70,22 +70,22 @@ def _arithmetic(rule: Rule) -> Rule:
 
 @functools.cache
 def _kernel(
-    rule: Rule, device: torch.device, weight_dtype: torch.dtype, grad_dtype: torch.dtype, dtype: torch.dtype
+    rule: Rule, device: torch.device, param_dtype: torch.dtype, grad_dtype: torch.dtype, dtype: torch.dtype
 ) -> Kernel | None:
     if device.type not in ("cpu", "cuda") or device.type in _failed_devices:
         return None
 
-    def update(weight: Tensor, grad: Tensor, state: list[Tensor], packed: Tensor) -> None:
-        apply(rule, weight, grad, state, packed)
+    def update(param: Tensor, grad: Tensor, state: list[Tensor], packed: Tensor) -> None:
+        apply(rule, param, grad, state, packed)
 
     def scratch(of: torch.dtype, length: int = _TUNING_LENGTH) -> Tensor:
         return torch.ones(length, dtype=of, device=device)
 
     try:
         kernel = torch.compile(update, dynamic=True, isolate_recompiles=True, options=_OPTIONS)  # type: ignore[call-overload]
-        # Compile on scratch tensors, so that a failure cannot leave real weights half updated.
+        # Compile on scratch tensors, so that a failure cannot leave real parameters half updated.
         state = [scratch(dtype) for _ in rule.state_names]
-        kernel(scratch(weight_dtype), scratch(grad_dtype), state, scratch(dtype, len(Coefficients._fields)))
+        kernel(scratch(param_dtype), scratch(grad_dtype), state, scratch(dtype, len(Coefficients._fields)))
     except Exception as error:  # a missing or broken toolchain surfaces as many types
         _failed_devices.add(device.type)
         cause = str(error).strip().partition("\n")[0]

@@ -1,4 +1,4 @@
-"""x^e for x ≥ 1 and 0 ≤ e ≤ 1, which the Star variants need for every weight."""
+"""x^e for x ≥ 1 and 0 ≤ e ≤ 1, which the Star variants need for every parameter."""
 
 import math
 from typing import Any
@@ -17,7 +17,10 @@ def power(base: Tensor, exponent: Any) -> Tensor:
 
 
 def inline_power(base: Tensor, exponent: Any) -> Tensor:
-    """In float32, to 2e-6. On the CPU, calls to log and exp would cost more than the rest of the step."""
+    """In float32, to 2e-6. On the CPU, calls to log and exp would cost more than the rest of the step.
+
+    Forms that use the one exponent, with comparisons and a polynomial for it, are no faster and compile slower.
+    """
     bits = base.view(torch.int32)
     k = (bits - _SQRT_HALF_BITS) >> _MANTISSA_BITS
     mantissa = (bits - (k << _MANTISSA_BITS)).view(torch.float32)  # base = 2^k·mantissa, within √2 of 1

@@ -139,7 +139,7 @@ def residuals(axes: Any, findings: Findings, context: str, form: str) -> None:
 
 
 def rate_laws(axes: Any, findings: Findings, context: str) -> None:
-    """The best rates, their law, and its 95% bootstrap band."""
+    """The best learning rates, their law, and its 95% bootstrap band."""
     laws = [
         (findings.rate_laws.get((context, name)), style)
         for name, _, style in _series(findings.points, findings, context)

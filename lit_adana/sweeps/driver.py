@@ -122,7 +122,7 @@ class _Driver:
         except CrashedError:
             return None
         if not found.bracketed:
-            self.display.say(f"Warning: {run.label} reached search.max_runs before its best rate was bracketed.")
+            self.display.say(f"Warning: {run.label} reached search.max_runs before its best lr was bracketed.")
         return found
 
     def start(self, run: Run) -> Future[float]:

@@ -28,7 +28,7 @@ def rounded(rate: float) -> float:
 
 
 def search(evaluate: Callable[[list[float]], list[float]], start: float, max_runs: int) -> Found:
-    """Step by factors of 2, then of 1.25, until the best rate has two worse ones on each side.
+    """Step by factors of 2, then of 1.25, until the best lr has two worse ones on each side.
 
     `evaluate` gives the losses of several rates, which it may run side by side. The first stage
     keeps to powers of two, so that searches from different starts share their runs.

@@ -1,4 +1,4 @@
-"""The sparse oracle: how far a weight moves between two of its gradients."""
+"""The sparse oracle: how far a parameter moves between two of its gradients."""
 
 import torch
 
