@@ -12,7 +12,6 @@ from benchmarks.timing import DEVICE, Row, in_a_new_process, interleaved, second
 from benchmarks.training_step import SEQ_LEN, bare_step
 from lit_adana.models import Transformer, architecture
 from lit_adana.optim import clipped_gradients, create_optimizer
-from lit_adana.planning.precision import cpu_emulates_bfloat16
 
 _TARGETS = {"adana": "≤ 1.1×", "dana-mk4": "≤ 1.1×", "dana-star": "≤ 2.0×", "dana-star-mk4": "≤ 2.0×"}
 
@@ -73,8 +72,7 @@ def matrix_methods() -> Iterator[Row]:
     for param in model.parameters():
         param.grad = torch.randn_like(param) * 1e-3
     batch = torch.randint(model.shape.vocab_size, (1, SEQ_LEN + 1), device=DEVICE)
-    bfloat16 = DEVICE.type == "cuda" or not cpu_emulates_bfloat16()
-    tasks: dict[str, Any] = {"pass": bare_step(model.shape, batch, bfloat16=bfloat16)}
+    tasks: dict[str, Any] = {"pass": bare_step(model.shape, batch)}
     optimizers = {name: _optimizer(name, model) for name in ("adana", "muon", "soap", "soap-dw", "soap-dana")}
     tasks |= {name: lambda step=each.step: [step() for _ in range(10)] for name, each in optimizers.items()}
     times = interleaved(tasks, rounds=3, warmup=1)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from lightning.pytorch import Callback, Trainer
 
-from benchmarks.timing import Row, in_a_new_process, now, seconds, spread
+from benchmarks.timing import BFLOAT16, Row, in_a_new_process, now, seconds, spread
 from benchmarks.training_step import ROWS, bare_step
 from lit_adana.callbacks.monitor import Monitor
 from lit_adana.training import run
@@ -54,7 +54,8 @@ def against_a_bare_loop() -> Iterator[Row]:
     enoki = ["--config=enoki", "--data.path=python-stdlib", "--model.vocab_size=50304", "--model.lr=1e-3"]
     enoki += [f"--data.batch_size={ROWS}", f"--data.micro_batch_size={ROWS}", "--data.val_tokens=2048"]
     enoki += ["--model.optimizer_args.omega=0.01", "--trainer.log_every_n_steps=1"]
-    yield "`fit`'s speed over a bare loop, Enoki 6", spread(in_a_new_process(_ratios, enoki, 11, 1)), "≥ 0.95×"
+    enoki += [] if BFLOAT16 else ["--trainer.precision=32-true"]
+    yield "`fit`'s speed over a bare loop, Enoki 6", spread(in_a_new_process(_ratios, enoki, 7, 1)), "≥ 0.95×"
     # Windows of ten steps, so that each has one that logs.
     yield "The same at quickstart size", spread(in_a_new_process(_ratios, ["--config=quickstart"], 150, 10)), "≥ 0.85×"
 

@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from benchmarks.timing import DEVICE, Row, in_a_new_process, interleaved, spread
+from benchmarks.timing import BFLOAT16, DEVICE, DTYPE, Row, in_a_new_process, interleaved, spread
 from lit_adana.models import Architecture, Transformer, architecture
 from lit_adana.models.attention import blocked_attention, direct_attention
 from lit_adana.optim import clipped_gradients, create_optimizer
@@ -20,7 +20,9 @@ SHAPE, SEQ_LEN = architecture("enoki", 6), 2048
 ROWS = 32 if DEVICE.type == "cuda" else 2
 
 
-def bare_step(shape: Architecture, batch: Tensor, compiled: bool = True, bfloat16: bool = True) -> Callable[[], None]:
+def bare_step(
+    shape: Architecture, batch: Tensor, compiled: bool = True, bfloat16: bool = BFLOAT16
+) -> Callable[[], None]:
     """A loop's body over this package's model and optimizer."""
     with DEVICE:
         model = Transformer(shape)
@@ -45,12 +47,12 @@ def _batch() -> Tensor:
 
 def _speed() -> list[Row]:
     keep_freed_memory()  # as `fit` does; the baseline gains from it too
-    matrix, products = torch.randn(2048, 2048, device=DEVICE).bfloat16(), 16
+    matrix, products = torch.randn(2048, 2048, device=DEVICE).to(DTYPE), 16
     tasks = {"peak": lambda: [matrix @ matrix for _ in range(products)], "ours": bare_step(SHAPE, _batch())}
-    times = interleaved(tasks | {"plain": plain_step(SHAPE, _batch())}, rounds=9)
+    times = interleaved(tasks | {"plain": plain_step(SHAPE, _batch(), BFLOAT16)}, rounds=7)
     peak, rate = products * 2 * 2048**3 / times["peak"], ROWS * SEQ_LEN / times["ours"]
     return [
-        ("A 2048² bfloat16 product", spread(peak / 1e9, " GFLOP/s", 0), ""),
+        (f"A 2048² product in {str(DTYPE).removeprefix('torch.')}", spread(peak / 1e9, " GFLOP/s", 0), ""),
         (f"Training step of Enoki 6, {ROWS} × {SEQ_LEN} tokens", spread(rate, " tokens/s", 0), ""),
         ("Its share of that peak", spread(100 * rate * SHAPE.flops_per_token(SEQ_LEN) / peak, "%", 0), "≥ 55%"),
         ("Its speed over the plain compiled loop", spread(times["plain"] / times["ours"]), "≥ 1.3×"),
@@ -64,7 +66,7 @@ def speed() -> Iterator[Row]:
 def _peak_bytes(ours: bool) -> int:
     if ours:
         keep_freed_memory()  # it costs memory, so here the baseline goes without
-    step = (bare_step if ours else plain_step)(SHAPE, _batch())
+    step = (bare_step if ours else plain_step)(SHAPE, _batch(), bfloat16=BFLOAT16)
     for _ in range(3):
         step()
     if DEVICE.type == "cuda":
@@ -91,17 +93,17 @@ def _alternatives() -> list[Row]:
     model.compile_parts()
 
     def our_loss() -> None:
-        with torch.autocast(DEVICE.type, torch.bfloat16):
+        with torch.autocast(DEVICE.type, torch.bfloat16, BFLOAT16):
             loss = model.head(hidden, targets, 1 / len(targets))
         loss.objective.backward()
 
     def torchs_loss() -> None:
         options = torch.nn.LinearCrossEntropyOptions()
-        F.linear_cross_entropy(hidden.bfloat16(), model.head.weight.bfloat16(), targets, options=options).backward()
+        F.linear_cross_entropy(hidden.to(DTYPE), model.head.weight.to(DTYPE), targets, options=options).backward()
 
     times = interleaved({"ours": our_loss, "torch": torchs_loss}, rounds=3, warmup=1)
     rows = [("The loss's speed over chunked `linear_cross_entropy`", spread(times["torch"] / times["ours"]), "")]
-    if DEVICE.type == "cpu":
+    if DEVICE.type == "cpu" and BFLOAT16:
         rows.append(_against_sdpa(blocked_attention, (ROWS, SHAPE.heads, SEQ_LEN, SHAPE.head_dim)))
         rows.append(_against_sdpa(direct_attention, (32, 4, 64, 16)))
     return rows

@@ -142,6 +142,7 @@ def test_each_matrix_is_worked_on_once_and_takes_the_single_process_steps(ranks)
     print(finish(start([*torchrun, f"--master-port={free_port()}", TESTS / "shared_matrices.py"])))
 
 
+@pytest.mark.slow
 def test_soap_late_signals_a_refusal_and_bfloat16_gathers_on_two_ranks(corpus, tmp_path, monkeypatch):
     """One launch, since starting the ranks is the slow part. Their readings come late, as a GPU's do."""
     monkeypatch.setenv("READINGS_DELAY", "2")

@@ -72,6 +72,7 @@ def test_runs_of_the_first_release_export_and_generate(tmp_path, kind):
     assert_exports_alike(FORMATS / kind, tmp_path / "out", prompt="a")
 
 
+@pytest.mark.slow
 def test_an_fsdp2_checkpoint_of_qwen3(corpus, tmp_path):
     sharded = {"model.ladder": "qwen3", "model.heads": 2, "trainer.strategy": "fsdp2", "trainer.devices": 2}
     fit_in_subprocess(corpus, tmp_path / "run", sharded)

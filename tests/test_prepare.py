@@ -6,6 +6,7 @@ import json
 import lzma
 import random
 import re
+import shutil
 
 import numpy as np
 import pyarrow as pa
@@ -179,7 +180,8 @@ def test_gpt2(gpt2, tmp_path):
     assert gpt2.encode("Hello world").tolist() == [15496, 995]
     assert gpt2.encode("<|endoftext|>").tolist() == [27, 91, 437, 1659, 5239, 91, 29]
     assert (gpt2.vocab_size, gpt2.end_of_text) == (50257, 50256)
-    local = tokenizers.load_tokenizer(hf_hub_download("openai-community/gpt2", "vocab.json").removesuffix("vocab.json"))
+    shutil.copy(hf_hub_download("openai-community/gpt2", "vocab.json"), tmp_path)
+    local = tokenizers.load_tokenizer(str(tmp_path))
     assert local.encode(LINES).tolist() == gpt2.encode(LINES).tolist()
 
 

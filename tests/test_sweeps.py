@@ -140,6 +140,14 @@ def crashes_in_training(groups, *, lr, total_steps, fused):
     return torch.optim.SGD(groups, lr)
 
 
+def test_a_real_sweep_gives_the_loss_of_fit(corpus, tmp_path):
+    assert run_sweep(make_sweep(settings_for(corpus, tmp_path, axes={"seed": 0}, lr=[3e-3]))) == 0
+    assert fit(corpus, tmp_path / "run") == 0
+    (row,) = pd.read_csv(tmp_path / "out/results.csv").itertuples()
+    assert row.val_loss == pytest.approx(result(tmp_path / "run")["val_loss"], abs=1e-5) and row.hours > 0
+
+
+@pytest.mark.slow
 def test_a_real_sweep_is_killed_and_restarted_and_outlives_a_crash(corpus, tmp_path):
     settings = settings_for(corpus, tmp_path, axes={"optimizer": ["adamw", "adana"]}, lr=[1e-3, 3e-3, 1e30])
     settings["set"] |= {"trainer.max_steps": 100, "checkpoint.every_n_steps": 10, "trainer.val_check_interval": 50}

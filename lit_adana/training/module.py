@@ -131,6 +131,8 @@ class LanguageModel(LightningModule):
             isinstance(self.trainer.strategy, DDPStrategy) and len(batch) > self.workload.micro_batch_size
         )
         optimizer.zero_grad(set_to_none=not accumulates_in_buckets)
+        if self.workload.keep_gathered:  # a callback's forward pass may have left copies that are now stale
+            self.reshard()
         self.val_loss = self.val_bits_per_byte = None
 
         measured = over_ranks(self.trainer, torch.stack([loss, norm.to(loss)]), "SUM") / self.trainer.world_size
