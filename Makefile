@@ -31,7 +31,7 @@ test: lint ## Lint, then run the tests (under ten minutes on two cores)
 	$(BIN)/pytest -q -n 2
 
 test-slow: $(INSTALLED) ## Run the long checks: kills, packaging, memory, every figure
-	$(BIN)/pytest -q -m slow
+	$(BIN)/pytest -q -n 2 -m slow
 
 bench: $(INSTALLED) ## Measure the speed and memory ratios, on a GPU if there is one (10 minutes on two cores)
 	$(BIN)/python -m benchmarks $(BENCH)

@@ -18,10 +18,10 @@ _HUGGING_FACE = ("openai-community/gpt2", "google-bert/bert-base-uncased", "goog
 
 
 def against_the_libraries() -> Iterator[Row]:
-    text = "".join(path.read_text(encoding="utf-8") for path in stdlib_files())
+    text = "".join(path.read_text(encoding="utf-8") for path in stdlib_files()) * 4
     documents = [text[start : start + _DOCUMENT_CHARACTERS] for start in range(0, len(text), _DOCUMENT_CHARACTERS)]
     encoding = gpt2_encoding()
-    ratio = _ratio("gpt2", documents * 4, lambda texts: encoding.encode_ordinary_batch(texts, num_threads=cores()))
+    ratio = _ratio("gpt2", documents, lambda texts: encoding.encode_ordinary_batch(texts, num_threads=cores()))
     yield "`prepare`'s speed over tiktoken's batch encoder", ratio, "≥ 0.8×"
     for name in _HUGGING_FACE:
         library: Any = load_tokenizer(name).library

@@ -64,6 +64,7 @@ def read(path: Path) -> tokenizers.Tokenizer:
         tokenizer = _converted(path)
     tokenizer.no_truncation()
     tokenizer.no_padding()
+    tokenizer.post_processor = None  # which would frame each text, as with [CLS]
     if getattr(tokenizer.model, "dropout", None):
         tokenizer.model.dropout = None  # or the same text would get other ids each time
     return tokenizer
@@ -133,15 +134,14 @@ def encode(tokenizer: tokenizers.Tokenizer, pieces: list[Piece]) -> list[Any]:
 
 def token_bytes(tokenizer: tokenizers.Tokenizer, size: int) -> np.ndarray:
     """The bytes of text that each id stands for: exactly for a byte-level vocabulary, and otherwise nearly."""
-    description = json.loads(tokenizer.to_str())
-    byte_level = "ByteLevel" in json.dumps([description["pre_tokenizer"], description["decoder"]])
-    continuing = description["model"].get("continuing_subword_prefix")
+    byte_level = "ByteLevel" in f"{tokenizer.pre_tokenizer} {tokenizer.decoder}"
+    continuing = getattr(tokenizer.model, "continuing_subword_prefix", None)
     added = tokenizer.get_added_tokens_decoder()
     lengths = np.zeros(size)
     for token, id_ in tokenizer.get_vocab().items():
         if byte_level and id_ not in added:
             lengths[id_] = len(token)
-        elif re.fullmatch(r"<0x[0-9A-F]{2}>", token):
+        elif token[:1] == "<" and re.fullmatch(r"<0x[0-9A-F]{2}>", token):
             lengths[id_] = 1
         else:
             word = (

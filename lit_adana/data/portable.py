@@ -30,7 +30,8 @@ class Portable(NamedTuple):
     @property
     def sha256(self) -> str:
         """Of what decides the ids. The library's own text of it varies between its versions."""
-        return hashlib.sha256(json.dumps(sorted(self.library.get_vocab().items())).encode()).hexdigest()
+        vocabulary = self.library.get_vocab()
+        return hashlib.sha256("\0".join(sorted(vocabulary, key=vocabulary.__getitem__)).encode()).hexdigest()
 
     def save(self, folder: Path, **settings: object) -> None:
         end = self.library.id_to_token(self.end_of_text)
@@ -43,8 +44,7 @@ class Portable(NamedTuple):
 def portable(tokenizer: Tokenizer) -> Portable:
     """It adds no tokens of its own around a text, since training saw none."""
     if isinstance(tokenizer.library, tokenizers.Tokenizer):
-        library = tokenizers.Tokenizer.from_str(tokenizer.library.to_str())
-        library.post_processor = None
+        library = tokenizer.library
     else:
         library = (
             _from_tiktoken(tokenizer.library)
