@@ -107,6 +107,12 @@ def test_a_run_is_named_by_its_settings_and_its_data(corpus, tmp_path):
     assert fit(corpus, tmp_path / "run") == 0 and result(tmp_path / "run")["settings"] == runs[0].at(3e-3).settings
 
 
+def test_constant_decay_is_neither_run_nor_labelled_with_a_horizon_ratio(corpus, tmp_path):
+    axes = {"optimizer": ["adamw", "adamw-dw"], "horizon_ratio": [10, 100]}
+    labels = [run.label for run in resolve(make_sweep(settings_for(corpus, tmp_path, axes=axes)))]
+    assert labels == ["adamw heads=3", "adamw-dw heads=3 horizon_ratio=10", "adamw-dw heads=3 horizon_ratio=100"]
+
+
 def test_a_dry_run_needs_no_data(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "s.yaml").write_text("base: enoki\naxes: {heads: [14], seed: [0, 1]}\nlr: [1e-3, 2e-3, 4e-3]\n")

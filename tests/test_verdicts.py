@@ -228,6 +228,24 @@ def test_a_trackers_wide_export(judge, form, options):
     assert len(points) == 4 and "1 runs that crashed or did not finish" in said
 
 
+def test_in_a_wide_export_each_size_and_budget_ends_at_its_own_step(judge):
+    rows = [
+        {"Step": row["tokens"] / 1000 * share, f"{row['optimizer']}-{row['params'] // 10**6}M{tag} - val_loss": loss}
+        for ratio, tag in ((20, "-seed0"), (40, "-seed1"))
+        for row in ladder(*BOTH, ratio=ratio)
+        for share, loss in ((0.5, 9), (1, row["val_loss"]))
+    ]
+    points, _ = judge(rows, assume={"batch_size": "10", "seq_len": "100"})
+    assert_all(points)
+    assert len(points) == 8
+
+
+def test_runs_that_share_a_name_are_not_one_run(judge):
+    rows = [row | {"run": "first", "step": index + 1} for index, row in enumerate(ladder(*BOTH))]
+    assert_all(points := judge(rows)[0])
+    assert len(points) == 4
+
+
 @pytest.mark.parametrize(
     "flags",
     [

@@ -1,5 +1,6 @@
 """`python -m lit_adana COMMAND`. Each command is imported only when it is asked for."""
 
+import io
 import pkgutil
 import sys
 from collections.abc import Sequence
@@ -26,6 +27,8 @@ _COMMANDS = {
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
     command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name or a symbol that the terminal lacks must not end a command
+        sys.stdout.reconfigure(errors="backslashreplace")
     if command in ("-h", "--help"):
         print("usage: python -m lit_adana COMMAND [--help]\n")
         print("\n".join(f"  {name:<12}{summary}" for name, (_, summary) in _COMMANDS.items()))

@@ -23,8 +23,7 @@ def generate(arguments: list[str]) -> int:
     text = generating.generate(**vars(parser.parse_args(arguments)))
     if sys.stdout.isatty():  # a model of bytes can spell the terminal's own commands
         text = "".join(character if character.isprintable() or character in "\n\t" else "\ufffd" for character in text)
-    encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "replace").decode(encoding))
+    print(text)
     return 0
 
 

@@ -82,7 +82,7 @@ def _placement(setup: Configuration, per_node: int, devices: int) -> tuple[Place
         check_range("gpu_memory", gib, "(0, inf)")
         free = int(gib * 2**30)
     elif accelerator in ("auto", "gpu", "cuda") and torch.cuda.is_available():
-        free = free_bytes(torch.device("cuda"))
+        free = free_bytes(torch.device("cuda", 0))
     elif accelerator in ("gpu", "cuda"):
         free = _USUAL_GPU_GIB << 30
     shards = (per_node if hybrid else devices) if fsdp else 1

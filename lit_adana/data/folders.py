@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from lit_adana.data.readers import TABLES, format_of
+from lit_adana.data.readers import COLUMNAR, TABLES, format_of
 from lit_adana.errors import InputError
 
 _DESCRIPTION = re.compile(
@@ -15,7 +15,9 @@ _DESCRIPTION = re.compile(
 _METADATA = re.compile(
     r"(dataset_(infos?|dict)|state|meta(data)?|manifest|stat(istic)?s|config|index|croissant|features|schema)\.json"
     r"|metadata\.(jsonl|csv|ya?ml)|_success|_(common_)?metadata|\w*(md5|sha\d*|check)sums?(\.\w+)?|.*\.(md5|sha\d+|crc|lock)"
+    r"|cache-[0-9a-f]+\w*\.arrow"
 )
+_NOTES_AND_SCRIPTS = (".md", ".py", ".sh", ".yaml", ".yml", ".toml", ".log")
 _SPLITS = {"train": "train", "training": "train", "test": "test"}
 _SPLITS |= dict.fromkeys(("val", "valid", "validation", "dev"), "val")
 
@@ -51,11 +53,8 @@ def corpus_files(folder: Path, files: list[Path], split: str, *, every_name: boo
     if (beside_tables or not every_name) and any(not _DESCRIPTION.fullmatch(path.name.lower()) for path in data):
         described = {folder, *beside_tables}
         data = [path for path in data if not (path.parent in described and _DESCRIPTION.fullmatch(path.name.lower()))]
-    if (
-        all(format_of(path) in (*TABLES, ".py", ".yaml", ".yml") for path in data)
-        and sum(format_of(path) == ".py" for path in data) < 2
-    ):
-        data = [path for path in data if format_of(path) in TABLES] or data  # not a data set's script and settings
+    beside_columns = {path.parent for path in data if format_of(path) in COLUMNAR}
+    data = [path for path in data if not (path.parent in beside_columns and format_of(path) in _NOTES_AND_SCRIPTS)]
 
     by_split: dict[str | None, list[Path]] = {}
     for path in data:

@@ -15,8 +15,8 @@ from lit_adana.text import HEAD_BYTES, detect_encoding, undecodable
 
 RECORD_LIMIT = 32 << 20  # characters in one record of a table
 
-_COLUMNAR = {".parquet": "Parquet", ".pq": "Parquet", ".arrow": "Arrow", ".feather": "Arrow", ".ipc": "Arrow"}
-TABLES = (*_COLUMNAR, ".json", ".jsonl", ".ndjson", ".csv", ".tsv")
+COLUMNAR = {".parquet": "Parquet", ".pq": "Parquet", ".arrow": "Arrow", ".feather": "Arrow", ".ipc": "Arrow"}
+TABLES = (*COLUMNAR, ".json", ".jsonl", ".ndjson", ".csv", ".tsv")
 
 _SURROUNDINGS = 1024
 _WHOLE_TEXT_LIMIT = 1 << 20  # a longer text file is passed on in pieces
@@ -48,8 +48,8 @@ def format_of(path: Path) -> str:
 
 def read_file(path: Path, column: str, encoding: str | None) -> Iterator[Piece]:
     suffix = format_of(path)
-    if suffix in _COLUMNAR:
-        yield from _read_columnar(path, column, _COLUMNAR[suffix])
+    if suffix in COLUMNAR:
+        yield from _read_columnar(path, column, COLUMNAR[suffix])
         return
     try:
         with compression.open_bytes(path) as raw:

@@ -83,7 +83,7 @@ class RuleOptimizer(Optimizer):
                     self.state[param][name] = value.to(param.device, state_dtype(param), copy=True)
 
     def _check_own_kind(self, state_dict: dict[str, Any]) -> None:
-        needed = self.defaults.keys() - {"weight_decay", "peak_lr", "split_qkv", "differentiable"}
+        needed = self.defaults.keys() & {"delta", "kappa", "betas", "momentum", "covariance_beta"}
         missing = {name for group in state_dict["param_groups"] for name in needed - group.keys()}
         for state in filter(None, state_dict["state"].values()):
             lacking = [set(batch.elementwise_names(rule)) - state.keys() for rule in self._rules if rule]

@@ -48,9 +48,9 @@ class DecayChecks:
         """`steps` are each group's completed updates."""
         if not self._histories:
             self._check_omega_is_used(optimizer.param_groups)
-        unsized = []
+        unsized, cyclic = [], None
         for index, (group, t) in enumerate(zip(optimizer.param_groups, steps, strict=True)):
-            history = self._histories.setdefault(index, _History(from_the_start=t == 0))
+            history = self._histories.get(index) or self._histories.setdefault(index, _History(from_the_start=t == 0))
             if group.get("weight_decay") and "decay_step" not in group:
                 self._warn(
                     "weight_decay",
@@ -62,7 +62,8 @@ class DecayChecks:
             marks = (group.get("max_lr"), group.get("initial_lr"))
             if any(new is not old for new, old in zip(marks, history.scheduler_marks, strict=True)):
                 history.scheduler_marks = marks
-                _follow_scheduler(optimizer, index)
+                cyclic = _cyclic_maxima(optimizer) if cyclic is None else cyclic
+                _follow_scheduler(group, cyclic[index] if index < len(cyclic) else None)
             self._check_schedule(group, t, history)
             if not history.sized and group["peak_lr"]:
                 history.sized = True
@@ -139,23 +140,22 @@ class DecayChecks:
         )
 
 
-def _follow_scheduler(optimizer: Optimizer, index: int) -> None:
+def _follow_scheduler(group: Group, cyclic_maximum: float | None) -> None:
     """torch's schedulers leave their base in the group as initial_lr, and OneCycleLR its maximum as max_lr."""
-    group = optimizer.param_groups[index]
     if group.get("peak_lr_given"):
         return
-    peak = group.get("max_lr") or _cyclic_maximum(optimizer, index) or group.get("initial_lr")
+    peak = group.get("max_lr") or cyclic_maximum or group.get("initial_lr")
     group["peak_lr"] = float(peak or group["peak_lr"])
 
 
-def _cyclic_maximum(optimizer: Optimizer, index: int) -> float | None:
-    """CyclicLR keeps its maximum to itself, and an optimizer has no link to its scheduler."""
+def _cyclic_maxima(optimizer: Optimizer) -> list[float]:
+    """CyclicLR keeps each group's maximum to itself, and an optimizer has no link to its scheduler."""
     for found in gc.get_objects():
         if issubclass(type(found), CyclicLR):
             groups = getattr(getattr(found, "optimizer", None), "param_groups", None)
-            if groups is optimizer.param_groups and index < len(getattr(found, "max_lrs", ())):
-                return found.max_lrs[index]
-    return None
+            if groups is optimizer.param_groups:
+                return list(getattr(found, "max_lrs", ()))
+    return []
 
 
 def _samples(params: list[Tensor]) -> list[Tensor]:

@@ -6,10 +6,12 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
+from lit_adana.analysis.runs import SIZE
 from lit_adana.errors import InputError
 from lit_adana.reports.cells import KNOWN, Run, column_names, is_known, parse_value, plain
 
 _ALONG_A_RUN = ("step", "val_loss", "status", "tokens", "flops", "pfh", "hours", "lr", "diverged")
+_BUDGETS = ("tokens", "tokens_per_param", "flops", "pfh", "steps")
 _X_AXES = ("step", "tokens", "flops", "pfh", "hours")
 _EXAMPLE = "'{optimizer}-{params}-{tokens}'"
 _STOPPED_EARLY = 0.95
@@ -31,25 +33,20 @@ def last_steps(rows: list[Row], notes: list[str]) -> list[Row]:
 
     # Where the tokens are the planned budget, only the step shows that a run did not get there.
     def plan(row: Row) -> tuple[str, ...]:
-        names = (
-            "params",
-            "total_params",
-            "heads",
-            "tokens",
-            "tokens_per_param",
-            "flops",
-            "pfh",
-            "batch_size",
-            "seq_len",
+        return tuple(
+            str(row.values.get(name)) for name in (*_BUDGETS, *SIZE, "params", "heads", "batch_size", "seq_len")
         )
-        return tuple(str(row.values.get(name)) for name in (*names, "steps"))
 
     furthest: dict[tuple[str, ...], float] = defaultdict(float)
     for row in ends:
         furthest[plan(row)] = max(furthest[plan(row)], row.values.get("step", 0), row.values.get("steps", 0))
     for row in ends:
         has_loss = math.isfinite(row.values.get("val_loss", math.nan))
-        if has_loss and row.values.get("step", 0) < _STOPPED_EARLY * furthest[plan(row)]:
+        if (
+            has_loss
+            and row.values.keys() & _BUDGETS
+            and row.values.get("step", 0) < _STOPPED_EARLY * furthest[plan(row)]
+        ):
             row.values["status"] = "stopped early"
     return ends
 
@@ -66,10 +63,16 @@ def _repeats_a_step(rows: list[Row]) -> bool:
     return len(set(steps)) < len(steps)
 
 
+def _changes_a_setting(rows: list[Row]) -> bool:
+    """Then the name is shared by several runs, as the number of a repeat is."""
+    settings = {(name, str(value)) for row in rows for name, value in row.values.items() if name not in _ALONG_A_RUN}
+    return len(settings) > len({name for name, _ in settings})
+
+
 def _runs(rows: list[Row]) -> list[list[Row]]:
     if all("run" in row.values for row in rows):
         named = _grouped(rows, ["run"])
-        if not any(map(_repeats_a_step, named)):
+        if not any(_repeats_a_step(run) or _changes_a_setting(run) for run in named):
             return named
     if len({row.values.get("step") for row in rows}) == 1:
         return [[row] for row in rows]

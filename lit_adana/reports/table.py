@@ -73,25 +73,26 @@ def read_table(
     unused = [c.strip() for c, name in zip(header.cells, header.names, strict=True) if c.strip() and not is_known(name)]
     notes = [f"These columns were not used: {', '.join(unused)}."] if unused and not header.wide else []
 
+    if run_names and not header.wide and "run" not in header.names:
+        raise InputError(f"--run_names needs a column of names in {path}. Map it with --columns run=NAME.")
+    named = functools.cache(lambda name: settings_in_name(name, run_names) if run_names or header.wide else {})
     rows = list(_rows(header, required, path, notes))
+    for row in rows:
+        with _at(path, row.line):
+            for name, value in (assumed | named(row.values.get("run", ""))).items():
+                if row.values.get(name, math.nan) != row.values.get(name):  # it is absent, or NaN
+                    row.values[name] = value
     if header.wide or "step" in header.names:
         try:
             rows = last_steps(rows, notes)
         except InputError as error:
             raise InputError(f"{path}, {error}") from None
-    named = functools.cache(lambda name: settings_in_name(name, run_names) if run_names or header.wide else {})
-    if run_names and not header.wide and "run" not in header.names:
-        raise InputError(f"--run_names needs a column of names in {path}. Map it with --columns run=NAME.")
-    runs = []
+    runs, empty = [], dict.fromkeys(filter(is_known, header.names), math.nan)
     for row in rows:
+        if header.wide and "step" not in header.wide.across.values():
+            del row.values["step"]  # it only gave the order
         with _at(path, row.line):
-            values = dict.fromkeys(filter(is_known, header.names), math.nan) | row.values
-            if header.wide and "step" not in header.wide.across.values():
-                del values["step"]
-            for name, value in (assumed | named(values.get("run", ""))).items():
-                if values.get(name, "") == "" or values[name] != values[name]:
-                    values[name] = value
-            runs.append(row._replace(values=completed(values)))
+            runs.append(row._replace(values=completed(empty | row.values)))
     if header.wide and runs:
         example = runs[0].values
         read = ", ".join(f"{name}={value}" for name, value in named(example["run"]).items())

@@ -1,5 +1,6 @@
 """Running fits on this machine, with its GPUs or its cores shared out among workers."""
 
+import math
 import multiprocessing
 import os
 import queue
@@ -42,7 +43,9 @@ class LocalWorkers:
             if gpus:
                 share = [gpus[(index * devices + offset) % len(gpus)] for offset in range(devices)]
                 environment["CUDA_VISIBLE_DEVICES"] = ",".join(share)
-            self._workers.append(_Worker(environment))
+            self._workers.append(
+                _Worker(environment, 1 / max(math.ceil(self.capacity * devices / len(gpus)), 1) if gpus else 1.0)
+            )
             self._idle.put(self._workers[-1])
 
     def execute(self, run: Run) -> Path:
@@ -60,8 +63,8 @@ class LocalWorkers:
 
 
 class _Worker:
-    def __init__(self, environment: dict[str, str]) -> None:
-        self._environment = environment
+    def __init__(self, environment: dict[str, str], gpu_share: float) -> None:
+        self._setup = (environment, gpu_share)
         self._pool: ProcessPoolExecutor | None = None
         self._pid, self._busy, self._stopped = 0, False, False
 
@@ -71,7 +74,7 @@ class _Worker:
         try:
             if self._pool is None and not self._stopped:
                 context = multiprocessing.get_context("spawn")
-                self._pool = ProcessPoolExecutor(1, context, _start_worker, (self._environment,))
+                self._pool = ProcessPoolExecutor(1, context, _start_worker, self._setup)
                 self._pid = self._pool.submit(os.getpid).result()
             if self._pool and not self._stopped:
                 self._busy = True
@@ -95,12 +98,14 @@ class _Worker:
             pool.shutdown()
 
 
-def _start_worker(environment: dict[str, str]) -> None:
+def _start_worker(environment: dict[str, str], gpu_share: float) -> None:
     os.setpgrp()  # Ctrl-C goes to the sweep alone, which then stops its workers
     for name in [name for name in os.environ if name.startswith("SLURM_")]:
         del os.environ[name]  # inside an allocation, these runs are not the job's tasks
     os.environ.update(environment)
     torch.set_num_threads(int(environment["OMP_NUM_THREADS"]))
+    if gpu_share < 1:  # or each of the runs on one GPU would size its work for all the memory
+        torch.cuda.set_per_process_memory_fraction(gpu_share)
     # Each size adds its graphs, and past the default of 8 a worker would go on uncompiled.
     torch._dynamo.config.recompile_limit = torch._dynamo.config.accumulated_recompile_limit
     threading.Thread(target=_end_with_the_sweep, daemon=True).start()

@@ -118,7 +118,7 @@ class Resolver:
         points = [fixed | point for point in self._sweep.points()]
         for column in [*fixed, *self._columns, *self._sweep.tuned]:
             wanting = [point for point in points if column in point or column in self._sweep.tuned]
-            if not any(self._has(point, column) for point in wanting):
+            if not any(self._accepts(point, column) for point in wanting):
                 raise InputError(f"No optimizer of this sweep has the option {column}. Check its spelling.")
         runs: dict[Path, Run] = {}
         for point in points:
@@ -134,12 +134,16 @@ class Resolver:
     def _options(self, point: Point) -> dict[str, Any]:
         return default_options(point.get("optimizer", self._base_optimizer))
 
+    def _accepts(self, point: Point, column: str) -> bool:
+        option = "betas" if column in BETAS else key_of(column).removeprefix(_OPTION)
+        return not key_of(column).startswith(_OPTION) or option in self._options(point)
+
     def _has(self, point: Point, column: str) -> bool:
-        """False for an option that the optimizer lacks, so that AdamW is not run once for each κ."""
-        key, options = key_of(column), self._options(point)
-        if column == "horizon_ratio" and "decay" not in self._sweep.tuned:
-            return column in options and (options | self._base_options | point).get("decay") != "constant"
-        return not key.startswith(_OPTION) or ("betas" if column in BETAS else key.removeprefix(_OPTION)) in options
+        """False for an option that the optimizer lacks or does not use, so that AdamW is not run once for each κ."""
+        decay = (
+            None if "decay" in self._sweep.tuned else (self._options(point) | self._base_options | point).get("decay")
+        )
+        return self._accepts(point, column) and (column, decay) != ("horizon_ratio", "constant")
 
     def _run(self, chosen: Point) -> Run:
         with self._lock:

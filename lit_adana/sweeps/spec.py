@@ -8,7 +8,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
-from lit_adana.analysis.runs import OPTIONS
+from lit_adana.analysis.runs import OPTIONS, UNLABELLED_UNLESS_SWEPT
 from lit_adana.errors import InputError, check_choice, check_count, check_range
 from lit_adana.sweeps.search import LEAST_RUNS
 from lit_adana.text import find_config, read_config
@@ -20,11 +20,11 @@ _SHORT_NAMES = {
     **{name: f"model.{name}" for name in ("optimizer", "ladder", "heads", "head_dim", "tokens_per_param", "schedule")},
     **{name: f"data.{name}" for name in ("batch_size", "seq_len")},
     **{name: f"model.optimizer_args.{name}" for name in OPTIONS},
+    **{name: f"model.{name}" for name in ("warmup_fraction", "final_lr_fraction")},
     "seed": "seed_everything",
 }
-_COLUMNS = {key: name for name, key in _SHORT_NAMES.items() if name != "momentum"}
-# These came later, so their full keys stay the names of their columns.
-_SHORT_NAMES |= {name: f"model.{name}" for name in ("warmup_fraction", "final_lr_fraction")}
+# Short names that came later are left out, so that their full keys go on naming their columns.
+_COLUMNS = {key: name for name, key in _SHORT_NAMES.items() if name not in UNLABELLED_UNLESS_SWEPT}
 _SHORT_NAMES["betas"] = "model.optimizer_args.betas"
 _ALIASES = {"betas": "optimizer_args.betas"}
 _LR_SEARCH_RUNS, _TUNING_RUNS, _SEARCH_SEED = 24, 40, 1000

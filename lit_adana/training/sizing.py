@@ -31,7 +31,8 @@ def free_bytes(device: torch.device) -> int | None:
     if device.type != "cuda":
         return None
     cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-    return torch.cuda.mem_get_info(device)[0] + cached
+    free, total = torch.cuda.mem_get_info(device)
+    return min(free + cached, int(total * torch.cuda.get_per_process_memory_fraction(device)))
 
 
 def out_of_memory_advice(plan: Plan, work: Workload | None) -> str:
