@@ -61,7 +61,7 @@ def test_an_installed_copy_trains_outside_the_checkout(tmp_path, origin):
 def test_a_fresh_clone_runs_the_quickstart_and_every_figure(tmp_path):
     run("git", "clone", ROOT, "clone", cwd=tmp_path)
     clone = tmp_path / "clone"
-    print(run("env", "-u", "OMP_NUM_THREADS", "make", "quickstart", cwd=clone)[-200:])
+    print(run("make", "quickstart", cwd=clone)[-200:])
     assert json.loads((clone / "runs/quickstart/result.json").read_text())["val_loss"] < 2.2
     run("make", "figures", "SCALE=smoke", cwd=clone)
     for name in FIGURES:
