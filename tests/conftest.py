@@ -13,7 +13,9 @@ settings.load_profile("seeded")
 # The tests run side by side, and results are bit-identical only at equal thread counts.
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
-os.environ["OMP_WAIT_POLICY"] = "passive"  # a sweep's workers take more, which would spin while another test has the core
+os.environ["OMP_WAIT_POLICY"] = (
+    "passive"  # a sweep's workers take more, which would spin while another test has the core
+)
 os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if os.uname().sysname == "Darwin" else "lo"
 
 

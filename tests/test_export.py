@@ -174,6 +174,7 @@ def test_the_harness_scores_the_quickstart_model_by_the_manuals_commands(tmp_pat
     (tmp_path / "tasks").mkdir()
     (tmp_path / "tasks/held_out.yaml").write_text(re.search(r"```yaml\n(.*?)```", page, re.DOTALL)[1])
     texts = [path.read_text()[:1500] for path in sorted((ROOT / "lit_adana/data").glob("*.py"))]
+    texts = [text for text in texts if "<|endoftext|>" not in text]  # which transformers takes for that token
     (tmp_path / "tasks/held_out.jsonl").write_text("".join(json.dumps({"text": text}) + "\n" for text in texts))
     for line in "".join(re.findall(r"```bash\n(.*?)```", page, re.DOTALL)).splitlines():
         program, *words = shlex.split(line)

@@ -303,6 +303,14 @@ def test_the_lr_law_is_fitted_within_each_budget(tmp_path):
     assert [law.d for law in laws.values()] == pytest.approx([-0.4, -0.4], abs=0.01)
 
 
+def test_a_table_whose_best_learning_rates_all_lie_at_an_edge_still_gets_its_page(tmp_path):
+    rows = [row for lr in RATES[:3] for row in ladder(*BOTH, lr=lr)]
+    pd.DataFrame(rows).to_csv(tmp_path / "results.csv")
+    assert main(["report", str(tmp_path), f"--out={tmp_path}"]) == 0
+    assert "lr (4 of 4)" in (tmp_path / "index.html").read_text()
+    assert main(["figure", "lr-laws", f"--results={tmp_path}", f"--out={tmp_path}"]) == 0
+
+
 def simulated_study(rng):
     """Two equal optimizers, with a seed's luck shared by its runs. Each is tuned, on its own number of seeds."""
     luck, rows, search_first = rng.normal(0, 0.01, 8), [], rng.random() < 0.5

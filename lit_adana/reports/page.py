@@ -55,8 +55,8 @@ def _figures(findings: Findings) -> Iterator[tuple[str, str, list[Panel]]]:
         ordered = sorted(set(keys), key=by_numbers)
         return [(key, partial(_draw, draw, findings, key, options)) for key in ordered]
 
-    rivals = points[~points["baseline"]]
-    along, across = rivals[rivals["multiplier"].notna()], budgets[~budgets["baseline"]]
+    rivals = points[~points["baseline"] & ~points["outlier"]]
+    along, across = rivals[rivals["multiplier"].notna()], budgets[~budgets["baseline"] & ~budgets["outlier"]]
     yield "multipliers", f"The compute multiplier. {plots.marks(along)}", panels(plots.multipliers, along["context"])
     for kind, name, what in (("token_", "token-multipliers", "token"), ("", "multipliers-by-budget", "compute")):
         shown = across[across[f"{kind}multiplier"].notna()]
@@ -78,7 +78,8 @@ def _figures(findings: Findings) -> Iterator[tuple[str, str, list[Panel]]]:
         yield f"residuals-{form}", f"Residuals of the {form} power law.", panels(plots.residuals, fitted, form)
     contexts = [context for context, _ in findings.rate_laws]
     yield "lr-laws", f"Learning-rate laws. {plots.bands(findings)}", panels(plots.rate_laws, contexts)
-    yield "curvature", "How sharply the loss rises around the best learning rate.", panels(plots.curvature, contexts)
+    curved = findings.sensitivity.dropna(subset="curvature")["context"] if contexts else []
+    yield "curvature", "How sharply the loss rises around the best learning rate.", panels(plots.curvature, curved)
 
 
 def _draw(draw: Callable[..., None], findings: Findings, key: str, options: tuple[Any, ...], axes: Any) -> None:

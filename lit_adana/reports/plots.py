@@ -162,5 +162,6 @@ def rate_laws(axes: Any, findings: Findings, context: str) -> None:
 def curvature(axes: Any, findings: Findings, context: str) -> None:
     for _, points, style in _series(findings.sensitivity, findings, context):
         axes.plot(points["non_embedding_params"], points["curvature"], **style)
+        axes.update_datalim([(size, 0) for size in points["non_embedding_params"]])  # a size may have no parabola
     axes.set(xscale="log", xlabel=SIZE, ylabel="curvature ζ (nats per ln² of the lr)")
     short_counts(axes.xaxis)
