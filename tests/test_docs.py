@@ -132,8 +132,9 @@ def test_the_comparison_walk_through_for_real_on_smaller_models(tmp_path, monkey
     page = (ROOT / "docs/compare-optimizers.md").read_text()
     blocks = dict(re.findall(r"```(python|yaml)\n(.*?)```", page, re.DOTALL))
     sweep = parse_yaml(blocks["yaml"])
-    sweep["set"] |= {"head_dim": 4, "seq_len": 16, "batch_size": 8, "tokens_per_param": 1, "data.val_tokens": 1024}
-    sweep["search"] |= {"max_runs": 8, "carried_runs": 2, "lr_alone": False}
+    sweep["set"] |= {"head_dim": 4, "seq_len": 16, "batch_size": 8, "tokens_per_param": 4, "data.val_tokens": 1024}
+    sweep["axes"] |= {"heads": [2, 3], "seed": [0, 1]}
+    sweep["search"] |= {"max_runs": 8, "carried_runs": 4, "lr_alone": False}
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
     Path("my_optimizers.py").write_text(blocks["python"])
