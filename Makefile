@@ -33,7 +33,7 @@ test: lint ## Lint, then run the tests (under ten minutes on two cores)
 test-slow: $(INSTALLED) ## Run the long checks: kills, packaging, memory, every figure
 	$(BIN)/pytest -q -n 2 -m slow
 
-bench: $(INSTALLED) ## Measure the speed and memory ratios, on a GPU if there is one (10 minutes on two cores)
+bench: $(INSTALLED) ## Measure the speed and memory ratios, on a GPU if there is one (half an hour on two cores)
 	$(BIN)/python -m benchmarks $(BENCH)
 
 SCALE ?= cpu

@@ -4,7 +4,7 @@ import csv
 import io
 import math
 import threading
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -78,6 +78,9 @@ class _Driver:
         with self.display.shown(), ThreadPoolExecutor(min(len(chains), 256)) as climbers, self.pool:
             try:
                 for climbing in [climbers.submit(self.climb, ladder) for ladder in chains]:
+                    # The system may hand a signal to any thread, and this one acts on it only when it wakes.
+                    while wait([climbing], timeout=1).not_done:
+                        pass
                     climbing.result()
             finally:
                 self.stopping = True
