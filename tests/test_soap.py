@@ -165,7 +165,7 @@ def test_the_planned_state_is_the_real_state(name):
 
 @pytest.mark.slow
 def test_soap_ends_where_heavyballs_does():
-    """With the recipe's clipping. heavyball forgets the first gradient's covariance faster, which matters without it."""
+    """With the recipe's clipping: unclipped, heavyball's faster forgetting of the first covariance matters."""
     import heavyball
 
     data, steps, lr, losses = TokenData("python-stdlib", seq_len=64, val_tokens=32_768), 600, 5e-3, []
