@@ -48,8 +48,8 @@ def settings_for(corpus, folder, **more):
     return {"set": fixed, "out": str(folder / "out"), "store": str(folder / "store"), "workers": 1} | more
 
 
-class Planted:
-    """Stands in for training, with the best rate at 0.5·P^(−1/2)."""
+class PlantedBackend:
+    """Records each run, and stores a subclass's `outcome` as its result."""
 
     capacity = 2
 
@@ -58,15 +58,19 @@ class Planted:
 
     def execute(self, run):
         self.runs.append(run)
-        off = math.log(run.plan.lr / (0.5 * run.plan.shape.non_embedding_params**-0.5))
         run.folder.mkdir(parents=True)
-        outcome = (
-            {"status": "diverged", "val_loss": None} if off > 1 else {"status": "finished", "val_loss": 3 + off**2}
-        )
-        write_json(run.folder / "result.json", "result", outcome)
+        write_json(run.folder / "result.json", "result", self.outcome(run))
 
     def close(self):
         pass
+
+
+class Planted(PlantedBackend):
+    """Stands in for training, with the best rate at 0.5·P^(−1/2)."""
+
+    def outcome(self, run):
+        off = math.log(run.plan.lr / (0.5 * run.plan.shape.non_embedding_params**-0.5))
+        return {"status": "diverged", "val_loss": None} if off > 1 else {"status": "finished", "val_loss": 3 + off**2}
 
 
 def test_a_ladder_is_searched_extended_by_its_law_and_reused(corpus, tmp_path):

@@ -9,10 +9,9 @@ import pandas as pd
 import pytest
 import yaml
 from support import finish, start
-from test_sweeps import settings_for
+from test_sweeps import PlantedBackend, settings_for
 
 from lit_adana.cli import main
-from lit_adana.storage import write_json
 from lit_adana.sweeps.cost import dry_run
 from lit_adana.sweeps.descent import Coordinate, descend, learning_rates
 from lit_adana.sweeps.driver import run_sweep
@@ -69,25 +68,15 @@ def test_a_search_in_which_everything_diverges_has_no_winner():
     assert descend(lambda settings: [math.inf] * len(settings), SPACE, DEFAULTS, 9)[::2] == (None, 9)
 
 
-class Planted:
+class Planted(PlantedBackend):
     """Both optimizers are equal once tuned, but AdamW's default β₂ is a poor one. The search's seed is lucky."""
 
-    capacity = 2
-
-    def __init__(self):
-        self.runs = []
-
-    def execute(self, run):
-        self.runs.append(run)
+    def outcome(self, run):
         settings = run.settings
         loss = 8 * run.plan.summary()["pfh"] ** -0.03 + 0.05 * math.log(run.plan.lr / 2**-7) ** 2
         loss += 0.02 * math.log(settings["optimizer_args.omega"] / 2) ** 2 + 0.01 * settings["seed"] % 1
         loss += 0.1 * (settings.get("optimizer_args.betas", [0, 0.95])[1] - 0.95) / 0.049
-        run.folder.mkdir(parents=True)
-        write_json(run.folder / "result.json", "result", {"status": "finished", "val_loss": loss, "hours": 1.0})
-
-    def close(self):
-        pass
+        return {"status": "finished", "val_loss": loss, "hours": 1.0}
 
 
 def test_equal_budgets_carried_settings_fresh_seeds_and_both_multipliers(corpus, tmp_path, capsys):

@@ -161,7 +161,9 @@ class Configuration(LightningCLI):
                 callbacks.append(StepProgressBar())
             own_loggers = [] if isinstance(options.logger, bool) else _listed(options.logger)
             loggers = options.logger is not False and [RunLogger(folder), *own_loggers]
-            plugins = _listed(options.plugins) or [LightningEnvironment()] * _starts_its_own_ranks(options)
+            plugins = _listed(options.plugins)
+            if not plugins and _starts_its_own_ranks(options):
+                plugins = [LightningEnvironment()]
             trainer = self.instantiate_trainer(
                 default_root_dir=folder, callbacks=callbacks, logger=loggers, plugins=plugins or None
             )
