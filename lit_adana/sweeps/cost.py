@@ -11,8 +11,10 @@ def dry_run(sweep: Sweep) -> list[dict[str, Any]]:
     """For each point, how its lr is chosen, and the fewest and the most runs and petaflop-hours. Needs no data."""
     resolver, lines = Resolver(sweep, with_data=False), []
     for ladder in ladders(sweep, resolver.runs()):
-        for index, seeds in enumerate(ladder):
-            rates, counts = _tuned(sweep, resolver, seeds, index == 0) if sweep.tune else _untuned(sweep, seeds)
+        searches = 0
+        for seeds in ladder:
+            rates, counts = _tuned(sweep, resolver, seeds, searches) if sweep.tune else _untuned(sweep, seeds)
+            searches += sweep.is_searched(seeds[0].plan.recipe.heads)
             pfh = seeds[0].plan.summary()["pfh"]
             lines.append({"point": seeds[0].label, "lr": rates, "runs": counts, "pfh": [pfh * n for n in counts]})
     return lines
@@ -27,14 +29,14 @@ def _untuned(sweep: Sweep, seeds: list[Run]) -> tuple[str, list[int]]:
     return "law of the smaller sizes", [len(seeds)] * 2
 
 
-def _tuned(sweep: Sweep, resolver: Resolver, seeds: list[Run], is_first: bool) -> tuple[str, list[int]]:
+def _tuned(sweep: Sweep, resolver: Resolver, seeds: list[Run], earlier_searches: int) -> tuple[str, list[int]]:
     """The runs of lr alone are often those of the full search too, which the fewest allows for."""
     lr_alone = sweep.search.lr_alone
     if not sweep.is_searched(seeds[0].plan.recipe.heads):
         return "law of the smaller sizes, with their settings", [len(seeds), len(seeds) * (1 + lr_alone)]
-    if is_first:
+    if not earlier_searches:
         tuning_space(sweep, resolver, seeds[0])  # which checks the candidates
-    runs = sweep.tuning_runs(is_first) + len(seeds)
+    runs = sweep.tuning_runs(earlier_searches) + len(seeds)
     fewest = max(runs, lr_alone * LEAST_LR_ALONE_RUNS)
     return f"search, with {', '.join(seeds[0].tunable) or 'nothing else'}", [
         fewest,

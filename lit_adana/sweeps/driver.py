@@ -39,8 +39,8 @@ def run_sweep(sweep: Sweep, backend: Backend | None = None, reuse: Path | None =
     """Make each run that is neither finished nor in the table `reuse`. Writes results.csv and returns the status."""
     resolver = Resolver(sweep)
     runs, known = resolver.runs(), _outcomes_in(reuse) if reuse else {}
-    for seeds in (seeds for ladder in ladders(sweep, runs) for seeds in ladder if sweep.tune):
-        tuning_space(sweep, resolver, seeds[0])  # a bad candidate must not wait for its turn
+    for ladder in ladders(sweep, runs) if sweep.tune else []:
+        tuning_space(sweep, resolver, ladder[0][0])  # a bad candidate must not wait for its turn
     if backend is None:
         backend = LocalWorkers(sweep.workers, runs) if sweep.slurm is None else SlurmJobs(sweep.workers, sweep.slurm)
     with locked(Path(sweep.out)):

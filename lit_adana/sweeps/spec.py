@@ -37,15 +37,19 @@ class Search:
     start: float = 2e-3  # for the smallest size; each other starts from its neighbour's optimum
     max_runs: int | None = None  # for each size; by default 24, or with `tune` 40
     max_heads: int | None = None  # larger sizes take their rate from the law fitted on the smaller
-    carried_runs: int | None = None  # with `tune`, for each size after the first; by default half of max_runs
+    # With `tune`, for each size after the first; by default half of max_runs. The last of a list repeats.
+    carried_runs: int | list[int] | None = None
     lr_alone: bool = True  # with `tune`, also measure each optimizer with nothing but its lr tuned
 
     def __post_init__(self) -> None:
         check_range("search.start", self.start, "(0, inf)")
         check_choice("search.lr_alone", str(self.lr_alone).lower(), ("true", "false"))
-        for name in ("max_runs", "max_heads", "carried_runs"):
+        for name in ("max_runs", "max_heads"):
             if getattr(self, name) is not None:
                 check_count(f"search.{name}", getattr(self, name))
+        if self.carried_runs is not None:
+            for count in listed(self.carried_runs) or [None]:
+                check_count("search.carried_runs", count)
 
 
 @dataclass(frozen=True)
@@ -131,9 +135,11 @@ class Sweep:
     def lr_search_runs(self) -> int:
         return self.search.max_runs or _LR_SEARCH_RUNS
 
-    def tuning_runs(self, is_first_size: bool) -> int:
-        runs = self.search.max_runs or _TUNING_RUNS
-        return runs if is_first_size else self.search.carried_runs or max(runs // 2, 1)
+    def tuning_runs(self, earlier_searches: int) -> int:
+        """The runs of a ladder's next search."""
+        first = self.search.max_runs or _TUNING_RUNS
+        counts = [first, *listed(self.search.carried_runs or max(first // 2, 1))]
+        return counts[min(earlier_searches, len(counts) - 1)]
 
     def devices_at(self, heads: int) -> int | None:
         if not self.devices:

@@ -91,11 +91,11 @@ class TunedLadder:
         if not self.sweep.is_searched(run.plan.recipe.heads):
             return {stage: self._by_law(run, stage) for stage in stages}
         space, own = tuning_space(self.sweep, self.resolver, run), {"lr": search.start} | run.tunable
-        is_first, winners = not self._winners[FINAL], {}
+        earlier_searches, winners = len(self._winners[FINAL]), {}
         for stage in stages:
             start = self._nearest(run, stage) or own
             if stage == FINAL:
-                budget = self.sweep.tuning_runs(is_first)
+                budget = self.sweep.tuning_runs(earlier_searches)
                 found = descend(self._evaluator(run, SEARCH), space, start, budget)
             else:
                 evaluate = self._evaluator(run, SEARCH_LR_ALONE)

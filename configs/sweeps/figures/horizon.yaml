@@ -3,19 +3,18 @@ extends: common
 axes:
   optimizer: [adamw, muon, soap, ademamix, adana, muon-dana, soap-dana]
   seed: [0, 1, 2]
-# The search starts from the schedule that most often wins, so that its runs go to what differs between optimizers.
+# All share the schedule that most often wins, so that the search's runs go to what differs between optimizers.
 set: {schedule: linear, final_lr_fraction: 0, warmup_fraction: 0.05}
 tune:
   decay: [constant, log-time]
   omega: [0.5, 1, 2, 4, 8, 16]
-  beta2: [0.9, 0.95, 0.99, 0.999]
-  beta1: [0.6, 0.8, 0.9, 0.95, 0.98]
-  momentum: [0.8, 0.9, 0.95, 0.98]
+  momentum: [0.6, 0.8, 0.9, 0.95, 0.98]
   kappa: [0.45, 0.55, 0.65, 0.75, 0.85, 0.95]
-  warmup_fraction: [0.01, 0.05, 0.15, 0.4]
-  schedule: [linear, wsd]
+  beta1: [0.6, 0.8, 0.9, 0.95, 0.98]
+  beta2: [0.9, 0.95, 0.99, 0.999]
   alpha_scale: [0.5, 1, 2, 4]
-search: {max_runs: 24, carried_runs: 12, lr_alone: false}
+  warmup_fraction: [0.01, 0.05, 0.15, 0.4]
+search: {max_runs: 24, carried_runs: [16, 8], lr_alone: false}
 scales:
   smoke:
     axes: {optimizer: [adamw, muon, soap-dana], heads: 2, seed: [0, 1], trainer.max_steps: [60, 120]}
@@ -25,7 +24,7 @@ scales:
     set:
       data.path: torch-source
       data.val_tokens: 524288
-      batch_size: 16
+      batch_size: 8
       trainer.precision: 32-true
       trainer.val_check_interval: 1.0
       trainer.log_every_n_steps: 500
