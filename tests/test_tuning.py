@@ -106,9 +106,21 @@ def test_equal_budgets_carried_settings_fresh_seeds_and_both_multipliers(corpus,
     assert (tmp_path / "again/results.csv").read_text() == (tmp_path / "out/results.csv").read_text()
 
 
+def test_a_list_of_carried_runs_goes_by_cost_and_its_last_number_repeats(corpus, tmp_path):
+    axes = {"optimizer": "adamw", "heads": [16, 4, 12, 8], "seed": [0, 1]}
+    search = {"max_runs": 7, "carried_runs": [5, 3], "lr_alone": False}
+    sweep = make_sweep(settings_for(corpus, tmp_path, axes=axes, tune={"omega": [1, 2, 4]}, search=search))
+    assert run_sweep(sweep, Planted()) == 0
+    table = pd.read_csv(tmp_path / "out/results.csv").query("stage == 'search'")
+    assert table.groupby("heads").size().to_dict() == {4: 7, 8: 5, 12: 3, 16: 3}
+    assert [line["runs"][1] for line in dry_run(sweep)] == [9, 7, 5, 5]
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
+        ("tune: {omega: [1]}\nsearch: {carried_runs: []}", "search.carried_runs"),
+        ("tune: {omega: [1]}\nsearch: {carried_runs: [4, 0]}", "search.carried_runs"),
         ("tune: [omega]", "candidates or its range"),
         ("tune: {omgea: [1]}", "Did you mean 'omega'"),
         ("tune: {omega: []}", "one or more candidates"),

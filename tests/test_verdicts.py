@@ -164,6 +164,27 @@ def test_dearer_steps_count_by_the_tables_own_compute_and_by_the_clock(judge, co
         judge(ladder(*BOTH), formula)
 
 
+def test_the_interval_by_the_clock_covers_a_noisy_clock(judge):
+    """The losses have no noise and the times 10%, so an interval of the losses alone would have no width."""
+    rng, rows = np.random.default_rng(0), []
+    for batch, name, ratio, seed in itertools.product(range(1, 61), BOTH, (10, 20, 40), range(3)):
+        hours = ratio * (1.25 if name == "new" else 1) * rng.lognormal(0, 0.1)
+        rows.append(
+            run(name, SIZES[0], ratio, gain=2 if name == "new" else 1, seed=seed, hours=hours, batch_size=batch)
+        )
+    points = judge(rows)[0].query(f"tokens == {10 * SIZES[0]}")
+    assert len(points) == 60 and points["token_high"].tolist() == pytest.approx([2] * 60)
+    assert ((points["time_low"] < 2 / 1.25) & (points["time_high"] > 2 / 1.25)).mean() >= 0.9
+    assert (points["time_high"] / points["time_multiplier"]).median() < 1.5
+
+
+def test_compute_time_adds_the_spread_of_the_hours_to_the_interval(judge):
+    rows = [row | {"hours": row["params"] / 1e7} for seed in range(3) for row in ladder("adamw", seed=seed)]
+    rows += [run("new", SIZES[1], seed=seed, hours=3 * factor) for seed, factor in enumerate((0.9, 1, 1.1))]
+    points, _ = judge(rows, "time")
+    assert_all(points, math.exp(4.302653 * 0.1 / math.sqrt(3)), "high")
+
+
 def test_the_best_of_a_tuned_setting_is_taken_and_its_edge_is_named(judge):
     best = {"adamw": 64, "new": 256}
     rows = [

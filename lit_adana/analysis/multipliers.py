@@ -73,6 +73,21 @@ def seeded_multiplier(
     return compute_multiplier(own.compute, on_common(own), costs, losses, interpolation, level)
 
 
+def with_uncertain_costs(found: Multiplier, cost: float, ends: np.ndarray, margins: Sequence[float]) -> Multiplier:
+    """Widen the interval for costs that were measured, as times are.
+
+    `ends` are the costs of the two baseline points that were read. `margins` are the half-widths, in ln(cost), of the
+    intervals of `cost` and of those two. Their errors are taken as independent of each other and of the losses.
+    """
+    if not any(margins):
+        return found
+    position = np.log(found.multiplier * cost / ends[0]) / np.log(ends[1] / ends[0])
+    timing = np.linalg.norm(np.multiply(margins, [1, 1 - position, position]))
+    with np.errstate(over="ignore"):
+        factor = float(np.exp(np.hypot(np.log(found.high / found.multiplier), timing)))
+    return found._replace(low=found.multiplier / factor, high=found.multiplier * factor)
+
+
 class _Reading:
     """The segment of the baseline's curve on which a loss is read."""
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lit_adana.analysis.budgets import SAME_TOKENS
-from lit_adana.analysis.multipliers import Multiplier, Sample, falling, seeded_multiplier
+from lit_adana.analysis.multipliers import Multiplier, Sample, falling, seeded_multiplier, with_uncertain_costs
 from lit_adana.reports.remarks import Point, Remarks
 
 _NONE = Multiplier(math.nan, math.nan, math.nan, False)
@@ -129,7 +129,8 @@ def _read(point: Point, curve: list[Point], across: str, options: Options, missi
     if not costs[0] / _REACH <= found.multiplier * point[across] <= costs[-1] * _REACH:
         side = "lower" if point["val_loss"] < losses[-1] else "higher"
         return _Reading(missing=f"its loss is far {side} than any of the baseline's. Extend the baseline's runs")
-    return _Reading(found)
+    margins = [each.get(f"{across}_margin", 0.0) for each in (point, curve[upper - 1], curve[upper])]
+    return _Reading(with_uncertain_costs(found, point[across], costs[upper - 1 : upper + 1], margins))
 
 
 def _remark(rows: list[Point], recipes: dict[str, list[Point]], remarks: Remarks) -> None:
