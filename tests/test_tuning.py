@@ -76,7 +76,7 @@ class Planted(PlantedBackend):
         loss = 8 * run.plan.summary()["pfh"] ** -0.03 + 0.05 * math.log(run.plan.lr / 2**-7) ** 2
         loss += 0.02 * math.log(settings["optimizer_args.omega"] / 2) ** 2 + 0.01 * settings["seed"] % 1
         loss += 0.1 * (settings.get("optimizer_args.betas", [0, 0.95])[1] - 0.95) / 0.049
-        return {"status": "finished", "val_loss": loss, "hours": 1.0}
+        return {"status": "finished", "val_loss": loss, "hours": 1.0, "hardware": {"device": "H100", "world_size": 8}}
 
 
 def test_equal_budgets_carried_settings_fresh_seeds_and_both_multipliers(corpus, tmp_path, capsys):
@@ -90,6 +90,7 @@ def test_equal_budgets_carried_settings_fresh_seeds_and_both_multipliers(corpus,
     table = pd.read_csv(tmp_path / "out/results.csv")
     search, final = (table[table["stage"] == stage] for stage in ("search", "final"))
     assert search.groupby(["heads", "optimizer"]).size().tolist() == [14, 14, 7, 7]
+    assert set(table["hardware"]) == {"8 x H100"}
     assert set(search["seed"]) == {1000} and sorted(final["seed"]) == [0] * 6 + [1] * 6
     assert set(final["omega"]) == {2} and set(final["beta2"].dropna()) == {0.95} and set(final["lr"]) == {0.007812}
     assert set(table[table["stage"] == "final-lr-alone"]["omega"]) == {4}

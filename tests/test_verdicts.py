@@ -178,6 +178,30 @@ def test_the_interval_by_the_clock_covers_a_noisy_clock(judge):
     assert (points["time_high"] / points["time_multiplier"]).median() < 1.5
 
 
+@pytest.mark.parametrize("elsewhere", [{"optimizer": "new"}, {"seed": 1}, {"tokens": 20 * SIZES[0]}])
+def test_times_from_different_hardware_give_no_multiplier_by_the_clock(judge, elsewhere):
+    def rows(other):
+        found = [
+            run(name, SIZES[0], ratio, gain=1.2 if name == "new" else 1, seed=seed, hours=ratio)
+            for name, ratio, seed in itertools.product(BOTH, (10, 20), (0, 1))
+        ]
+        return [row | {"hardware": other if elsewhere.items() <= row.items() else "H100"} for row in found]
+
+    points, said = judge(rows("8 x H100"))
+    assert points["time_multiplier"].isna().all() and points["token_multiplier"].notna().all()
+    assert "same hardware" in said
+    points, said = judge(rows("h100"))
+    assert points["time_multiplier"].tolist() == pytest.approx(points["token_multiplier"].tolist())
+    assert "hardware" not in said
+
+
+def test_compute_time_refuses_a_ladder_whose_sizes_had_different_numbers_of_devices(judge):
+    rows = [row | {"hours": row["params"], "hardware": f"{row['params'] // SIZES[0]} x H100"} for row in ladder(*BOTH)]
+    points, said = judge(rows, "time")
+    assert points["multiplier"].isna().all() and "same hardware" in said
+    assert_all(judge(rows)[0])
+
+
 def test_compute_time_adds_the_spread_of_the_hours_to_the_interval(judge):
     rows = [row | {"hours": row["params"] / 1e7} for seed in range(3) for row in ladder("adamw", seed=seed)]
     rows += [run("new", SIZES[1], seed=seed, hours=3 * factor) for seed, factor in enumerate((0.9, 1, 1.1))]

@@ -21,6 +21,7 @@ def best_of(runs: list[Run], tuned: Sequence[str] = ()) -> Run:
 
     - `losses`, `seed_labels` (None without them), their mean `val_loss`, and the counts `seeds` and `failed`.
     - `hours`, their mean, and `hours_margin`, the half-width of its 95% interval in ln(hours), or 0 without repeats.
+      `timed_on` is the set of their `hardware`.
     - `trials`, the settings that gave a loss, and `searched`, the names of those that varied.
     - `by_rate`, the loss at each learning rate with the winner's other settings, and its length `rates`.
     - `edges`, the settings whose best value is the lowest or the highest tried, and `at_edge` for the lr.
@@ -46,6 +47,8 @@ def best_of(runs: list[Run], tuned: Sequence[str] = ()) -> Run:
         point[name] = fmean(values) if values else math.nan
         if name == "hours":
             point["hours_margin"] = _relative_margin(values)
+            timed = (run for run in _finished(measured) if _value(run, name) is not None)
+            point["timed_on"] = frozenset(filter(None, (_value(run, "hardware") for run in timed)))
     tried = {name: {key[axis] for key in [*trials, best]} for axis, name in enumerate(names)}
     by_rate = dict(sorted((key[0], loss) for key, loss in scores.items() if key[1:] == best[1:] and key[0]))
     edges = [name for name, value in zip(names, best, strict=True) if _is_at_edge(value, tried[name])]

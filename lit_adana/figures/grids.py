@@ -14,7 +14,7 @@ from lit_adana.reports import plots
 from lit_adana.reports.style import PALETTE, legend_above, literal, panels, plain_numbers, series_styles, short_counts
 
 _NOT_FOR_A_TABLE = ["series", "context", "recipe", "losses", "seed_labels", "searched", "by_rate", "edges"]
-_NOT_FOR_A_TABLE += ["hours_margin"]
+_NOT_FOR_A_TABLE += ["hours_margin", "timed_on"]
 
 
 def instability(results: Results) -> Drawing:

@@ -14,7 +14,8 @@ Run = dict[str, Any]
 
 _AMOUNTS = (*SIZE, "params")  # these may be fractional, as when they were read off a plot
 _COUNTS = (*_AMOUNTS, "heads", "head_dim", "vocab_size", "seq_len", "batch_size", "steps", "width", "layers")
-_WORDS = ("optimizer", "ladder", "status", "decay", "convention", "schedule", "run", "seed", "stage", "tuned")
+_NAMES = ("run", "hardware")  # words that keep their letter case
+_WORDS = (*_NAMES, "optimizer", "ladder", "status", "decay", "convention", "schedule", "seed", "stage", "tuned")
 _FLAGS = ("tied_embeddings", "diverged")
 _COSTS = ("pfh", "flops", "hours")
 KNOWN = {"val_loss", "lr", "step", *_COUNTS, *_WORDS, *_FLAGS, *_COSTS, *OPTIONS, *CONTEXT}
@@ -64,7 +65,7 @@ def parse_value(name: str, cell: str) -> Any:
     if text.casefold() in _MISSING:
         return math.nan
     if name in _WORDS:
-        return re.sub(r"^(\d+)[.,]0+$", r"\1", text if name == "run" else text.casefold())
+        return re.sub(r"^(\d+)[.,]0+$", r"\1", text if name in _NAMES else text.casefold())
     if name in _FLAGS:
         if text.casefold() not in _TRUE + _FALSE:
             raise InputError(f"{name} is {text!r}, and must be true or false.")

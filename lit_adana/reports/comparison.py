@@ -16,6 +16,7 @@ _REACH = 4.0  # how far beyond its ends the baseline's curve is extended
 _FLAT = 0.003  # in ln L over ln C; published ladders fall ten times as fast
 _TUNED = 3  # settings tried
 _DEARER = 1.1
+_OTHER_HARDWARE = "its runs and the baseline's were not all timed on the same hardware"
 
 
 class Options(NamedTuple):
@@ -58,6 +59,7 @@ def compared(points: list[Point], options: Options, remarks: Remarks) -> list[Po
         row = point | along.found._asdict() | {"efficiency": along.found.multiplier - 1, "missing": along.missing}
         row |= {f"token_{name}": value for name, value in tokens.found._asdict().items()}
         row |= {f"time_{name}": value for name, value in clock.found._asdict().items()}
+        row["time_missing"] = clock.missing
         rows.append(row | {"token_missing": tokens.missing if len(token_curve) > 1 else ""})
     _remark(rows, recipes, remarks)
     return rows
@@ -124,13 +126,23 @@ def _read(point: Point, curve: list[Point], across: str, options: Options, missi
     upper = int(np.clip((losses > point["val_loss"]).sum(), 1, len(curve) - 1))
     if np.log(losses[upper - 1] / losses[upper]) < _FLAT * np.log(costs[upper] / costs[upper - 1]):
         return _Reading(missing="the baseline's loss hardly falls there, so any gap would read as a vast multiplier")
+    three = [point, curve[upper - 1], curve[upper]]
+    by_the_clock = across == "hours" or (across == "cost" and point["cost_is_time"])
+    if by_the_clock and not _timed_alike(three):
+        return _Reading(missing=_OTHER_HARDWARE)
     own, *others = (Sample(each[across], each["losses"], each["seed_labels"]) for each in [point, *curve])
     found = seeded_multiplier(own, others, options.interpolation)
     if not costs[0] / _REACH <= found.multiplier * point[across] <= costs[-1] * _REACH:
         side = "lower" if point["val_loss"] < losses[-1] else "higher"
         return _Reading(missing=f"its loss is far {side} than any of the baseline's. Extend the baseline's runs")
-    margins = [each.get(f"{across}_margin", 0.0) for each in (point, curve[upper - 1], curve[upper])]
+    if not by_the_clock:
+        return _Reading(found)
+    margins = [each["hours_margin"] for each in three]
     return _Reading(with_uncertain_costs(found, point[across], costs[upper - 1 : upper + 1], margins))
+
+
+def _timed_alike(points: list[Point]) -> bool:
+    return len({name.casefold() for point in points for name in point.get("timed_on", ())}) <= 1
 
 
 def _remark(rows: list[Point], recipes: dict[str, list[Point]], remarks: Remarks) -> None:
@@ -143,6 +155,8 @@ def _remark(rows: list[Point], recipes: dict[str, list[Point]], remarks: Remarks
         if reason := row["token_missing"] or row["missing"]:
             kind = "token multiplier" if row["token_missing"] else "multiplier"
             remarks.warn_at(f"There is no {kind}, because {reason}", [row])
+    unlike = where(lambda row: row["time_missing"] == _OTHER_HARDWARE)
+    remarks.warn_at(f"There is no multiplier by the clock, because {_OTHER_HARDWARE}", unlike)
     remarks.warn_at(
         "The multiplier is extrapolated beyond the baseline's losses",
         where(lambda row: row["extrapolated"] or (math.isnan(row["multiplier"]) and row["token_extrapolated"])),
@@ -158,7 +172,9 @@ def _remark(rows: list[Point], recipes: dict[str, list[Point]], remarks: Remarks
             for b in recipes[row["recipe"]]
             if (b["total_params"], b["horizon"]) == (row["total_params"], row["horizon"])
         )
-        ratio = row.get("hours", math.nan) / next(same, {}).get("hours", math.nan)
-        dearer += [row | {"ratio": ratio}] if ratio > _DEARER and row["cost"] != row["hours"] else []
+        other = next(same, {})
+        ratio = row.get("hours", math.nan) / other.get("hours", math.nan)
+        if ratio > _DEARER and not row["cost_is_time"] and _timed_alike([row, other]):
+            dearer.append(row | {"ratio": ratio})
     text = "These runs take longer than the baseline's, which FLOPs do not show; compare with --compute time too"
     remarks.warn_at(text, dearer, " ({ratio:.2f}×)")

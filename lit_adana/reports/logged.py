@@ -10,7 +10,7 @@ from lit_adana.analysis.runs import SIZE
 from lit_adana.errors import InputError
 from lit_adana.reports.cells import KNOWN, Run, column_names, is_known, parse_value, plain
 
-_ALONG_A_RUN = ("step", "val_loss", "status", "tokens", "flops", "pfh", "hours", "lr", "diverged")
+_ALONG_A_RUN = ("step", "val_loss", "status", "tokens", "flops", "pfh", "hours", "hardware", "lr", "diverged")
 _BUDGETS = ("tokens", "tokens_per_param", "flops", "pfh", "steps")
 _X_AXES = ("step", "tokens", "flops", "pfh", "hours")
 _EXAMPLE = "'{optimizer}-{params}-{tokens}'"

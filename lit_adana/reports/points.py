@@ -40,7 +40,7 @@ def measured_points(table: pd.DataFrame, baseline: str, cost: str, remarks: Rema
         needed = "hours, each run's training time" if cost == "time" else "flops or pfh"
         raise InputError(f"--compute {cost} needs the column {needed}. Map yours with --columns.")
     points["cost"] = points[column]
-    points["cost_margin"] = points["hours_margin"] if cost == "time" else 0.0
+    points["cost_is_time"] = cost == "time"
     if cost == "given":
         points["pfh"] = points["cost"]
     elif cost != "time":

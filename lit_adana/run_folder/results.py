@@ -6,6 +6,8 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import torch
+
 import lit_adana
 from lit_adana.errors import InputError
 from lit_adana.planning.recipe import Plan
@@ -28,6 +30,25 @@ def check_same_run(saved: dict[str, Any], current: dict[str, Any], path: Path) -
     if differing:
         listed = "; ".join(f"{name} was {saved.get(name)}, now {current.get(name)}" for name in differing)
         raise InputError(f"{path} belongs to another run: {listed}. Restore those settings, or use a new --run_dir.")
+
+
+def device_name(device: torch.device) -> str:
+    """Exact enough that the times of two runs with one name can be compared."""
+    if device.type == "cuda":
+        return torch.cuda.get_device_name(device)
+    if device.type != "cpu":
+        return f"{device.type} ({platform.machine()})"
+    model, threads = torch.cpu.get_capabilities().get("cpu_name", platform.machine()), torch.get_num_threads()
+    return f"cpu ({model}, {torch.backends.cpu.get_cpu_capability()}, {threads} thread{'s' * (threads > 1)})"
+
+
+def timing(result: dict[str, Any]) -> dict[str, Any]:
+    """A run's `hours`, and the `hardware` that they were measured on, as a results table has them."""
+    hardware = result.get("hardware")
+    if isinstance(hardware, dict):
+        count = hardware["world_size"]
+        hardware = f"{count} x " * (count > 1) + hardware["device"]
+    return {"hours": result.get("hours"), "hardware": hardware}
 
 
 def read_result(run_dir: Path) -> dict[str, Any] | None:

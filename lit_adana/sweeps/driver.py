@@ -24,7 +24,7 @@ from lit_adana.text import TABLE_LIMIT, read_text
 
 RESULTS = "results.csv"
 
-Outcome = dict[str, Any]  # status, val_loss and hours
+Outcome = dict[str, Any]  # status, val_loss, hours and hardware
 
 
 class Backend(Protocol):
@@ -51,7 +51,7 @@ def _outcomes_in(table: Path) -> dict[str, Outcome]:
     """By the name of the run's folder, which stands for all its settings and its data."""
     try:
         return {
-            row["run"]: {"status": row["status"]}
+            row["run"]: {"status": row["status"], "hardware": row.get("hardware") or None}
             | {name: float(row[name]) if row.get(name) else None for name in ("val_loss", "hours")}
             for row in csv.DictReader(io.StringIO(read_text(table, TABLE_LIMIT)))
             if row["status"] == "diverged" or (row["status"] == "finished" and row["val_loss"])

@@ -14,7 +14,7 @@ import yaml
 from lit_adana.errors import InputError
 from lit_adana.optim.registry import default_options
 from lit_adana.planning.recipe import Plan, make_plan
-from lit_adana.run_folder.results import read_result, run_settings
+from lit_adana.run_folder.results import read_result, run_settings, timing
 from lit_adana.storage import to_json
 from lit_adana.sweeps.search import rounded
 from lit_adana.sweeps.spec import BETAS, Point, Sweep, as_flags, column_of, key_of, listed
@@ -75,7 +75,7 @@ class Run:
         row |= {name: self.settings.get(name) for name in ("head_dim", "vocab_size", "seq_len", "batch_size")}
         row["kappa"] = self.settings.get("optimizer_args.kappa")
         tuning = self.tunable | {"stage": self.stage, "tuned": " ".join(self.tunable)} if self.stage else {}
-        return row | self.point | tuning | summary | {"hours": outcome.get("hours"), "run": self.folder.name}
+        return row | self.point | tuning | summary | timing(outcome) | {"run": self.folder.name}
 
 
 Ladder = list[list[Run]]  # points from cheap to dear, each with its seeds

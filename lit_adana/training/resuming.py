@@ -4,7 +4,6 @@ Lightning's own checkpoints are not used: they can fall inside an accumulation, 
 sharded, and are tied to one strategy.
 """
 
-import platform
 import signal
 import time
 from dataclasses import dataclass
@@ -17,7 +16,7 @@ from lightning.pytorch import Callback, Trainer
 from lit_adana.callbacks.reporting import flush
 from lit_adana.errors import InputError, check_count, check_range
 from lit_adana.run_folder.checkpoints import Checkpoint
-from lit_adana.run_folder.results import write_result
+from lit_adana.run_folder.results import device_name, write_result
 from lit_adana.training.module import DivergedError
 from lit_adana.training.ranks import largest_over_ranks, on_rank_zero, over_ranks, to_device
 from lit_adana.training.readings import Readings
@@ -183,8 +182,7 @@ class RunKeeper(Callback):
 
     def _result(self, trainer: Trainer, status: str) -> dict[str, Any]:
         module: Any = trainer.lightning_module
-        step, device = trainer.global_step, trainer.strategy.root_device
-        name = torch.cuda.get_device_name(device) if device.type == "cuda" else f"{device.type} ({platform.machine()})"
+        step = trainer.global_step
         return {
             "status": status,
             "val_loss": None if status == "diverged" else module.val_loss,
@@ -198,7 +196,7 @@ class RunKeeper(Callback):
             },
             "settings": self.settings,
             "hardware": {
-                "device": name,
+                "device": device_name(trainer.strategy.root_device),
                 "world_size": trainer.world_size,
                 "nodes": trainer.num_nodes,
                 "strategy": type(trainer.strategy).__name__,
