@@ -164,6 +164,20 @@ def test_dearer_steps_count_by_the_tables_own_compute_and_by_the_clock(judge, co
         judge(ladder(*BOTH), formula)
 
 
+def test_a_baseline_whose_points_are_too_far_apart_for_its_bend_is_pointed_out(judge):
+    def judged(ratios):
+        rows = [run("adamw", SIZES[0], ratio) for ratio in ratios] + [run("new", SIZES[0], 10, gain=3)]
+        return judge(rows)
+
+    points, said = judged([1, 10, 300, 3000])
+    straight, smooth = map(float, re.search(r"\((\S+)× by straight lines, (\S+)× by a smooth", said).groups())
+    assert straight == pytest.approx(points["token_multiplier"].item(), abs=0.005) and straight > 3.6
+    assert smooth == pytest.approx(3, rel=0.05)
+    points, said = judged([5, 10, 20, 40])
+    assert "bends" not in said
+    assert_all(points, 3, "token_multiplier", 0.05)
+
+
 def test_the_interval_by_the_clock_covers_a_noisy_clock(judge):
     """The losses have no noise and the times 10%, so an interval of the losses alone would have no width."""
     rng, rows = np.random.default_rng(0), []

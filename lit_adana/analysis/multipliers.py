@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import interpolate, special
 
 from lit_adana.errors import check_choice
 
@@ -71,6 +71,12 @@ def seeded_multiplier(
     having = [point for point in baseline if set(common) <= set(point.seeds or ())]
     costs, losses = [point.compute for point in having], list(map(on_common, having))
     return compute_multiplier(own.compute, on_common(own), costs, losses, interpolation, level)
+
+
+def cost_on_smooth_curve(costs: np.ndarray, losses: np.ndarray, loss: float) -> float:
+    """Where a monotone cubic in log-log reaches `loss`, which lies within the falling `losses`."""
+    curve = interpolate.PchipInterpolator(np.log(costs), np.log(losses))
+    return float(np.exp(next(iter(curve.solve(np.log(loss), extrapolate=False)), np.nan)))
 
 
 def with_uncertain_costs(found: Multiplier, cost: float, ends: np.ndarray, margins: Sequence[float]) -> Multiplier:

@@ -8,7 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from lit_adana.analysis.budgets import SAME_TOKENS
-from lit_adana.analysis.multipliers import Multiplier, Sample, falling, seeded_multiplier, with_uncertain_costs
+from lit_adana.analysis.multipliers import (
+    Multiplier,
+    Sample,
+    cost_on_smooth_curve,
+    falling,
+    seeded_multiplier,
+    with_uncertain_costs,
+)
 from lit_adana.reports.remarks import Point, Remarks
 
 _NONE = Multiplier(math.nan, math.nan, math.nan, False)
@@ -16,6 +23,7 @@ _REACH = 4.0  # how far beyond its ends the baseline's curve is extended
 _FLAT = 0.003  # in ln L over ln C; published ladders fall ten times as fast
 _TUNED = 3  # settings tried
 _DEARER = 1.1
+_BENT = math.log(1.1)
 _OTHER_HARDWARE = "its runs and the baseline's were not all timed on the same hardware"
 
 
@@ -28,6 +36,7 @@ class Options(NamedTuple):
 class _Reading(NamedTuple):
     found: Multiplier = _NONE
     missing: str = ""  # why there is no number
+    if_smooth: float = math.nan  # the multiplier on a smooth curve, where that is much another
 
 
 def compared(points: list[Point], options: Options, remarks: Remarks) -> list[Point]:
@@ -59,7 +68,7 @@ def compared(points: list[Point], options: Options, remarks: Remarks) -> list[Po
         row = point | along.found._asdict() | {"efficiency": along.found.multiplier - 1, "missing": along.missing}
         row |= {f"token_{name}": value for name, value in tokens.found._asdict().items()}
         row |= {f"time_{name}": value for name, value in clock.found._asdict().items()}
-        row["time_missing"] = clock.missing
+        row |= {"time_missing": clock.missing, "if_smooth": along.if_smooth, "token_if_smooth": tokens.if_smooth}
         rows.append(row | {"token_missing": tokens.missing if len(token_curve) > 1 else ""})
     _remark(rows, recipes, remarks)
     return rows
@@ -135,10 +144,14 @@ def _read(point: Point, curve: list[Point], across: str, options: Options, missi
     if not costs[0] / _REACH <= found.multiplier * point[across] <= costs[-1] * _REACH:
         side = "lower" if point["val_loss"] < losses[-1] else "higher"
         return _Reading(missing=f"its loss is far {side} than any of the baseline's. Extend the baseline's runs")
-    if not by_the_clock:
+    if by_the_clock:
+        margins = [each["hours_margin"] for each in three]
+        found = with_uncertain_costs(found, point[across], costs[upper - 1 : upper + 1], margins)
+    if across == "hours" or len(curve) < 3 or found.extrapolated or options.interpolation != "log":
         return _Reading(found)
-    margins = [each["hours_margin"] for each in three]
-    return _Reading(with_uncertain_costs(found, point[across], costs[upper - 1 : upper + 1], margins))
+    chord = np.exp(np.interp(-np.log(point["val_loss"]), -np.log(losses), np.log(costs)))
+    shift = cost_on_smooth_curve(costs, losses, point["val_loss"]) / chord
+    return _Reading(found, if_smooth=found.multiplier * shift if abs(math.log(shift)) > _BENT else math.nan)
 
 
 def _timed_alike(points: list[Point]) -> bool:
@@ -155,6 +168,14 @@ def _remark(rows: list[Point], recipes: dict[str, list[Point]], remarks: Remarks
         if reason := row["token_missing"] or row["missing"]:
             kind = "token multiplier" if row["token_missing"] else "multiplier"
             remarks.warn_at(f"There is no {kind}, because {reason}", [row])
+    for kind in ("", "token_"):
+        bent = [row | {"read": row[f"{kind}multiplier"], "smooth": row[f"{kind}if_smooth"]} for row in rivals]
+        remarks.warn_at(
+            "The baseline's curve bends between its points, so the multiplier depends on how they are joined. "
+            f"Add runs of the baseline at {'budgets' if kind else 'sizes'} in between",
+            [row for row in bent if row["smooth"] > 0],
+            " ({read:.2f}× by straight lines, {smooth:.2f}× by a smooth curve)",
+        )
     unlike = where(lambda row: row["time_missing"] == _OTHER_HARDWARE)
     remarks.warn_at(f"There is no multiplier by the clock, because {_OTHER_HARDWARE}", unlike)
     remarks.warn_at(
