@@ -107,6 +107,16 @@ def test_equal_budgets_carried_settings_fresh_seeds_and_both_multipliers(corpus,
     assert (tmp_path / "again/results.csv").read_text() == (tmp_path / "out/results.csv").read_text()
 
 
+def test_sizes_of_the_baseline_alone_change_no_search_that_the_optimizers_share(corpus, tmp_path):
+    shared = {"optimizer": ["adamw", "adana"], "heads": [4, 12], "seed": [0, 1]}
+    axes = [shared, {"optimizer": "adamw", "heads": [2, 8], "seed": [0, 1]}]
+    search = {"max_runs": 7, "carried_runs": [5, 3], "lr_alone": False}
+    lines = dry_run(make_sweep(settings_for(corpus, tmp_path, axes=axes, tune={"omega": [1, 2, 4]}, search=search)))
+    searched = {line["point"]: line["runs"][1] - 2 for line in lines}
+    expected = {f"{name} heads={heads}": runs for name in ("adamw", "adana") for heads, runs in ((4, 7), (12, 5))}
+    assert searched == expected | {"adamw heads=2": 3, "adamw heads=8": 3}
+
+
 def test_a_list_of_carried_runs_goes_by_cost_and_its_last_number_repeats(corpus, tmp_path):
     axes = {"optimizer": "adamw", "heads": [16, 4, 12, 8], "seed": [0, 1]}
     search = {"max_runs": 7, "carried_runs": [5, 3], "lr_alone": False}

@@ -78,7 +78,7 @@ class Run:
         return row | self.point | tuning | summary | timing(outcome) | {"run": self.folder.name}
 
 
-Ladder = list[list[Run]]  # points from cheap to dear, each with its seeds
+Ladder = list[list[Run]]  # points in the order of their turn, each with its seeds
 
 
 def ladders(sweep: Sweep, runs: list[Run]) -> list[Ladder]:
@@ -88,7 +88,21 @@ def ladders(sweep: Sweep, runs: list[Run]) -> list[Ladder]:
     for run in runs:
         rest = {column: value for column, value in run.point.items() if column not in steps}
         found[to_json(rest)][run.plan.summary()["pfh"], run.plan.recipe.heads].append(run)
-    return [[points[key] for key in sorted(points)] for points in found.values()]
+    by_cost = [[points[key] for key in sorted(points)] for points in found.values()]
+    return _shared_first(sweep, by_cost) if sweep.tune else by_cost
+
+
+def _shared_first(sweep: Sweep, by_cost: list[Ladder]) -> list[Ladder]:
+    """What only some ladders have is tuned last, so that it cannot change a search that all of them make alike."""
+
+    def place(seeds: list[Run]) -> tuple[Any, ...]:
+        return seeds[0].plan.recipe.heads, *map(seeds[0].point.get, _BUDGET_AXES)
+
+    def turn(seeds: list[Run]) -> tuple[bool, bool]:
+        return not sweep.is_searched(seeds[0].plan.recipe.heads), place(seeds) not in shared
+
+    shared = set.intersection(*(set(map(place, ladder)) for ladder in by_cost))
+    return [sorted(ladder, key=turn) for ladder in by_cost]
 
 
 def fixed_rates(sweep: Sweep, run: Run) -> list[Run]:

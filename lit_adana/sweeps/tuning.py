@@ -59,7 +59,7 @@ def _coordinate(choice: Range | list[Any], own: Any) -> Coordinate:
 
 @dataclass
 class TunedLadder:
-    """One optimizer's sizes and budgets, cheapest first. Each search starts from the winner of the nearest one."""
+    """One optimizer's sizes and budgets, in turn. Each search starts from the winner of the nearest one."""
 
     sweep: Sweep
     resolver: Resolver

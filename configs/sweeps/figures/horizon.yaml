@@ -29,6 +29,9 @@ scales:
       trainer.val_check_interval: 1.0
       trainer.log_every_n_steps: 500
       checkpoint.keep: 1
-    axes: {heads: 3, trainer.max_steps: [875, 3500, 14000]}
+    axes:
+      - {heads: 3, trainer.max_steps: [875, 3500, 14000]}
+      # Every multiplier is read off AdamW's curve, which bends too much for points a factor of 4 apart.
+      - {optimizer: adamw, heads: 3, trainer.max_steps: [1750, 7000, 28000]}
   paper:
     axes: {heads: 6, tokens_per_param: [20, 80, 320]}
