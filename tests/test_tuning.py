@@ -176,3 +176,13 @@ def test_a_real_tuned_sweep_is_killed_and_restarted_and_ends_on_the_same_table(c
     killed, unbroken = (pd.read_csv(tmp_path / name / "out/results.csv") for name in ("killed", "unbroken"))
     assert (killed.pop("hours") > 0).all()
     pd.testing.assert_frame_equal(killed, unbroken.drop(columns="hours"), check_exact=True)
+
+
+@pytest.mark.parametrize("fall", [1, 1.4, 2])
+def test_five_carried_runs_follow_a_falling_learning_rate_and_still_try_the_first_setting(fall):
+    def loss(setting):
+        return 0.03 * math.log(setting["lr"] * fall / 2**-7) ** 2 + 0.01 * (setting["decay"] == "constant")
+
+    space, start = {name: SPACE[name] for name in ("lr", "decay", "omega")}, DEFAULTS | {"lr": 2**-7}
+    found = descend(lambda settings: list(map(loss, settings)), space, start, 5, lower_lr_first=True)
+    assert found.best == {"lr": pytest.approx(2**-7 / fall, rel=0.02), "decay": "log-time", "omega": 4}

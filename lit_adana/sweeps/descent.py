@@ -18,7 +18,8 @@ Setting = dict[str, Any]
 _Levels = tuple[int, ...]
 
 _LR_LEVELS_PER_OCTAVE = 4
-_LR_RUNS_AT_THE_END = 2  # the other settings move the best learning rate
+# The other settings move the best learning rate, so it gets some last runs, unless that leaves them too few.
+_LR_RUNS_AT_THE_END, _RUNS_FOR_EACH_OF_THOSE = 2, 8
 
 
 @dataclass(frozen=True)
@@ -52,20 +53,24 @@ def descend(
     budget: int,
     *,
     spend_all: bool = True,
+    lower_lr_first: bool = False,
 ) -> Tuned:
     """The best setting found in `budget` runs. The first coordinate of `space` is the learning rate.
 
     `evaluate` gives the losses of several settings, which it may run side by side. With `spend_all`,
     runs left over after convergence try further levels and pairs of moves, so that every optimizer
     gets the same number. Without it, the search ends after its strides of 2 and √2 in the learning rate.
+    `lower_lr_first` saves a run where the best learning rate is expected below that of `start`.
     """
+    kept_for_lr = min(_LR_RUNS_AT_THE_END, budget // _RUNS_FOR_EACH_OF_THOSE)
     search = _Search(evaluate, space, budget)
     search.try_out([tuple(space[name].nearest(start[name]) for name in space)])
     for round_number in itertools.count() if spend_all else range(2):
         before = len(search.losses)
         for axis, coordinate in enumerate(space.values()):
-            search.limit = budget - (_LR_RUNS_AT_THE_END if axis and round_number == 0 else 0)
-            search.improve(axis, max(coordinate.stride >> round_number, 1))
+            search.limit = budget - (kept_for_lr if axis and round_number == 0 else 0)
+            direction = -1 if lower_lr_first and axis == 0 else 1
+            search.improve(axis, direction * max(coordinate.stride >> round_number, 1))
         search.limit = budget
         settled = len(search.losses) == before and all(c.stride >> round_number <= 1 for c in space.values())
         if len(search.losses) >= budget or (settled and not search.explore()):
@@ -111,7 +116,7 @@ class _Search:
             self.try_out(self.line(axis))
             return
         while axis == 0 and math.isinf(self.losses[self.best]):  # all has diverged, so only a lower lr can help
-            if not self.try_out([self.moved(min(self.losses), 0, -2 * stride)]):
+            if not self.try_out([self.moved(min(self.losses), 0, -2 * abs(stride))]):
                 return
         start = self.best
         for step in (stride, -stride):

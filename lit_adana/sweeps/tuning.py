@@ -96,7 +96,8 @@ class TunedLadder:
             start = self._nearest(run, stage) or own
             if stage == FINAL:
                 budget = self.sweep.tuning_runs(earlier_searches)
-                found = descend(self._evaluator(run, SEARCH), space, start, budget)
+                # The best learning rate falls as models and budgets grow.
+                found = descend(self._evaluator(run, SEARCH), space, start, budget, lower_lr_first=earlier_searches > 0)
             else:
                 evaluate = self._evaluator(run, SEARCH_LR_ALONE)
                 found = descend(evaluate, {"lr": space["lr"]}, start, LR_ALONE_RUNS, spend_all=False)

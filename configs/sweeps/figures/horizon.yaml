@@ -14,7 +14,7 @@ tune:
   beta2: [0.9, 0.95, 0.99, 0.999]
   alpha_scale: [0.5, 1, 2, 4]
   warmup_fraction: [0.01, 0.05, 0.15, 0.4]
-search: {max_runs: 24, carried_runs: [16, 8], lr_alone: false}
+search: {max_runs: 24, carried_runs: [10, 5], lr_alone: false}
 scales:
   smoke:
     axes: {optimizer: [adamw, muon, soap-dana], heads: 2, seed: [0, 1], trainer.max_steps: [60, 120]}
