@@ -31,7 +31,7 @@ from lit_adana.errors import InputError
 from lit_adana.models import Transformer
 from lit_adana.run_folder.checkpoints import list_checkpoints
 from lit_adana.storage import locked
-from lit_adana.training import load_model
+from lit_adana.training import load_model, stopwatch
 
 ACCUMULATING = {"data.micro_batch_size": 2, "checkpoint.every_n_steps": 2}
 
@@ -67,6 +67,17 @@ def test_a_signal_inside_an_accumulation_saves_at_the_steps_end(corpus, unbroken
         assert (result(tmp_path)["status"], result(tmp_path)["steps"]) == ("interrupted", step)
     assert fit(corpus, tmp_path, settings) == 0
     assert_same_run(tmp_path, unbroken)
+
+
+@pytest.mark.parametrize(("later_device", "seconds_a_step"), [("H100", (1 + 3) / 2), ("A100", 3)])
+def test_the_hours_of_a_resumed_run_are_those_of_one_hardware(
+    corpus, tmp_path, monkeypatch, later_device, seconds_a_step
+):
+    for device, pace, settings in [("H100", 1, signal_at(4)), (later_device, 3, {})]:
+        monkeypatch.setattr(stopwatch, "device_name", lambda _, device=device: device)
+        monkeypatch.setattr(stopwatch, "_now", lambda trainer, pace=pace: pace * trainer.global_step)
+        fit(corpus, tmp_path, settings)
+    assert result(tmp_path)["hours"] == pytest.approx(8 * seconds_a_step / 3600)
 
 
 def test_a_signal_to_the_loader_workers_too(corpus, tmp_path):

@@ -6,18 +6,25 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback, Trainer
 
+from lit_adana.run_folder.results import device_name
+
 _COMPILING_STEPS = 2  # SOAP makes its first real update in the second
 
 
 class Stopwatch(Callback):
     """Leaves out validation, checkpoints, and the first steps of each process, which compile.
 
-    Steps that were not timed count at the mean of those that were.
+    Steps that were not timed count at the mean of those that were. So do those made on other
+    hardware, since the result names only the last.
     """
 
     def __init__(self) -> None:
         self._seconds, self._timed_steps, self._steps_here = 0.0, 0, 0
         self._started: float | None = None
+        self._hardware = ""
+
+    def setup(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+        self._hardware = f"{trainer.world_size} x {device_name(trainer.strategy.root_device)}"
 
     def hours(self, steps: int) -> float | None:
         return self._seconds / self._timed_steps * steps / 3600 if self._timed_steps else None
@@ -40,10 +47,11 @@ class Stopwatch(Callback):
         self.pause(trainer)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"seconds": self._seconds, "timed_steps": self._timed_steps}
+        return {"seconds": self._seconds, "timed_steps": self._timed_steps, "hardware": self._hardware}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._seconds, self._timed_steps = state_dict["seconds"], state_dict["timed_steps"]
+        if state_dict.get("hardware", self._hardware) == self._hardware:
+            self._seconds, self._timed_steps = state_dict["seconds"], state_dict["timed_steps"]
 
 
 def _now(trainer: Trainer) -> float:
