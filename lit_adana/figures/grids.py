@@ -14,7 +14,7 @@ from lit_adana.reports import plots
 from lit_adana.reports.style import PALETTE, legend_above, literal, panels, plain_numbers, series_styles, short_counts
 
 _NOT_FOR_A_TABLE = ["series", "context", "recipe", "losses", "seed_labels", "searched", "by_rate", "edges"]
-_NOT_FOR_A_TABLE += ["hours_margin", "timed_on"]
+_NOT_FOR_A_TABLE += ["hours_margin", "timed_on"]  # only runs with hours have these
 
 
 def instability(results: Results) -> Drawing:
@@ -44,7 +44,7 @@ def instability(results: Results) -> Drawing:
 
 
 def _cell_rows(cells: pd.DataFrame) -> list[dict[str, Any]]:
-    return cells.drop(columns=_NOT_FOR_A_TABLE).to_dict("records")
+    return cells.drop(columns=_NOT_FOR_A_TABLE, errors="ignore").to_dict("records")
 
 
 def _heat_map(panel: Any, cells: pd.DataFrame, across: str, up: str, title: str, scale: pd.Series) -> None:
