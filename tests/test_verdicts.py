@@ -125,6 +125,18 @@ def test_an_untuned_baseline_gives_no_number_unless_the_user_insists(judge):
     assert (points["multiplier"] > 1).all() and "not tuned equally" in said
 
 
+@pytest.mark.parametrize(
+    ("shared", "extra", "warned"), [((5, 5, 2), 2, False), ((5, 5, 2), 1, True), ((2, 2, 2), 2, True)]
+)
+def test_the_baselines_extra_budgets_do_not_make_equal_tuning_look_unequal(judge, shared, extra, warned):
+    def searches(optimizer, trials):
+        return [run(optimizer, SIZES[0], ratio, lr=lr) for ratio, count in trials for lr in RATES[:count]]
+
+    rows = searches("new", zip((5, 20, 80), (5, 5, 2), strict=True))
+    rows += searches("adamw", [*zip((5, 20, 80), shared, strict=True), (10, extra), (40, extra), (160, extra)])
+    assert ("not tuned equally" in judge(rows)[1]) == warned
+
+
 @pytest.mark.parametrize("side", BOTH)
 @pytest.mark.parametrize("hole", [{"val_loss": math.nan}, {"status": "crashed"}])
 def test_a_hole_at_the_best_learning_rate_gives_no_number(judge, side, hole):

@@ -69,11 +69,20 @@ def warn_of_tuning(points: list[Point], remarks: Remarks) -> None:
     holes = [point for point in points if point["hole"] > 0]
     remarks.warn_at("A learning rate next to the best one has no loss", holes, " (lr {hole:g})")
 
-    if baseline := [point["trials"] for point in points if point["baseline"]]:
+    if baseline := [point for point in points if point["baseline"]]:
         for series, own in _by_series([point for point in points if not point["baseline"]]).items():
-            ours, theirs = median(point["trials"] for point in own), median(baseline)
-            if max(ours, theirs) >= _UNEQUAL * min(ours, theirs):
+            ours, theirs = (median(point["trials"] for point in side) for side in (own, baseline))
+            if max(ours, theirs) >= _UNEQUAL * min(ours, theirs) and not _tuned_alike(own, baseline):
                 remarks.warn(
                     "The two sides were not tuned equally, which favours the one with more trials",
                     f"{series} had {ours:g} at a typical size, and the baseline {theirs:g}",
                 )
+
+
+def _tuned_alike(own: list[Point], baseline: list[Point]) -> bool:
+    """Equal searches at each shared size and budget, and like ones where the baseline alone has runs."""
+    ours, theirs = (
+        {(point["total_params"], point["tokens"], point["trials"]) for point in side} for side in (own, baseline)
+    )
+    trials = {point["trials"] for point in own}
+    return ours <= theirs and all(min(trials) <= point["trials"] <= max(trials) for point in baseline)
