@@ -45,7 +45,7 @@ figures: $(INSTALLED) ## Make every figure below
 	$(BIN)/python -m lit_adana figure all $(FIGURE_FLAGS)
 
 fig-scaling: ## Loss and compute multiplier against compute (216 runs; two to three hours)
-fig-horizon: ## The token multiplier against the budget, fully tuned (360 runs; three to four hours)
+fig-horizon: ## The token multiplier against the budget, fully tuned (360 runs; about four hours)
 fig-loss-curves: ## Validation curves at all sizes (the runs of fig-scaling)
 fig-fits: ## Single against broken loss laws, residuals by compute formula (the runs of fig-scaling)
 fig-lr-laws: ## Learning-rate laws, their bands and the curvature (the runs of fig-scaling)
