@@ -29,6 +29,7 @@ from lit_adana.data.datamodule import TokenData
 from lit_adana.data.prepare import prepare
 from lit_adana.errors import InputError
 from lit_adana.models import Transformer
+from lit_adana.run_folder import results
 from lit_adana.run_folder.checkpoints import list_checkpoints
 from lit_adana.storage import locked
 from lit_adana.training import load_model, stopwatch
@@ -78,6 +79,16 @@ def test_the_hours_of_a_resumed_run_are_those_of_one_hardware(
         monkeypatch.setattr(stopwatch, "_now", lambda trainer, pace=pace: pace * trainer.global_step)
         fit(corpus, tmp_path, settings)
     assert result(tmp_path)["hours"] == pytest.approx(8 * seconds_a_step / 3600)
+
+
+def test_processors_of_one_name_and_two_generations_are_different_hardware(tmp_path, monkeypatch):
+    monkeypatch.setattr(results, "_CPU_INFO", tmp_path / "cpuinfo")
+    names = [results.device_name(torch.device("cpu"))]
+    for core in ("cpu family\t: 23\nmodel\t\t: 1", "cpu family\t: 25\nmodel\t\t: 1", "CPU part\t: 0xd0c"):
+        (tmp_path / "cpuinfo").write_text(f"processor\t: 0\n{core}\nmodel name\t: Virtual\n\n" * 2)
+        names.append(results.device_name(torch.device("cpu")))
+    assert len(set(names)) == 4
+    assert ", family 25, model 1, " in names[2] and ", part 0xd0c, " in names[3]
 
 
 def test_a_signal_to_the_loader_workers_too(corpus, tmp_path):

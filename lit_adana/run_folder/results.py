@@ -2,6 +2,7 @@
 
 import json
 import platform
+import re
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from lit_adana.planning.recipe import Plan
 from lit_adana.storage import read_json, to_json, write_json
 
 RESULT = "result.json"
+_CPU_INFO = Path("/proc/cpuinfo")
 
 
 def run_settings(plan: Plan, data: Any, precision: str) -> dict[str, Any]:
@@ -39,7 +41,18 @@ def device_name(device: torch.device) -> str:
     if device.type != "cpu":
         return f"{device.type} ({platform.machine()})"
     model, threads = torch.cpu.get_capabilities().get("cpu_name", platform.machine()), torch.get_num_threads()
-    return f"cpu ({model}, {torch.backends.cpu.get_cpu_capability()}, {threads} thread{'s' * (threads > 1)})"
+    traits = [model, *_cpu_generation(), torch.backends.cpu.get_cpu_capability()]
+    return f"cpu ({', '.join(traits)}, {threads} thread{'s' * (threads > 1)})"
+
+
+def _cpu_generation() -> list[str]:
+    """A virtual machine may give one name, such as "AMD EPYC", to processors that differ twofold in speed."""
+    try:
+        described = _CPU_INFO.read_text(errors="replace")
+    except OSError:
+        return []
+    fields = dict(re.findall(r"^(cpu family|model|CPU part)\s*: (\w+)$", described, re.MULTILINE))
+    return [f"{name.split()[-1]} {value}" for name, value in fields.items()]
 
 
 def timing(result: dict[str, Any]) -> dict[str, Any]:
