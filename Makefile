@@ -53,7 +53,7 @@ fig-instability: ## Log-AdamW, Log-NAdamW and ADana without its gradient term (4
 fig-kappa: ## The multiplier for each kappa (154 runs)
 fig-damping: ## The best alpha_scale against horizon, batch and size (36 runs)
 fig-batch: ## Ladders at larger batches (108 runs)
-fig-ablation: ## ADana's ablations and AdEMAMix (108 runs)
+fig-ablation: ## ADana's ablations and AdEMAMix (162 runs; about an hour)
 fig-weight-decay: ## Omega against lr, constant and log-time decay (80 runs)
 fig-clipsnr: ## Loss over kappa and clipsnr (60 runs)
 fig-qwen3: ## The Qwen3 ladder (36 runs)

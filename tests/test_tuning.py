@@ -107,6 +107,21 @@ def test_equal_budgets_carried_settings_fresh_seeds_and_both_multipliers(corpus,
     assert (tmp_path / "again/results.csv").read_text() == (tmp_path / "out/results.csv").read_text()
 
 
+def test_the_learning_rate_alone_gets_equal_budgets_and_fresh_seeds(corpus, tmp_path):
+    axes = [{"optimizer": "adamw", "omega": 2}, {"optimizer": "adana", "omega": 1}]
+    axes = [own | {"heads": [4, 8], "seed": [0, 1]} for own in axes]
+    search = {"start": 2**-6, "max_runs": 6, "carried_runs": 3}
+    sweep, backend = make_sweep(settings_for(corpus, tmp_path, axes=axes, tune="lr", search=search)), Planted()
+    assert run_sweep(sweep, backend) == 0
+    assert [sum(line["runs"][end] for line in dry_run(sweep)) for end in (0, 1)] == [len(backend.runs)] * 2
+    table = pd.read_csv(tmp_path / "out/results.csv")
+    assert table.groupby(["stage", "heads", "optimizer"]).size().tolist() == [2, 2, 2, 2, 6, 6, 3, 3]
+    final = table[table["stage"] == "final"]
+    assert set(final["lr"]) == {0.007812} and set(final["seed"]) == {0, 1}
+    assert set(zip(table["optimizer"], table["omega"], strict=True)) == {("adamw", 2), ("adana", 1)}
+    assert main(["report", str(tmp_path / "out"), f"--out={tmp_path / 'report'}"]) == 0
+
+
 def test_sizes_of_the_baseline_alone_change_no_search_that_the_optimizers_share(corpus, tmp_path):
     shared = {"optimizer": ["adamw", "adana"], "heads": [4, 12], "seed": [0, 1]}
     axes = [shared, {"optimizer": "adamw", "heads": [2, 8], "seed": [0, 1]}]

@@ -31,7 +31,7 @@ def _untuned(sweep: Sweep, seeds: list[Run]) -> tuple[str, list[int]]:
 
 def _tuned(sweep: Sweep, resolver: Resolver, seeds: list[Run], earlier_searches: int) -> tuple[str, list[int]]:
     """The runs of lr alone are often those of the full search too, which the fewest allows for."""
-    lr_alone = sweep.search.lr_alone
+    lr_alone = sweep.searches_lr_alone_too
     if not sweep.is_searched(seeds[0].plan.recipe.heads):
         return "law of the smaller sizes, with their settings", [len(seeds), len(seeds) * (1 + lr_alone)]
     if not earlier_searches:

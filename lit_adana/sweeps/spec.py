@@ -73,7 +73,7 @@ class Sweep:
     set: dict[str, Any] = field(default_factory=dict)
     lr: Any = "search"  # or auto, a number, a list of numbers, or the path of an lr_laws.json
     search: Search = field(default_factory=Search)
-    tune: dict[str, Any] = field(default_factory=dict)  # {name: candidates or range}
+    tune: dict[str, Any] | str = field(default_factory=dict)  # {name: candidates or range}, or lr
     store: str = "runs/store"
     workers: int | None = None
     devices: dict[int, int] = field(default_factory=dict)  # {heads: devices on each node from that size on}
@@ -100,19 +100,30 @@ class Sweep:
             self._check_tune()
 
     def _check_tune(self) -> None:
-        if not isinstance(self.tune, dict):
-            raise InputError("`tune` must give each setting its candidates or its range, as in `omega: [1, 2, 4, 8]`.")
+        if not isinstance(self.tune, dict) and self.tune != "lr":
+            raise InputError(
+                "`tune` must give each setting its candidates or its range, as in `omega: [1, 2, 4, 8]`, "
+                "or be `lr` for the learning rate alone."
+            )
         if isinstance(self.lr, str) and self.lr != "search":
             raise InputError(f"`tune` searches the learning rate too, so `lr` must be search or a list, not {self.lr}.")
         axes = {key_of(column) for point in self.points() for column in point}
-        keys = [key_of(column_of(name)) for name in self.tune]
-        for name, key in zip(self.tune, keys, strict=True):
+        keys = [key_of(column_of(name)) for name in self._choices]
+        for name, key in zip(self._choices, keys, strict=True):
             if key in axes or keys.count(key) > 1:
                 raise InputError(f"tune: {name} is also an axis, or is given twice. Keep one.")
             if key in ("seed_everything", "model.optimizer") or key.startswith(("data.path", "data.val_tokens")):
                 raise InputError(f"tune: {name} is not a setting of which the best can be taken. Make it an axis.")
         if not all(self.tuned.values()):
             raise InputError("`tune` must give each setting one or more candidates.")
+
+    @property
+    def _choices(self) -> dict[str, Any]:
+        return self.tune if isinstance(self.tune, dict) else {}
+
+    @property
+    def searches_lr_alone_too(self) -> bool:
+        return self.search.lr_alone and bool(self._choices)
 
     @property
     def tuned(self) -> dict[str, Range | list[Any]]:
@@ -122,7 +133,7 @@ class Sweep:
             column_of(name): _section(Range, {spellings.get(end, end): value for end, value in choice.items()})
             if isinstance(choice, dict)
             else listed(choice)
-            for name, choice in self.tune.items()
+            for name, choice in self._choices.items()
         }
 
     @cached_property

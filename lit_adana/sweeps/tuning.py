@@ -87,7 +87,7 @@ class TunedLadder:
         return failures
 
     def _winners_at(self, run: Run) -> dict[str, Setting | None]:
-        search, stages = self.sweep.search, [FINAL_LR_ALONE] * self.sweep.search.lr_alone + [FINAL]
+        search, stages = self.sweep.search, [FINAL_LR_ALONE] * self.sweep.searches_lr_alone_too + [FINAL]
         if not self.sweep.is_searched(run.plan.recipe.heads):
             return {stage: self._by_law(run, stage) for stage in stages}
         space, own = tuning_space(self.sweep, self.resolver, run), {"lr": search.start} | run.tunable
