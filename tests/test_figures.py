@@ -1,3 +1,4 @@
+import itertools
 import re
 
 import pandas as pd
@@ -75,6 +76,16 @@ def test_the_tuned_multipliers_in_the_manual_and_the_readme_follow_from_the_comm
             assert headline.endswith(f"| {measured[0]} | {measured[-1]} |")
 
 
+def test_the_intervals_at_one_budget_stand_side_by_side_and_are_drawn_whole():
+    figure = ladders.horizon(Results(read_table(ROOT / "docs/results/horizon.csv")[0], ROOT)).figure
+    figure.draw_without_rendering()
+    for panel in figure.axes[1:]:
+        bars = [bar.get_transform().transform(bar.get_segments()[-1]) for bar in panel.collections]
+        across = sorted(bar[0, 0] for bar in bars)
+        assert len(bars) > 3 and min(b - a for a, b in itertools.pairwise(across)) > 3
+        assert all(panel.bbox.contains(*end) for bar in bars for end in bar)
+
+
 TRAINED = [name for name, target in FIGURES.items() if target.experiment]
 RUN = {"optimizer": "adana", "ladder": "enoki", "heads": 6, "lr": 1e-3, "val_loss": 3.5}
 
@@ -113,6 +124,13 @@ def test_a_figure_does_not_merge_runs_that_differ(name, other, reason, tmp_path,
     run = {"kappa": 0.85, "clipsnr": 2, "omega": 4, "batch_size": 32, "steps": 100}
     assert redraw(name, [run, run | other], tmp_path) == 2
     assert reason in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("rival", [{"optimizer": "adamw", "heads": 8}, {"batch_size": 64}])
+def test_a_recipe_without_a_multiplier_still_shows_its_losses(rival, tmp_path):
+    runs = [{"optimizer": "adamw", "batch_size": 32}, {"batch_size": 32} | rival]
+    assert redraw("scaling", runs, tmp_path) == 0
+    assert sorted(pd.read_csv(tmp_path / "scaling.csv")["val_loss"]) == [3.5, 3.5]
 
 
 def test_a_heat_map_averages_seeds_and_tells_failed_cells_from_absent_ones(tmp_path):

@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.colors import to_hex
+from matplotlib.transforms import ScaledTranslation
 
 from lit_adana.analysis.runs import groups
 from lit_adana.reports.findings import Findings
@@ -11,6 +13,7 @@ from lit_adana.reports.style import literal, plain_numbers, series_styles, short
 
 LOSS = "validation loss (nats a token)"
 SIZE = "non-embedding parameters"
+_BAR_GAP, _BARS_WIDTH = 4.0, 24.0  # in points: between the bars of two series, and at most for all of them
 
 
 def cost_label(findings: Findings) -> str:
@@ -58,11 +61,11 @@ def losses(axes: Any, findings: Findings, context: str, form: str | None = None)
 
 
 def intervals(axes: Any, points: pd.DataFrame, across: str, colour: str, kind: str = "") -> None:
-    """The multipliers' bars. Those of one size overlap, so each has its ends marked."""
+    """The multipliers' bars. One that leaves the axes lacks the mark at that end."""
     ends = points[[f"{kind}low", f"{kind}high"]]
     if ends.notna().any(axis=None):
         axes.vlines(points[across], *ends.to_numpy().T, color=colour, alpha=0.45, linewidth=1)
-        axes.plot(points[across], ends, "_", color=colour, markersize=7)
+        axes.plot(points[across], ends, "_", color=colour, markersize=4)
 
 
 def multipliers(axes: Any, findings: Findings, context: str) -> None:
@@ -95,6 +98,10 @@ def _multiplier_lines(
     axes: Any, findings: Findings, lines: list[tuple[pd.DataFrame, dict[str, Any]]], across: str, kind: str
 ) -> None:
     """Hollow markers are extrapolated, and bars are 95% intervals over seeds."""
+    if not any(points[f"{kind}multiplier"].notna().any() for points, _ in lines):
+        axes.text(0.5, 0.5, "No multiplier can be given here", ha="center", transform=axes.transAxes)
+        axes.set_axis_off()
+        return
     for points, style in lines:
         axes.plot(points[across], points[f"{kind}multiplier"], **style)
         if len(beyond := points[points[f"{kind}extrapolated"]]):
@@ -107,7 +114,20 @@ def _multiplier_lines(
     for points, style in lines:
         intervals(axes, points, across, style["color"], kind)
     shown = axes.get_ylim()  # one wide interval must not flatten the rest
-    axes.set_ylim(max(shown[0], low - (high - low) / 2), min(shown[1], high + (high - low) / 2))
+    axes.set_ylim(max(shown[0], low - 1.5 * (high - low)), min(shown[1], high + 1.5 * (high - low)))
+    if axes.collections:
+        _set_side_by_side(axes, list(dict.fromkeys(style["color"] for _, style in lines)))
+
+
+def _set_side_by_side(axes: Any, colours: list[str]) -> None:
+    """Shifts what is drawn in each colour by a few points, so that bars at one cost do not hide each other."""
+    axes.set_xmargin(0.08)
+    gap = min(_BAR_GAP, _BARS_WIDTH / len(colours))
+    places = {to_hex(colour): (index - (len(colours) - 1) / 2) * gap for index, colour in enumerate(colours)}
+    for artist in (*axes.lines, *axes.collections):
+        if artist.get_transform() == axes.transData:  # the line at 1 stays
+            inches = places[to_hex(artist.get_color())] / 72
+            artist.set_transform(axes.transData + ScaledTranslation(inches, 0, axes.figure.dpi_scale_trans))
 
 
 def losses_by_tokens(axes: Any, findings: Findings, recipe: str) -> None:
