@@ -221,6 +221,25 @@ def test_times_from_different_hardware_give_no_multiplier_by_the_clock(judge, el
     assert "hardware" not in said
 
 
+@pytest.mark.parametrize("compute", ["chinchilla", "time"])
+def test_seeds_that_were_added_on_other_hardware_count_for_the_loss_but_not_for_the_clock(judge, compute):
+    def timed(row, hardware, slowness):
+        return row | {"hours": row["params"] * row["tokens"] * slowness / 1e15, "hardware": hardware}
+
+    def rows(seed):
+        return [
+            run(name, size, ratio, gain=1.2 if name == "new" else 1, seed=seed)
+            for name, size, ratio in itertools.product(BOTH, SIZES, (10, 20))
+        ]
+
+    shared = [timed(row, "H100", 1.1 if row["optimizer"] == "new" else 1) for seed in (0, 1) for row in rows(seed)]
+    added = [timed(row, "A100", 9) for seed in (2, 3, 4) for row in rows(seed) if row["optimizer"] == "new"]
+    (expected, _), (points, said) = judge(shared, compute), judge(shared + added, compute)
+    assert set(points["seeds"]) == {5} and "only the times from this one count: h100" in said
+    assert points["time_multiplier"].tolist() == pytest.approx((points["token_multiplier"] / 1.1).tolist())
+    assert points["multiplier"].tolist() == pytest.approx(expected["multiplier"].tolist())
+
+
 def test_compute_time_refuses_a_ladder_whose_sizes_had_different_numbers_of_devices(judge):
     rows = [row | {"hours": row["params"], "hardware": f"{row['params'] // SIZES[0]} x H100"} for row in ladder(*BOTH)]
     points, said = judge(rows, "time")

@@ -3,11 +3,12 @@
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from statistics import fmean, stdev
+from statistics import fmean
 from typing import Any
 
 import numpy as np
-from scipy import special
+
+from lit_adana.analysis.timing import mean_time
 
 Run = dict[str, Any]
 _Trials = dict[tuple[Any, ...], list[Run]]  # by the learning rate and the other tuned settings
@@ -21,7 +22,7 @@ def best_of(runs: list[Run], tuned: Sequence[str] = ()) -> Run:
 
     - `losses`, `seed_labels` (None without them), their mean `val_loss`, and the counts `seeds` and `failed`.
     - `hours`, their mean, and `hours_margin`, the half-width of its 95% interval in ln(hours), or 0 without repeats.
-      `timed_on` is the set of their `hardware`.
+      `timed_on` has the runs' hours by their `hardware`, in lower case.
     - `trials`, the settings that gave a loss, and `searched`, the names of those that varied.
     - `by_rate`, the loss at each learning rate with the winner's other settings, and its length `rates`.
     - `edges`, the settings whose best value is the lowest or the highest tried, and `at_edge` for the lr.
@@ -42,13 +43,12 @@ def best_of(runs: list[Run], tuned: Sequence[str] = ()) -> Run:
 
     point = {name: value for name, value in min(measured, key=_seed_order).items() if name != "seed"}
     point |= _losses(measured) | {"unconfirmed": not final and point.get("stage") in (SEARCH, SEARCH_LR_ALONE)}
-    for name in {"hours", "given_pfh"} & point.keys():
-        values = [run[name] for run in _finished(measured) if _value(run, name) is not None]
-        point[name] = fmean(values) if values else math.nan
-        if name == "hours":
-            point["hours_margin"] = _relative_margin(values)
-            timed = (run for run in _finished(measured) if _value(run, name) is not None)
-            point["timed_on"] = frozenset(filter(None, (_value(run, "hardware") for run in timed)))
+    if "given_pfh" in point:
+        values = [run["given_pfh"] for run in _finished(measured) if _value(run, "given_pfh") is not None]
+        point["given_pfh"] = fmean(values) if values else math.nan
+    if "hours" in point:
+        timed = [run for run in _finished(measured) if _value(run, "hours") is not None]
+        point |= mean_time([(_value(run, "hardware"), run["hours"]) for run in timed])
     tried = {name: {key[axis] for key in [*trials, best]} for axis, name in enumerate(names)}
     by_rate = dict(sorted((key[0], loss) for key, loss in scores.items() if key[1:] == best[1:] and key[0]))
     edges = [name for name, value in zip(names, best, strict=True) if _is_at_edge(value, tried[name])]
@@ -68,12 +68,6 @@ def best_of(runs: list[Run], tuned: Sequence[str] = ()) -> Run:
 def _value(run: Run, name: str) -> Any:
     value = run.get(name)
     return value if value == value else None
-
-
-def _relative_margin(values: list[float]) -> float:
-    if len(values) < 2 or min(values) <= 0:
-        return 0.0
-    return special.stdtrit(len(values) - 1, 0.975) * stdev(values) / fmean(values) / math.sqrt(len(values))
 
 
 def _seed_order(run: Run) -> tuple[int, str]:

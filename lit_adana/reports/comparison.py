@@ -155,7 +155,7 @@ def _read(point: Point, curve: list[Point], across: str, options: Options, missi
 
 
 def _timed_alike(points: list[Point]) -> bool:
-    return len({name.casefold() for point in points for name in point.get("timed_on", ())}) <= 1
+    return len({name for point in points for name in point.get("timed_on", ())}) <= 1
 
 
 def _remark(rows: list[Point], recipes: dict[str, list[Point]], remarks: Remarks) -> None:

@@ -8,6 +8,7 @@ import pandas as pd
 from lit_adana.analysis import runs
 from lit_adana.analysis.budgets import ladder_budgets
 from lit_adana.analysis.compute import FORMULAS, petaflop_hours
+from lit_adana.analysis.timing import mean_time, shared_hardware
 from lit_adana.errors import InputError, check_choice
 from lit_adana.reports.remarks import Point, Remarks
 
@@ -33,7 +34,7 @@ def formula_compute(table: pd.DataFrame, formula: str) -> pd.Series:
 def measured_points(table: pd.DataFrame, baseline: str, cost: str, remarks: Remarks) -> list[Point]:
     """Cheapest first. `cost` is what the multipliers compare. With several ladders, `context` names each."""
     check_choice("way to count compute", cost, COSTS)
-    points = _with_ladders(runs.tuned_points(table), baseline)
+    points = _with_ladders(_timed_on_shared_hardware(runs.tuned_points(table), remarks), baseline)
     points["pfh"] = formula_compute(points, cost if cost in FORMULAS else "chinchilla")
     column = {"given": "given_pfh", "time": "hours"}.get(cost, "pfh")
     if column not in points or points[column].isna().all():
@@ -59,6 +60,16 @@ def measured_points(table: pd.DataFrame, baseline: str, cost: str, remarks: Rema
         raise InputError(f"The table has no result to report. {' '.join(remarks.warnings)}")
     _mark_outliers(found)
     return found
+
+
+def _timed_on_shared_hardware(points: pd.DataFrame, remarks: Remarks) -> pd.DataFrame:
+    """Seeds that were added on another machine count for the loss, and need not cost the table its times."""
+    hardware = shared_hardware(points.loc[~points["unconfirmed"], "timed_on"]) if "timed_on" in points else None
+    if hardware is None:
+        return points
+    remarks.warn("The runs were timed on several kinds of hardware, and only the times from this one count", hardware)
+    times = [mean_time([(hardware, hours) for hours in timed.get(hardware, [])]) for timed in points["timed_on"]]
+    return points.assign(**pd.DataFrame(times, points.index))
 
 
 def _with_ladders(points: pd.DataFrame, baseline: str) -> pd.DataFrame:
