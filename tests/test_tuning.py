@@ -122,6 +122,25 @@ def test_the_learning_rate_alone_gets_equal_budgets_and_fresh_seeds(corpus, tmp_
     assert main(["report", str(tmp_path / "out"), f"--out={tmp_path / 'report'}"]) == 0
 
 
+@pytest.mark.parametrize("harm", [0, 2, math.inf])
+def test_a_carried_setting_that_breaks_a_larger_run_gives_way_to_the_optimizers_own(corpus, tmp_path, harm):
+    class Unstable(Planted):
+        def outcome(self, run):
+            found = super().outcome(run)
+            if run.plan.recipe.heads == 8 and run.settings.get("optimizer_args.betas", [0, 0.999])[1] < 0.999:
+                found["val_loss"] += harm
+            return found if math.isfinite(found["val_loss"]) else {"status": "diverged", "val_loss": None}
+
+    axes, search = {"optimizer": "adamw", "heads": [4, 8], "seed": [0, 1]}, {"max_runs": 12, "carried_runs": 3}
+    tune = {"omega": [1, 2, 4], "beta2": [0.95, 0.99, 0.999]}
+    settings = settings_for(corpus, tmp_path, axes=axes, tune=tune, search=search | {"lr_alone": False})
+    assert run_sweep(make_sweep(settings), Unstable()) == 0
+    larger = pd.read_csv(tmp_path / "out/results.csv").query("heads == 8")
+    tried = larger.query("stage == 'search'")
+    assert len(tried) == 3 and (0.999 in set(tried["beta2"])) == bool(harm)
+    assert larger.query("stage == 'final'")["beta2"].tolist() == [0.999 if harm else 0.95] * 2
+
+
 def test_sizes_of_the_baseline_alone_change_no_search_that_the_optimizers_share(corpus, tmp_path):
     shared = {"optimizer": ["adamw", "adana"], "heads": [4, 12], "seed": [0, 1]}
     axes = [shared, {"optimizer": "adamw", "heads": [2, 8], "seed": [0, 1]}]

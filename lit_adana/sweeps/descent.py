@@ -46,6 +46,11 @@ class Tuned(NamedTuple):
     runs: int
 
 
+class Fallback(NamedTuple):
+    setting: Setting
+    above_loss: float  # it is tried if the start does worse than this
+
+
 def descend(
     evaluate: Callable[[list[Setting]], list[float]],
     space: Mapping[str, Coordinate],
@@ -54,6 +59,7 @@ def descend(
     *,
     spend_all: bool = True,
     lower_lr_first: bool = False,
+    fallback: Fallback | None = None,
 ) -> Tuned:
     """The best setting found in `budget` runs. The first coordinate of `space` is the learning rate.
 
@@ -64,7 +70,9 @@ def descend(
     """
     kept_for_lr = min(_LR_RUNS_AT_THE_END, budget // _RUNS_FOR_EACH_OF_THOSE)
     search = _Search(evaluate, space, budget)
-    search.try_out([tuple(space[name].nearest(start[name]) for name in space)])
+    search.try_out([search.levels(start)])
+    if fallback and search.losses[search.best] > fallback.above_loss:
+        search.try_out([search.levels(fallback.setting)])
     for round_number in itertools.count() if spend_all else range(2):
         before = len(search.losses)
         for axis, coordinate in enumerate(space.values()):
@@ -92,6 +100,9 @@ class _Search:
 
     def setting(self, levels: _Levels) -> Setting:
         return {name: axis.levels[level] for name, axis, level in zip(self.names, self.axes, levels, strict=True)}
+
+    def levels(self, setting: Setting) -> _Levels:
+        return tuple(axis.nearest(setting[name]) for name, axis in zip(self.names, self.axes, strict=True))
 
     def try_out(self, points: list[_Levels]) -> bool:
         """Run those that are new, as far as the limit allows. False if there was none."""

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ import pandas as pd
 from lit_adana.analysis.lr_law import fit_rate_law
 from lit_adana.analysis.selection import FINAL, FINAL_LR_ALONE, SEARCH, SEARCH_LR_ALONE
 from lit_adana.errors import InputError
-from lit_adana.sweeps.descent import Coordinate, Setting, descend, learning_rates
+from lit_adana.sweeps.descent import Coordinate, Fallback, Setting, descend, learning_rates
 from lit_adana.sweeps.runs import Resolver, Run
 from lit_adana.sweeps.search import CrashedError, rounded
 from lit_adana.sweeps.spec import Range, Sweep, is_number, listed
@@ -57,6 +57,12 @@ def _coordinate(choice: Range | list[Any], own: Any) -> Coordinate:
     return Coordinate(tuple(sorted(distinct) if ordered else distinct), ordered, stride if ordered else 1)
 
 
+class _Winner(NamedTuple):
+    run: Run
+    setting: Setting
+    loss: float
+
+
 @dataclass
 class TunedLadder:
     """One optimizer's sizes and budgets, in turn. Each search starts from the winner of the nearest one."""
@@ -64,7 +70,7 @@ class TunedLadder:
     sweep: Sweep
     resolver: Resolver
     start: Start
-    _winners: dict[str, list[tuple[Run, Setting]]] = field(default_factory=lambda: {FINAL: [], FINAL_LR_ALONE: []})
+    _winners: dict[str, list[_Winner]] = field(default_factory=lambda: {FINAL: [], FINAL_LR_ALONE: []})
 
     def climb(self, ladder: list[list[Run]]) -> list[str]:
         """Returns what could not be run."""
@@ -93,17 +99,23 @@ class TunedLadder:
         space, own = tuning_space(self.sweep, self.resolver, run), {"lr": search.start} | run.tunable
         earlier_searches, winners = len(self._winners[FINAL]), {}
         for stage in stages:
-            start = self._nearest(run, stage) or own
+            nearest = self._nearest(run, stage)
+            start = nearest.setting if nearest else own
             if stage == FINAL:
-                budget = self.sweep.tuning_runs(earlier_searches)
-                # The best learning rate falls as models and budgets grow.
-                found = descend(self._evaluator(run, SEARCH), space, start, budget, lower_lr_first=earlier_searches > 0)
+                found = descend(
+                    self._evaluator(run, SEARCH),
+                    space,
+                    start,
+                    self.sweep.tuning_runs(earlier_searches),
+                    lower_lr_first=earlier_searches > 0,  # the best one falls as models and budgets grow
+                    fallback=nearest and _own_settings_as_fallback(run, nearest),
+                )
             else:
                 evaluate = self._evaluator(run, SEARCH_LR_ALONE)
                 found = descend(evaluate, {"lr": space["lr"]}, start, LR_ALONE_RUNS, spend_all=False)
             winners[stage] = found.best
             if found.best:
-                self._winners[stage].append((run, found.best))
+                self._winners[stage].append(_Winner(run, found.best, found.loss))
         return winners
 
     def _evaluator(self, run: Run, stage: str) -> Callable[[list[Setting]], list[float]]:
@@ -120,19 +132,28 @@ class TunedLadder:
         changes = {column: value for column, value in setting.items() if column != "lr"}
         return self.resolver.varied(run, changes).at(setting["lr"], stage)
 
-    def _nearest(self, run: Run, stage: str) -> Setting | None:
-        def distance(entry: tuple[Run, Setting]) -> float:
-            ours, theirs = run.plan.summary(), entry[0].plan.summary()
-            return sum(abs(math.log(ours[name] / theirs[name])) for name in ("total_params", "tokens"))
-
-        return min(self._winners[stage], key=distance)[1] if self._winners[stage] else None
+    def _nearest(self, run: Run, stage: str) -> _Winner | None:
+        return min(self._winners[stage], key=lambda winner: sum(map(abs, _growth(winner.run, run))), default=None)
 
     def _by_law(self, run: Run, stage: str) -> Setting | None:
         """The settings of the nearest searched size, with the learning rate that the searched sizes point to."""
         rates = {
-            other.plan.shape.non_embedding_params: pd.Series({winner["lr"]: 0.0})
-            for other, winner in self._winners[stage]
-            if other.point | {"heads": 0} == run.point | {"heads": 0}
+            winner.run.plan.shape.non_embedding_params: pd.Series({winner.setting["lr"]: 0.0})
+            for winner in self._winners[stage]
+            if winner.run.point | {"heads": 0} == run.point | {"heads": 0}
         }
         law, nearest = fit_rate_law(rates), self._nearest(run, stage)
-        return nearest | {"lr": rounded(law(run.plan.shape.non_embedding_params))} if law and nearest else None
+        return nearest.setting | {"lr": rounded(law(run.plan.shape.non_embedding_params))} if law and nearest else None
+
+
+def _growth(earlier: Run, later: Run) -> list[float]:
+    """The logarithms of the factors by which the parameters and the tokens grow."""
+    before, after = earlier.plan.summary(), later.plan.summary()
+    return [math.log(after[name] / before[name]) for name in ("total_params", "tokens")]
+
+
+def _own_settings_as_fallback(run: Run, carried: _Winner) -> Fallback | None:
+    """If a winner does worse with more compute, its settings have turned unstable, and a few steps will not mend it."""
+    if min(_growth(carried.run, run)) < 0:
+        return None
+    return Fallback(run.tunable | {"lr": carried.setting["lr"]}, carried.loss)
