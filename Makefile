@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: help quickstart check test test-slow lint bench figures
+.PHONY: help quickstart check test test-slow lint bench figures prose
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "%-20s %s\n", $$1, $$2}' Makefile
@@ -36,6 +36,14 @@ test-slow: $(INSTALLED) ## Run the long checks: kills, packaging, memory, every 
 bench: $(INSTALLED) ## Measure the speed and memory ratios, on a GPU if there is one (half an hour on two cores)
 	$(BIN)/python -m benchmarks $(BENCH)
 
+# The version that was measured. Once Debian drops it, PROSE_PACKAGE=linux-doc-6.1 takes the newest.
+PROSE_PACKAGE ?= linux-doc-6.1=6.1.176-1
+prose: $(INSTALLED) ## Prepare data/prose from the English manual of Linux (downloads 37 MB with Debian 12's apt-get)
+	rm -rf build/prose && mkdir -p build/prose
+	cd build/prose && apt-get download $(PROSE_PACKAGE) && dpkg -x *.deb . && mv usr/share/doc/*/html/_sources texts
+	rm -r build/prose/texts/translations
+	$(BIN)/python -m lit_adana prepare build/prose/texts --tokenizer bytes --val_fraction 0.03 --out data/prose
+
 SCALE ?= cpu
 FIGURE_FLAGS = --scale "$$SCALE" $(if $(DATA),--data "$$DATA") $(if $(RESULTS),--results "$$RESULTS") $(if $(DRY_RUN),--dry_run)
 # Through the environment, a path stays text whatever it holds.
@@ -46,6 +54,7 @@ figures: $(INSTALLED) ## Make every figure below
 
 fig-scaling: ## Loss and compute multiplier against compute (216 runs; two to three hours)
 fig-horizon: ## The token multiplier against the budget, fully tuned (360 runs; about four hours)
+fig-tuned-scaling: ## The compute multiplier against the size, fully tuned (357 runs; about three hours)
 fig-loss-curves: ## Validation curves at all sizes (the runs of fig-scaling)
 fig-fits: ## Single against broken loss laws, residuals by compute formula (the runs of fig-scaling)
 fig-lr-laws: ## Learning-rate laws, their bands and the curvature (the runs of fig-scaling)

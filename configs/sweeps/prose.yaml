@@ -1,5 +1,5 @@
 # The winners of figures/horizon.yaml at 14,000 steps, on English prose. Only the learning rate is tuned again.
-# docs/figures.md has the commands that prepare data/prose.
+# `make prose` prepares its corpus.
 base: quickstart
 set:
   data.path: data/prose

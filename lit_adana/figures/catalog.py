@@ -32,6 +32,7 @@ class Target(NamedTuple):
 FIGURES = {
     "scaling": Target(ladders.scaling, "scaling"),
     "horizon": Target(ladders.horizon, "horizon"),
+    "tuned-scaling": Target(ladders.scaling, "tuned-scaling"),
     "loss-curves": Target(ladders.loss_curves, "scaling"),
     "fits": Target(ladders.fits, "scaling"),
     "lr-laws": Target(ladders.lr_laws, "scaling"),
