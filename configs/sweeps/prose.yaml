@@ -32,6 +32,15 @@ axes:
     heads: 3
     trainer.max_steps: [3500, 14000]
     seed: [0, 1, 2]
+  - optimizer: muon-dana
+    omega: 4
+    momentum: 0.9
+    kappa: 0.85
+    alpha_scale: 1
+    warmup_fraction: 0.05
+    heads: 3
+    trainer.max_steps: [3500, 14000]
+    seed: [0, 1, 2]
   - optimizer: soap-dana
     omega: 4
     kappa: 0.95
