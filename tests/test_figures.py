@@ -50,29 +50,36 @@ def test_a_figure_is_redrawn_from_a_table_without_training(tmp_path):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["qwen3.csv", "qwen3.pdf", "qwen3.png"]
 
 
-def test_the_manuals_multipliers_follow_from_the_committed_table():
-    findings = analyse(read_table(ROOT / "docs/results/cpu-python-stdlib.csv")[0], "adamw")
-    page = (ROOT / "docs/figures.md").read_text().partition("## The measured ladder")[2]
-    for optimizer, points in findings.points.query("not baseline").groupby("optimizer"):
-        (row,) = re.findall(rf"^\| `{optimizer}` \|.*", page, re.MULTILINE)
+def section_with(table_name):
+    """The part of the manual that reports a committed table, and that table."""
+    sections = (ROOT / "docs/figures.md").read_text().split("\n## ")
+    (section,) = [text for text in sections if f"[The table](results/{table_name}.csv)" in text]
+    return section, read_table(ROOT / f"docs/results/{table_name}.csv")[0]
+
+
+@pytest.mark.parametrize("name", ["cpu-python-stdlib"])
+def test_the_manuals_multipliers_follow_from_the_committed_table(name):
+    section, table = section_with(name)
+    for optimizer, points in analyse(table, "adamw").points.query("not baseline").groupby("optimizer"):
+        (row,) = re.findall(rf"^\| `{optimizer}` \|.*", section, re.MULTILINE)
         measured = [f"{p.multiplier:.2f}{'*' * p.extrapolated} ({p.low:.2f}–{p.high:.2f})" for p in points.itertuples()]
         assert re.findall(r"[\d.]+\*? \(.*?\)", row) == measured
 
 
-def test_the_tuned_multipliers_in_the_manual_and_the_readme_follow_from_the_committed_table():
-    table = read_table(ROOT / "docs/results/horizon.csv")[0]
-    page, readme = ((ROOT / name).read_text() for name in ("docs/figures.md", "README.md"))
-    rows = re.findall(r"^\| `([\w-]+)` \| `([\w-]+)` \| (tokens|the clock) \| (.*) \|$", page, re.MULTILINE)
+@pytest.mark.parametrize("name", ["horizon", "prose"])
+def test_the_tuned_multipliers_in_the_manual_and_the_readme_follow_from_the_committed_table(name):
+    section, table = section_with(name)
+    rows = re.findall(r"^\| `([\w-]+)` \| `([\w-]+)` \| (tokens|the clock) \| (.*) \|$", section, re.MULTILINE)
     assert {row[0] for row in rows if row[1] == "adamw"} == set(table["optimizer"]) - {"adamw"}
-    points = {name: analyse(table, name).points.sort_values("tokens") for name in {row[1] for row in rows}}
+    points = {baseline: analyse(table, baseline).points.sort_values("tokens") for baseline in {row[1] for row in rows}}
     for optimizer, baseline, by, cells in rows:
         kind = "token" if by == "tokens" else "time"
         own = points[baseline][points[baseline]["optimizer"] == optimizer]
         values = own[[f"{kind}_multiplier", "token_extrapolated", f"{kind}_low", f"{kind}_high"]].to_numpy()
         measured = [f"{value:.2f}{'*' * star} ({low:.2f}–{high:.2f})" for value, star, low, high in values]
         assert cells.split(" | ") == measured
-        if (baseline, by) == ("adamw", "tokens"):
-            (headline,) = re.findall(rf"^\| `{optimizer}` \|.*", readme, re.MULTILINE)
+        if (name, baseline, by) == ("horizon", "adamw", "tokens"):
+            (headline,) = re.findall(rf"^\| `{optimizer}` \|.*", (ROOT / "README.md").read_text(), re.MULTILINE)
             assert headline.endswith(f"| {measured[0]} | {measured[-1]} |")
 
 

@@ -1,7 +1,7 @@
 extends: common
 axes:
-  - {optimizer: [adamw, ademamix-dw]}
-  - {optimizer: [adana, adana-2, adana-3, adana-4, adana-5, adana-6, adana-7], kappa: 0.75}
+  - {optimizer: adamw}
+  - {optimizer: [adana, adana-2, adana-3, adana-4, adana-5, adana-6, adana-7, ademamix-dw], kappa: 0.75}
 scales:
   cpu:
     axes: {seed: [0, 1, 2]}
