@@ -57,7 +57,7 @@ def section_with(table_name):
     return section, read_table(ROOT / f"docs/results/{table_name}.csv")[0]
 
 
-@pytest.mark.parametrize("name", ["cpu-python-stdlib"])
+@pytest.mark.parametrize("name", ["cpu-python-stdlib", "ablation"])
 def test_the_manuals_multipliers_follow_from_the_committed_table(name):
     section, table = section_with(name)
     for optimizer, points in analyse(table, "adamw").points.query("not baseline").groupby("optimizer"):
