@@ -111,7 +111,7 @@ def cell_texts(draw, runs, folder):
     return {axes.get_title(): {text.get_position(): text.get_text() for text in axes.texts} for axes in figure.axes}
 
 
-@pytest.mark.parametrize("name", sorted(set(TRAINED) - {"scaling", "batch", "ablation", "qwen3", "fits"}))
+@pytest.mark.parametrize("name", [n for n in TRAINED if FIGURES[n].draw not in (ladders.scaling, ladders.fits)])
 def test_a_figure_says_what_a_table_lacks(name, tmp_path, capsys):
     assert redraw(name, [{}], tmp_path) == 2
     assert "This figure needs" in capsys.readouterr().err
