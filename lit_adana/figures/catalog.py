@@ -32,12 +32,11 @@ class Target(NamedTuple):
 FIGURES = {
     "scaling": Target(ladders.scaling, "scaling"),
     "horizon": Target(ladders.horizon, "horizon"),
-    "tuned-scaling": Target(ladders.scaling, "tuned-scaling"),
     "loss-curves": Target(ladders.loss_curves, "scaling"),
     "fits": Target(ladders.fits, "scaling"),
     "lr-laws": Target(ladders.lr_laws, "scaling"),
     "kappa": Target(ladders.kappa, "kappa"),
-    **{name: Target(ladders.scaling, name) for name in ("batch", "ablation", "qwen3")},
+    **{name: Target(ladders.scaling, name) for name in ("tuned-scaling", "batch", "ablation", "qwen3")},
     "instability": Target(grids.instability, "instability"),
     "damping": Target(grids.damping, "damping"),
     "weight-decay": Target(grids.weight_decay, "weight-decay"),
