@@ -6,6 +6,8 @@ import numbers
 from collections.abc import Iterable
 from typing import Any
 
+_ON, _OFF = ("true", "yes", "on", "1"), ("false", "no", "off", "0")
+
 
 class InputError(ValueError):
     """A setting or a file is wrong. The message gives the cause and the remedy."""
@@ -38,3 +40,12 @@ def check_range(name: str, value: Any, interval: str) -> None:
 def check_count(name: str, value: Any, least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def as_switch(name: str, value: Any) -> bool:
+    """A setting that is on or off. A quoted "false" is text, which Python alone would take for true."""
+    if not isinstance(value, str):
+        return bool(value)
+    if value.lower() not in _ON + _OFF:
+        raise InputError(f"{name} must be true or false, not {value!r}.")
+    return value.lower() in _ON

@@ -111,7 +111,9 @@ def test_queries_keys_and_values_as_separate_matrices(name, axis):
     fused = torch.cat(thetas, axis), torch.cat(grads, axis + 1)
     expected = torch.cat(path(name, thetas, grads).unbind(1), axis + 1)
     torch.testing.assert_close(path(name, *fused, role="attention", split_qkv=True), expected, rtol=0, atol=1e-9)
-    assert (path(name, *fused, role="attention") - expected).abs().max() > 0.01
+    whole = path(name, *fused, role="attention")
+    assert (whole - expected).abs().max() > 0.01
+    assert torch.equal(path(name, *fused, role="attention", split_qkv="false"), whole)  # as quoted in a config
 
 
 def test_split_qkv_refuses_a_projection_that_is_not_in_thirds():

@@ -7,6 +7,7 @@ from typing import ClassVar, Literal
 from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
+from lit_adana.errors import as_switch
 from lit_adana.optim.base import RuleOptimizer
 from lit_adana.optim.options import (
     CLIPSNR,
@@ -185,7 +186,7 @@ class SoapDana(RuleOptimizer):
         fused: bool = True,
     ) -> None:
         if isinstance(params, nn.Module):
-            if split_qkv:
+            if as_switch("split_qkv", split_qkv):
                 check_qkv_in_thirds(params)
             params = parameter_groups(params)
         super().__init__(params, Rule(), _defaults(locals()), Rule(matrix_method="soap"))

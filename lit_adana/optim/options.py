@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lit_adana.errors import InputError, check_choice, check_count, check_range
+from lit_adana.errors import InputError, as_switch, check_choice, check_count, check_range
 
 Group = dict[str, Any]
 
@@ -33,6 +33,7 @@ _RANGES = {
     "covariance_beta": "[0, 1)",
 }
 _CHOICES = {"convention": ("paper", "released"), "decay": ("log-time", "constant")}
+_SWITCHES = ("fused", "split_qkv", "bfloat16")
 
 
 def state_dtype(param: Tensor) -> torch.dtype:
@@ -50,6 +51,7 @@ def check_options(group: Group) -> None:
     for name, choices in _CHOICES.items():
         if name in group:
             check_choice(name, group[name], choices)
+    group |= {name: as_switch(name, group[name]) for name in _SWITCHES if isinstance(group.get(name), str)}
     if group.get("peak_lr") is not None:
         group["peak_lr"] = float(group["peak_lr"]) if isinstance(group["peak_lr"], Tensor) else group["peak_lr"]
         check_range("peak_lr", group["peak_lr"], "(0, inf)")

@@ -10,7 +10,7 @@ from typing import Any
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from lit_adana.errors import InputError, check_choice, unknown
+from lit_adana.errors import InputError, as_switch, check_choice, unknown
 from lit_adana.optim.base import RuleOptimizer
 from lit_adana.optim.catalog import BUILT_IN, Factory
 from lit_adana.optim.decay import ScheduledAdamW
@@ -94,7 +94,7 @@ def create_optimizer(
         options["roles"], roles = roles, None
     if roles and not isinstance(params, nn.Module):
         raise InputError("roles matches the parameters' names, so it needs the module, not its parameters.")
-    if options.get("split_qkv") and name in BUILT_IN and isinstance(params, nn.Module):
+    if name in BUILT_IN and isinstance(params, nn.Module) and as_switch("split_qkv", options.get("split_qkv")):
         check_qkv_in_thirds(params)
     for option in options:
         if option not in known and not takes_any:

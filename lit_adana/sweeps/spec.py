@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from lit_adana.analysis.runs import OPTIONS, UNLABELLED_UNLESS_SWEPT
-from lit_adana.errors import InputError, check_choice, check_count, check_range
+from lit_adana.errors import InputError, as_switch, check_choice, check_count, check_range
 from lit_adana.sweeps.search import LEAST_RUNS
 from lit_adana.text import find_config, read_config
 
@@ -43,7 +43,7 @@ class Search:
 
     def __post_init__(self) -> None:
         check_range("search.start", self.start, "(0, inf)")
-        check_choice("search.lr_alone", str(self.lr_alone).lower(), ("true", "false"))
+        object.__setattr__(self, "lr_alone", as_switch("search.lr_alone", self.lr_alone))
         for name in ("max_runs", "max_heads"):
             if getattr(self, name) is not None:
                 check_count(f"search.{name}", getattr(self, name))
@@ -61,6 +61,7 @@ class Range:
     log: bool = False
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "log", as_switch("a range's log", self.log))
         check_range("the low end of a range", self.low, "(0, inf)" if self.log else "(-inf, inf)")
         check_range("the high end of a range", self.high, f"({self.low}, inf)")
 
