@@ -12,6 +12,7 @@ from support import finish, start
 from test_sweeps import PlantedBackend, settings_for
 
 from lit_adana.cli import main
+from lit_adana.sweeps import tuning
 from lit_adana.sweeps.cost import dry_run
 from lit_adana.sweeps.descent import Coordinate, descend, learning_rates
 from lit_adana.sweeps.driver import run_sweep
@@ -141,6 +142,22 @@ def test_a_carried_setting_that_breaks_a_larger_run_gives_way_to_the_optimizers_
     assert larger.query("stage == 'final'")["beta2"].tolist() == [0.999 if harm else 0.95] * 2
 
 
+def test_every_search_is_planned_before_a_run_is_timed(corpus, tmp_path, monkeypatch):
+    events = []
+
+    class Recording(Planted):
+        def outcome(self, run):
+            events.append(run.stage)
+            return super().outcome(run)
+
+    planned = tuning.tuning_space
+    monkeypatch.setattr(tuning, "tuning_space", lambda *arguments: events.append("plan") or planned(*arguments))
+    axes, search = {"optimizer": "adamw", "heads": [4, 8], "seed": [0, 1]}, {"max_runs": 2, "lr_alone": False}
+    settings = settings_for(corpus, tmp_path, axes=axes, tune={"omega": [1, 4]}, search=search)
+    assert run_sweep(make_sweep(settings), Recording()) == 0
+    assert events[:3] == ["plan", "plan", "search"] and events.count("plan") == 2
+
+
 def test_sizes_of_the_baseline_alone_change_no_search_that_the_optimizers_share(corpus, tmp_path):
     shared = {"optimizer": ["adamw", "adana"], "heads": [4, 12], "seed": [0, 1]}
     axes = [shared, {"optimizer": "adamw", "heads": [2, 8], "seed": [0, 1]}]
@@ -169,6 +186,8 @@ def test_a_list_of_carried_runs_goes_by_cost_and_its_last_number_repeats(corpus,
         ("tune: [omega]", "candidates or its range"),
         ("tune: {omgea: [1]}", "Did you mean 'omega'"),
         ("tune: {omega: []}", "one or more candidates"),
+        ("tune: {omega: {low: 1, high: 2, log: ten}}", "log must be true or false"),
+        ("tune: {omega: [1]}\nsearch: {lr_alone: never}", "lr_alone must be true or false"),
         ("tune: {omega: {low: 2}}", "needs low and high"),
         ("tune: {omega: {low: 2, high: 1}}", "high end"),
         ("tune: {kappa: [0.5, 2]}", "kappa must be"),
@@ -183,6 +202,13 @@ def test_a_bad_tune_is_explained(tmp_path, capsys, text, message):
     (tmp_path / "s.yaml").write_text(f"axes: {{heads: [4]}}\n{text}")
     assert main(["sweep", "--config", str(tmp_path / "s.yaml"), "--dry_run"]) == 2
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("text", "meant"), [("false", False), ("No", False), ("TRUE", True)])
+def test_a_quoted_switch_means_what_it_says(text, meant):
+    tune = {"omega": {"low": 1, "high": 8, "log": text}}
+    sweep = make_sweep({"out": "unused", "axes": {"heads": 4}, "tune": tune, "search": {"lr_alone": text}})
+    assert sweep.searches_lr_alone_too is meant and sweep.tuned["omega"] == Range(1, 8, meant)
 
 
 @pytest.mark.slow

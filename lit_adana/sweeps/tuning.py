@@ -75,9 +75,11 @@ class TunedLadder:
     def climb(self, ladder: list[list[Run]]) -> list[str]:
         """Returns what could not be run."""
         pending, failures = [], []
-        for seeds in ladder:
+        # Each takes seconds of a core, which would otherwise slow the timed runs of the size before.
+        spaces = [self._space(seeds[0]) for seeds in ladder]
+        for seeds, space in zip(ladder, spaces, strict=True):
             try:
-                winners = self._winners_at(seeds[0])
+                winners = self._winners_at(seeds[0], space)
             except CrashedError:
                 break  # the larger sizes would start from something else than after a restart
             for stage, winner in winners.items():
@@ -92,11 +94,15 @@ class TunedLadder:
             future.result()
         return failures
 
-    def _winners_at(self, run: Run) -> dict[str, Setting | None]:
+    def _space(self, run: Run) -> dict[str, Coordinate] | None:
+        is_searched = self.sweep.is_searched(run.plan.recipe.heads)
+        return tuning_space(self.sweep, self.resolver, run) if is_searched else None
+
+    def _winners_at(self, run: Run, space: dict[str, Coordinate] | None) -> dict[str, Setting | None]:
         search, stages = self.sweep.search, [FINAL_LR_ALONE] * self.sweep.searches_lr_alone_too + [FINAL]
-        if not self.sweep.is_searched(run.plan.recipe.heads):
+        if space is None:
             return {stage: self._by_law(run, stage) for stage in stages}
-        space, own = tuning_space(self.sweep, self.resolver, run), {"lr": search.start} | run.tunable
+        own = {"lr": search.start} | run.tunable
         earlier_searches, winners = len(self._winners[FINAL]), {}
         for stage in stages:
             nearest = self._nearest(run, stage)
