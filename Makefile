@@ -54,7 +54,7 @@ figures: $(INSTALLED) ## Make every figure below
 
 fig-scaling: ## Loss and compute multiplier against compute (216 runs; two to three hours)
 fig-horizon: ## The token multiplier against the budget, fully tuned (360 runs; about four hours)
-fig-tuned-scaling: ## The compute multiplier against the size, fully tuned (357 runs; about three hours)
+fig-tuned-scaling: ## The compute multiplier against the size, fully tuned (357 runs; two to three hours)
 fig-loss-curves: ## Validation curves at all sizes (the runs of fig-scaling)
 fig-fits: ## Single against broken loss laws, residuals by compute formula (the runs of fig-scaling)
 fig-lr-laws: ## Learning-rate laws, their bands and the curvature (the runs of fig-scaling)

@@ -83,6 +83,18 @@ def test_the_tuned_multipliers_in_the_manual_and_the_readme_follow_from_the_comm
             assert headline.endswith(f"| {measured[0]} | {measured[-1]} |")
 
 
+def test_the_tuned_ladders_multipliers_in_the_manual_follow_from_the_committed_table():
+    section, table = section_with("tuned-scaling")
+    rows = re.findall(r"^\| `([\w-]+)` \| `([\w-]+)` \| (FLOPs|the clock) \| (.*) \|$", section, re.MULTILINE)
+    assert {row[0] for row in rows if row[1] == "adamw"} == set(table["optimizer"]) - {"adamw"}
+    for (baseline, by), group in itertools.groupby(rows, key=lambda row: row[1:3]):
+        points = analyse(table, baseline, "chinchilla" if by == "FLOPs" else "time").points.sort_values("total_params")
+        for optimizer, _, _, cells in group:
+            own = points[points["optimizer"] == optimizer].itertuples()
+            measured = [f"{p.multiplier:.2f}{'*' * p.extrapolated} ({p.low:.2f}–{p.high:.2f})" for p in own]
+            assert cells.split(" | ") == measured
+
+
 def test_the_intervals_at_one_budget_stand_side_by_side_and_are_drawn_whole():
     figure = ladders.horizon(Results(read_table(ROOT / "docs/results/horizon.csv")[0], ROOT)).figure
     figure.draw_without_rendering()
