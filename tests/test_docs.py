@@ -38,6 +38,7 @@ def workplace(tmp_path, monkeypatch, documents):
     monkeypatch.setenv("WANDB_ERROR_REPORTING", "false")
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "docs").symlink_to(ROOT / "docs")
     (tmp_path / "texts").mkdir()
     (tmp_path / "texts" / "a.txt").write_text(documents[0], encoding="utf-8")
     (tmp_path / "export.csv").write_text("body\n" + "\n".join(documents), encoding="cp1252")
