@@ -44,8 +44,7 @@ def check_count(name: str, value: Any, least: int = 1) -> None:
 
 def as_switch(name: str, value: Any) -> bool:
     """A setting that is on or off. A quoted "false" is text, which Python alone would take for true."""
-    if not isinstance(value, str):
-        return bool(value)
-    if value.lower() not in _ON + _OFF:
+    word = str(value).lower()
+    if word not in _ON + _OFF:
         raise InputError(f"{name} must be true or false, not {value!r}.")
-    return value.lower() in _ON
+    return word in _ON

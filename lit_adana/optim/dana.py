@@ -186,7 +186,7 @@ class SoapDana(RuleOptimizer):
         fused: bool = True,
     ) -> None:
         if isinstance(params, nn.Module):
-            if as_switch("split_qkv", split_qkv):
+            if as_switch("split_qkv", split_qkv or False):
                 check_qkv_in_thirds(params)
             params = parameter_groups(params)
         super().__init__(params, Rule(), _defaults(locals()), Rule(matrix_method="soap"))

@@ -94,7 +94,8 @@ def create_optimizer(
         options["roles"], roles = roles, None
     if roles and not isinstance(params, nn.Module):
         raise InputError("roles matches the parameters' names, so it needs the module, not its parameters.")
-    if name in BUILT_IN and isinstance(params, nn.Module) and as_switch("split_qkv", options.get("split_qkv")):
+    splits_qkv = name in BUILT_IN and as_switch("split_qkv", options.get("split_qkv") or False)
+    if splits_qkv and isinstance(params, nn.Module):
         check_qkv_in_thirds(params)
     for option in options:
         if option not in known and not takes_any:
