@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.timing import Row, interleaved, spread
-from lit_adana.data.encoding import cores
 from lit_adana.data.prepare import prepare
-from lit_adana.data.sources import stdlib_files
-from lit_adana.data.tokenizers import gpt2_encoding, load_tokenizer
+from lit_adana.data.preparing.sources import stdlib_files
+from lit_adana.data.preparing.tokenizers import gpt2_encoding, load_tokenizer
+from lit_adana.machine import cores
 
 _DOCUMENT_CHARACTERS = 3000  # about FineWeb's mean
 _HUGGING_FACE = ("openai-community/gpt2", "google-bert/bert-base-uncased", "google-t5/t5-small")

@@ -16,8 +16,8 @@ from filelock import FileLock, Timeout
 
 from lit_adana.errors import InputError
 
-# Raising one of these needs a migration, and a new sample beside the old ones in tests/data/formats.
-FORMAT_VERSIONS = {"manifest": 1, "checkpoint": 1, "result": 1, "law": 1, "fits": 1}
+# Raising one of these needs a migration, and a new sample beside the old ones in tests/samples/formats.
+FORMAT_VERSIONS = {"manifest": 1, "checkpoint": 1, "result": 1, "law": 1, "fits": 1, "trial": 1}
 
 
 class NewerFormatError(InputError):
@@ -89,10 +89,10 @@ def read_json(path: Path, kind: str) -> dict[str, Any]:
 
 
 @contextmanager
-def locked(folder: Path, *, wait: bool = False) -> Iterator[None]:
+def locked(folder: Path, *, wait: bool = False, name: str = ".lock") -> Iterator[None]:
     """Hold `folder` against other processes. The system frees the lock if this one dies."""
     folder.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(folder / ".lock")
+    lock = FileLock(folder / name)
     try:
         lock.acquire(blocking=wait)
     except Timeout:

@@ -47,7 +47,7 @@ def fit(corpus, run_dir, settings=None):
 
 
 def start(command, **environment):
-    path = os.pathsep.join([str(TESTS), os.environ.get("PYTHONPATH", "")]).rstrip(os.pathsep)
+    path = os.pathsep.join([str(TESTS), str(TESTS / "sweeps"), os.environ.get("PYTHONPATH", "")]).rstrip(os.pathsep)
     return subprocess.Popen(
         [sys.executable, *map(str, command)],
         env=os.environ | {"PYTHONPATH": path} | environment,
@@ -76,6 +76,20 @@ def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         return probe.getsockname()[1]
+
+
+def launch(folder, commands, nodes=1, ranks=2):
+    """One torchrun agent for each node, on loopback."""
+    (folder / "commands.json").write_text(json.dumps(commands))
+    torchrun = ["-m", "torch.distributed.run", f"--nnodes={nodes}", f"--nproc-per-node={ranks}"]
+    torchrun += ["--master-addr=127.0.0.1", f"--master-port={free_port()}"]
+    script = [TESTS / "many_runs.py", folder / "commands.json"]
+    for agent in [start([*torchrun, f"--node-rank={node}", *script]) for node in range(nodes)]:
+        finish(agent)
+
+
+def on_two(strategy, **more):
+    return {"trainer.devices": 2, "trainer.strategy": strategy, "data.micro_batch_size": 2} | more
 
 
 def result(run_dir):

@@ -2,9 +2,11 @@
 
 import importlib
 import json
+import os
 import re
 import shlex
 import subprocess
+import sys
 import tomllib
 from pathlib import Path
 
@@ -13,7 +15,7 @@ import torch
 from support import ROOT, TESTS
 
 from lit_adana.cli import main
-from lit_adana.data.tokenizers import load_tokenizer
+from lit_adana.data.preparing.tokenizers import load_tokenizer
 from lit_adana.optim import ADana
 from lit_adana.text import parse_yaml
 
@@ -34,23 +36,32 @@ def workplace(tmp_path, monkeypatch, documents):
     rows = datasets.Dataset.from_dict({"text": documents})
     monkeypatch.setattr(datasets, "load_dataset", lambda *_, **__: rows.to_iterable_dataset())
     monkeypatch.setattr("lit_adana.data.prepare.load_tokenizer", lambda _: load_tokenizer("bytes"))
-    monkeypatch.setattr("lit_adana.data.hub.Hub._commit", lambda _: None)
+    monkeypatch.setattr("lit_adana.data.preparing.hub.Hub._commit", lambda _: None)
     monkeypatch.setenv("WANDB_ERROR_REPORTING", "false")
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
     (tmp_path / "docs").symlink_to(ROOT / "docs")
     (tmp_path / "texts").mkdir()
     (tmp_path / "texts" / "a.txt").write_text(documents[0], encoding="utf-8")
     (tmp_path / "export.csv").write_text("body\n" + "\n".join(documents), encoding="cp1252")
-    table = (TESTS / "data" / "qwen3_published_losses.csv").read_text()
+    table = (TESTS / "samples" / "qwen3_published_losses.csv").read_text()
     table = "".join(line for line in table.splitlines(True) if re.search("val_loss|,(6|8),ada", line))
-    swept = [f"runs/sweeps/{name}/results.csv" for name in ("first", "my-sweep", "enoki-slurm")]
+    swept = [
+        f"runs/sweeps/{name}/results.csv" for name in ("first", "my-sweep", "enoki-slurm", "my-model", "my-script")
+    ]
     table = "".join(f"{line},{number or 'hours'}\n" for number, line in enumerate(table.splitlines()))
     for path in ("results.csv", "tracker.csv", *swept):
         (tmp_path / path).parent.mkdir(parents=True, exist_ok=True)
         renamed = table.replace("optimizer", "Name").replace("val_loss", "eval/loss")
         (tmp_path / path).write_text(renamed if path == "tracker.csv" else table)
     return tmp_path
+
+
+def code_blocks(text):
+    """Each with the name under which the text before it says to save it, if any."""
+    for before, language, code in re.findall(r"(.*?)```(\w+)\n(.*?)```", text, re.DOTALL):
+        yield next(iter(re.findall(r"[Ss]ave (?:this|it) as\s+`(.+?)`", before)), None), language, code
 
 
 def run_command(words):
@@ -83,14 +94,16 @@ def run_command(words):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_page_runs(page, workplace):
     text = page.read_text()
-    for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
-        if language == "bash":
+    for name, language, code in code_blocks(text):
+        if name:
+            (workplace / name).parent.mkdir(exist_ok=True)
+            (workplace / name).write_text(code)
+        elif language == "bash":
             for line in code.splitlines():
                 run_command(shlex.split(line, comments=True))
         elif language == "yaml":
             (workplace / "my-sweep.yaml").write_text(code)
         elif language == "python":
-            (workplace / "my_optimizers.py").write_text(code)
             model = torch.nn.Linear(3, 1)
             names = {"torch": torch, "model": model, "total_steps": 100, "loss": model(torch.ones(3)).sum()}
             before = model.weight.clone()
@@ -124,14 +137,14 @@ def test_the_plain_version_of_adana_is_the_real_one():
 
 def test_the_api_page_lists_every_exported_name():
     page = (ROOT / "docs/api.md").read_text()
-    for package in ("optim", "models", "training", "callbacks"):
+    for package in ("optim", "models", "training", "callbacks", "reports", "sweeps"):
         assert not [name for name in importlib.import_module(f"lit_adana.{package}").__all__ if f"`{name}" not in page]
 
 
 @pytest.mark.slow
 def test_the_comparison_walk_through_for_real_on_smaller_models(tmp_path, monkeypatch, capsys):
     page = (ROOT / "docs/compare-optimizers.md").read_text()
-    blocks = dict(re.findall(r"```(python|yaml)\n(.*?)```", page, re.DOTALL))
+    blocks = {language: code for name, language, code in code_blocks(page) if name}
     sweep = parse_yaml(blocks["yaml"])
     sweep["set"] |= {"head_dim": 4, "seq_len": 16, "batch_size": 8, "tokens_per_param": 4, "data.val_tokens": 1024}
     sweep["axes"] |= {"heads": [2, 3], "seed": [0, 1]}
@@ -143,3 +156,22 @@ def test_the_comparison_walk_through_for_real_on_smaller_models(tmp_path, monkey
     for line in re.findall(r"^python -m lit_adana ((?:sweep|report).*)", page, re.MULTILINE):
         assert main(shlex.split(line)) == 0
     assert re.search(r"my_optimizers.nadam.*× \(95%", capsys.readouterr().out)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("way", ["my-model", "my-script"])
+def test_the_tutorial_for_real_with_shorter_runs(way, workplace, capsys):
+    for name, _, code in code_blocks((ROOT / "docs/your-model.md").read_text()):
+        if name:
+            Path(name).write_text(code)
+    sweep = parse_yaml(Path(f"{way}.yaml").read_text())
+    budget, unit = ("tokens", 512) if "command" in sweep else ("trainer.max_steps", 1)
+    sweep["axes"] = [
+        {"optimizer": name, budget: [unit * each for each in steps], "seed": [0, 1]}
+        for name, steps in (("adamw", [60, 240]), ("adana", [120]))
+    ]
+    sweep["search"] |= {"max_runs": 2, "carried_runs": 1, "lr_alone": False}
+    Path(f"{way}.yaml").write_text(json.dumps(sweep))
+    assert main(["sweep", f"--config={way}.yaml"]) == 0
+    assert main(["report", f"runs/sweeps/{way}", "--out=report"]) == 0
+    assert re.search(r"adana.*× in tokens \(95%", capsys.readouterr().out)

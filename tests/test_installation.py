@@ -55,7 +55,7 @@ def test_an_installed_copy_trains_outside_the_checkout(tmp_path, origin):
     run(*command, "export", "own", "--out=exported", cwd=work)
     assert (work / "exported/model.safetensors").exists()
     run(*command, "figure", "kappa", "--dry_run", cwd=work)
-    run(*command, "report", ROOT / "tests/data/qwen3_published_losses.csv", "--out=report", cwd=work)
+    run(*command, "report", ROOT / "tests/samples/qwen3_published_losses.csv", "--out=report", cwd=work)
 
 
 def test_a_fresh_clone_runs_the_quickstart_and_every_figure(tmp_path):

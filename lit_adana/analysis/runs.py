@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_numeric_dtype
 from scipy import stats
 
 from lit_adana.analysis.budgets import SAME_TOKENS, clusters
@@ -25,6 +26,9 @@ CONTEXT = (*_CONTEXT, "warmup_fraction", "final_lr_fraction")
 # Tables often record these for each size or optimizer. They tell runs apart only where one size has several values.
 UNLABELLED_UNLESS_SWEPT = (*OPTIONS[len(_OPTIONS) :], *CONTEXT[len(_CONTEXT) :])
 
+# A number among these, such as a width, may only follow the size. The second are the axes of a sweep's command.
+NETWORK_ARGUMENT, SETTING = "model.network_args.", "setting."
+
 _BUDGETS = ("tokens_per_param", "model.tokens_per_param", "trainer.max_steps")
 _OUTLIER_RATIO, _OUTLIER_FLOOR = 3.0, 0.03
 
@@ -34,7 +38,7 @@ def option_columns(table: pd.DataFrame) -> list[str]:
 
 
 def context_columns(table: pd.DataFrame) -> list[str]:
-    return [name for name in table if name in CONTEXT or name.startswith(("model.", "data.", "trainer."))]
+    return [name for name in table if name in CONTEXT or name.startswith(("model.", "data.", "trainer.", SETTING))]
 
 
 def tuned_columns(table: pd.DataFrame) -> list[str]:
@@ -50,12 +54,17 @@ def with_labels(table: pd.DataFrame) -> pd.DataFrame:
     def tells_apart(name: str) -> bool:
         if name in UNLABELLED_UNLESS_SWEPT and name not in tuned:
             return table.groupby(["optimizer", *SIZE])[name].nunique().max() > 1
+        if name.startswith((NETWORK_ARGUMENT, SETTING)) and name not in tuned and is_numeric_dtype(table[name]):
+            return table.groupby(SIZE if name.startswith(SETTING) else SIZE[:2])[name].nunique().max() > 1
         return name not in tuned
 
     def labels(rows: pd.DataFrame, columns: list[str]) -> pd.Series:
         varying = [name for name in columns if rows[name].nunique(dropna=False) > 1]
         records = rows[varying].to_dict("records") if varying else [{}] * len(rows)
-        texts = [", ".join(f"{name}={_shown(row[name])}" for name in row if pd.notna(row[name])) for row in records]
+        texts = [
+            ", ".join(f"{name.removeprefix(SETTING)}={_shown(row[name])}" for name in row if pd.notna(row[name]))
+            for row in records
+        ]
         return pd.Series(texts, rows.index, dtype=str)
 
     own, shared = (list(filter(tells_apart, columns(table))) for columns in (option_columns, context_columns))

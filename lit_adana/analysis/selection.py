@@ -10,14 +10,14 @@ import numpy as np
 
 from lit_adana.analysis.timing import mean_time
 
-Run = dict[str, Any]
-_Trials = dict[tuple[Any, ...], list[Run]]  # by the learning rate and the other tuned settings
+Record = dict[str, Any]  # a row of a results table, by our names for its columns
+_Trials = dict[tuple[Any, ...], list[Record]]  # by the learning rate and the other tuned settings
 
 # The `stage` of a run in a sweep with `tune`: part of a search, or its winner on a fresh seed.
 SEARCH, FINAL, SEARCH_LR_ALONE, FINAL_LR_ALONE = "search", "final", "search-lr-alone", "final-lr-alone"
 
 
-def best_of(runs: list[Run], tuned: Sequence[str] = ()) -> Run:
+def best_of(runs: list[Record], tuned: Sequence[str] = ()) -> Record:
     """The winner's settings, with these added.
 
     - `losses`, `seed_labels` (None without them), their mean `val_loss`, and the counts `seeds` and `failed`.
@@ -65,20 +65,20 @@ def best_of(runs: list[Run], tuned: Sequence[str] = ()) -> Run:
     }
 
 
-def _value(run: Run, name: str) -> Any:
+def _value(run: Record, name: str) -> Any:
     value = run.get(name)
     return value if value == value else None
 
 
-def _seed_order(run: Run) -> tuple[int, str]:
+def _seed_order(run: Record) -> tuple[int, str]:
     return len(str(run.get("seed"))), str(run.get("seed"))
 
 
-def _finished(runs: list[Run]) -> list[Run]:
+def _finished(runs: list[Record]) -> list[Record]:
     return [run for run in runs if math.isfinite(run["val_loss"])]
 
 
-def _by_setting(runs: list[Run], names: Sequence[str]) -> _Trials:
+def _by_setting(runs: list[Record], names: Sequence[str]) -> _Trials:
     trials: _Trials = defaultdict(list)
     for run in runs:
         trials[tuple(_value(run, name) for name in names)].append(run)
@@ -98,13 +98,13 @@ def _scores(trials: _Trials) -> tuple[dict[tuple[Any, ...], float], set[Any]]:
     return scores, shared if len(trials) > 1 else set()
 
 
-def _without_choosing_seeds(runs: list[Run], choosing: set[Any], beyond_lr: bool) -> list[Run]:
+def _without_choosing_seeds(runs: list[Record], choosing: set[Any], beyond_lr: bool) -> list[Record]:
     """The seeds that chose a winner flatter it. After a search of the lr alone, a third seed is worth more."""
     fresh = [run for run in runs if _value(run, "seed") not in choosing]
     return fresh if len(_finished(fresh)) >= (2 if beyond_lr else 3) else runs
 
 
-def _losses(runs: list[Run]) -> Run:
+def _losses(runs: list[Record]) -> Record:
     finished = sorted(_finished(runs), key=_seed_order)
     labelled = bool(finished) and all(_value(run, "seed") is not None for run in finished)
     by_seed = defaultdict(list)

@@ -9,9 +9,9 @@ from lightning.pytorch import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from lit_adana.data.corpus import Corpus, open_corpus
-from lit_adana.data.order import Sequences, cpu_micro_batch
-from lit_adana.data.prefetch import Prefetched
+from lit_adana.data.loading.corpus import Corpus, open_corpus
+from lit_adana.data.loading.order import Sequences, cpu_micro_batch
+from lit_adana.data.loading.prefetch import Prefetched
 from lit_adana.errors import InputError, check_count
 from lit_adana.models.loss import IGNORED
 
@@ -171,7 +171,8 @@ class TokenData(LightningDataModule):
 
     def on_before_batch_transfer(self, batch: Tensor, dataloader_idx: int) -> Tensor:
         trainer: Any = self.trainer
-        self.check_ids(batch, trainer.lightning_module.model.shape.vocab_size)
+        network = getattr(trainer.lightning_module, "network", None)
+        self.check_ids(batch, getattr(network, "vocab_size", self.corpus.vocab_size))
         return batch
 
     def check_ids(self, batch: Tensor, model_rows: int) -> None:

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from lit_adana.data.encoding import Encoded, encoded_batches
-from lit_adana.data.portable import portable
+from lit_adana.data.preparing.encoding import Encoded, encoded_batches
+from lit_adana.data.preparing.portable import portable
+from lit_adana.data.preparing.sources import Source, open_source
+from lit_adana.data.preparing.tokenizers import Tokenizer, load_tokenizer
 from lit_adana.data.shards import Shard, ShardWriter, id_dtype
-from lit_adana.data.sources import Source, open_source
-from lit_adana.data.tokenizers import Tokenizer, load_tokenizer
 from lit_adana.errors import InputError, check_count, check_range
 from lit_adana.storage import locked, read_json, write_json
 from lit_adana.text import check_encoding

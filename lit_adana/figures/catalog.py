@@ -11,9 +11,9 @@ import torch
 from lit_adana.figures import diagnostics, grids, ladders, synthetic
 from lit_adana.figures.results import Drawing, Results
 from lit_adana.planning.precision import cpu_emulates_bfloat16
-from lit_adana.reports.fonts import make_legible
-from lit_adana.reports.style import literal, styled
-from lit_adana.reports.table import read_table
+from lit_adana.reports.drawing.fonts import make_legible
+from lit_adana.reports.drawing.style import literal, styled
+from lit_adana.reports.reading.table import read_table
 from lit_adana.storage import write_csv
 from lit_adana.sweeps.cost import describe_cost, dry_run
 from lit_adana.sweeps.driver import run_sweep

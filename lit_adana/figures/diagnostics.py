@@ -8,7 +8,7 @@ from matplotlib import colormaps
 
 from lit_adana.errors import InputError
 from lit_adana.figures.results import Drawing, Results
-from lit_adana.reports.style import panels
+from lit_adana.reports.drawing.style import panels
 
 _ROLES = {"embedding": "#332288", "attention": "#44AA99", "mlp": "#CC6677", "head": "#999933"}
 

@@ -10,8 +10,16 @@ from lit_adana.errors import InputError
 from lit_adana.figures.results import Drawing, Results
 from lit_adana.optim.catalog import BUILT_IN
 from lit_adana.optim.registry import default_options
-from lit_adana.reports import plots
-from lit_adana.reports.style import PALETTE, legend_above, literal, panels, plain_numbers, series_styles, short_counts
+from lit_adana.reports.drawing import plots
+from lit_adana.reports.drawing.style import (
+    PALETTE,
+    legend_above,
+    literal,
+    panels,
+    plain_numbers,
+    series_styles,
+    short_counts,
+)
 
 _NOT_FOR_A_TABLE = ["series", "context", "recipe", "losses", "seed_labels", "searched", "by_rate", "edges"]
 _NOT_FOR_A_TABLE += ["hours_margin", "timed_on"]  # only runs with hours have these

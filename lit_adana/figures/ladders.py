@@ -8,10 +8,10 @@ from lit_adana.analysis.compute import FORMULAS
 from lit_adana.analysis.runs import groups
 from lit_adana.errors import InputError
 from lit_adana.figures.results import Drawing, Results
-from lit_adana.reports import plots
-from lit_adana.reports.findings import Findings, analyse
-from lit_adana.reports.style import colour, legend_above, literal, panels, plain_numbers, series_styles
-from lit_adana.reports.summary import multiplier_rows
+from lit_adana.reports.drawing import plots
+from lit_adana.reports.drawing.style import colour, legend_above, literal, panels, plain_numbers, series_styles
+from lit_adana.reports.judging.findings import Findings, analyse
+from lit_adana.reports.judging.summary import multiplier_rows
 
 
 def scaling(results: Results) -> Drawing:

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from lit_adana.analysis.runs import SIZE
 from lit_adana.errors import InputError
-from lit_adana.reports.findings import Findings, analyse
+from lit_adana.reports.judging.findings import Findings, analyse
 from lit_adana.storage import Records
 
 

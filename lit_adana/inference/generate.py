@@ -7,7 +7,7 @@ import torch
 
 from lit_adana.errors import check_count, check_range
 from lit_adana.inference.trained import open_trained
-from lit_adana.models import Transformer
+from lit_adana.networks.description import Model
 
 
 def generate(
@@ -18,6 +18,7 @@ def generate(
     temperature: float = 0.8,
     seed: int = 0,
     tokenizer: str | None = None,
+    trust_remote_code: bool = False,
 ) -> str:
     """The prompt and its continuation, which ends early at the end of a document.
 
@@ -28,11 +29,12 @@ def generate(
         temperature: 0 always takes the likeliest token, and 1 samples from the model's own distribution.
         seed: The same seed gives the same text.
         tokenizer: The run's tokenizer, for a run that does not record it.
+        trust_remote_code: Allow a network that needs a Hub repository's own code.
     """
     check_count("max_new_tokens", max_new_tokens, least=0)
     check_range("temperature", temperature, "[0, inf)")
     check_range("seed", seed, f"[0, {2**63})")
-    checkpoint, vocabulary = open_trained(run, tokenizer)
+    checkpoint, vocabulary = open_trained(run, tokenizer, trust_remote_code)
     model = checkpoint.model("cuda" if torch.cuda.is_available() else "cpu")
     text = prompt.encode(errors="replace").decode()  # a command line may hold bytes that are no text
     ids = vocabulary.library.encode(text, add_special_tokens=False).ids
@@ -48,13 +50,13 @@ def generate(
 
 @torch.no_grad()
 def sampled_tokens(
-    model: Transformer, ids: list[int], vocab_size: int, window: int, temperature: float, seed: int
+    model: Model, ids: list[int], vocab_size: int, window: int, temperature: float, seed: int
 ) -> Iterator[int]:
     """Without end. The model sees its last `window` tokens, since it was never trained on more."""
     ids, generator = list(ids), torch.Generator().manual_seed(seed)
     while True:
-        context = torch.tensor([ids[-window:]], device=model.head.weight.device)
-        logits = (model.head.weight[:vocab_size] @ model.hidden_states(context)[0, -1]).cpu().double()
+        context = torch.tensor([ids[-window:]], device=next(model.parameters()).device)
+        logits = model.next_logits(context)[0, :vocab_size].cpu().double()
         if temperature:
             probabilities = ((logits - logits.max()) / temperature).softmax(0)
             ids.append(int(torch.multinomial(probabilities, 1, generator=generator)))

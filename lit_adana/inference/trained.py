@@ -5,9 +5,9 @@ import warnings
 from pathlib import Path
 from typing import NamedTuple
 
-from lit_adana.data.corpus import open_corpus
-from lit_adana.data.portable import Portable, kept_tokenizer, portable
-from lit_adana.data.tokenizers import load_tokenizer
+from lit_adana.data.loading.corpus import open_corpus
+from lit_adana.data.preparing.portable import Portable, kept_tokenizer, portable
+from lit_adana.data.preparing.tokenizers import load_tokenizer
 from lit_adana.errors import InputError
 from lit_adana.run_folder.checkpoints import Checkpoint, find_checkpoint
 from lit_adana.run_folder.results import RESULT
@@ -21,12 +21,12 @@ class Trained(NamedTuple):
     tokenizer: Portable
 
 
-def open_trained(path: str | Path, tokenizer: str | None = None) -> Trained:
-    checkpoint = Checkpoint(find_checkpoint(Path(path).expanduser()))
+def open_trained(path: str | Path, tokenizer: str | None = None, trust_remote_code: bool = False) -> Trained:
+    checkpoint = Checkpoint(find_checkpoint(Path(path).expanduser()), trust_remote_code=trust_remote_code)
     found = portable(load_tokenizer(tokenizer)) if tokenizer else _own_tokenizer(checkpoint)
-    if found.vocab_size > checkpoint.shape.vocab_size:
+    if found.vocab_size > checkpoint.network.vocab_size:
         raise InputError(
-            f"The tokenizer has {found.vocab_size} ids, and the model only {checkpoint.shape.vocab_size} rows. "
+            f"The tokenizer has {found.vocab_size} ids, and the model only {checkpoint.network.vocab_size} rows. "
             "Name the one that it was trained with in --tokenizer."
         )
     return Trained(checkpoint, found)
@@ -45,7 +45,7 @@ def _own_tokenizer(checkpoint: Checkpoint) -> Portable:
         return found
     if name := name or _tokenizer_of_corpus(run_dir, checkpoint.content["settings"]["corpus"]):
         return portable(load_tokenizer(name, vocabulary_alone=True))
-    if name := _BY_ROWS.get(checkpoint.shape.vocab_size):
+    if name := _BY_ROWS.get(checkpoint.network.vocab_size):
         warnings.warn(
             f"This run does not record its tokenizer. Its size suggests {name}; --tokenizer names another.",
             stacklevel=2,

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from lit_adana.models.attention import causal_attention
-from lit_adana.models.ladders import Architecture
+from lit_adana.models.shape import Architecture
 
 NORM_EPS = 1e-5
 ROPE_BASE = 10_000.0

@@ -25,7 +25,7 @@ class Loss(NamedTuple):
     cross_entropy: Tensor
 
 
-def _token_losses(logits: Tensor, targets: Tensor, z_loss: float, differentiate: bool) -> Tensor:
+def token_losses(logits: Tensor, targets: Tensor, z_loss: float, differentiate: bool) -> Tensor:
     """The chunk's objective and cross-entropy. `differentiate` overwrites `logits` with their gradient."""
     x = logits.to(torch.promote_types(logits.dtype, torch.float32))
     counted = targets != IGNORED
@@ -92,10 +92,10 @@ class Head(nn.Module):
         self.weight = nn.Parameter(torch.empty(vocab_size, width))
         self.z_loss = z_loss
         self.chunk_tokens: int | None = None
-        self.token_losses: Callable[[Tensor, Tensor, float, bool], Tensor] = _token_losses
+        self.token_losses: Callable[[Tensor, Tensor, float, bool], Tensor] = token_losses
 
     def compile_loss(self) -> None:
-        self.token_losses = torch.compile(_token_losses, dynamic=False)
+        self.token_losses = torch.compile(token_losses, dynamic=False)
 
     def chunk_rows(self, tokens: int) -> int:
         return min(tokens, self.chunk_tokens or chunk_tokens(CHUNK_LOGITS, len(self.weight)))

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from lit_adana.models.ladders import Architecture
 from lit_adana.models.layers import Block, Embedding, make_norm, rotary_table
 from lit_adana.models.loss import Head
+from lit_adana.models.shape import Architecture
 
 
 class Transformer(nn.Module):
@@ -54,6 +54,10 @@ class Transformer(nn.Module):
         for block in self.blocks:
             x = block(x, rotary)
         return self.norm(x)
+
+    def next_logits(self, tokens: Tensor) -> Tensor:
+        """Those of the last position alone, (B, V)."""
+        return self.hidden_states(tokens)[:, -1] @ self.head.weight.T
 
     def initial_weights(self) -> Iterator[tuple[str, Tensor]]:
         """Each whole tensor in turn, on the CPU, so that a sharded model can start from the same ones."""

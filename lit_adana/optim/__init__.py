@@ -3,6 +3,7 @@
 from lit_adana.optim.clipping import clipped_gradients
 from lit_adana.optim.dana import ADana, DanaMK4, DanaStar, DanaStarMK4, SoapDana
 from lit_adana.optim.decay import add_log_time_decay
+from lit_adana.optim.matrix.method import MatrixMethod
 from lit_adana.optim.registry import create_optimizer, optimizer_names, register_optimizer
 from lit_adana.optim.roles import parameter_groups
 from lit_adana.optim.summary import print_roles
@@ -12,6 +13,7 @@ __all__ = [
     "DanaMK4",
     "DanaStar",
     "DanaStarMK4",
+    "MatrixMethod",
     "SoapDana",
     "add_log_time_decay",
     "clipped_gradients",

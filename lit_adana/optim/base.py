@@ -10,15 +10,17 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
+from lit_adana.compat.old_roles import regroup_for
 from lit_adana.errors import InputError
 from lit_adana.optim import rules, shards
 from lit_adana.optim.decay_checks import DecayChecks
 from lit_adana.optim.fused import Launch, launches
-from lit_adana.optim.matrix import METHODS, batch
+from lit_adana.optim.matrix import batch
 from lit_adana.optim.matrix.layout import check_layouts
+from lit_adana.optim.matrix.muon import Muon
 from lit_adana.optim.matrix.owners import EveryRank
+from lit_adana.optim.matrix.soap import Soap
 from lit_adana.optim.options import Group, resolve_group, state_dtype, wants_decay
-from lit_adana.optim.released_roles import regroup_for
 from lit_adana.optim.roles import BLOCK_ROLES
 from lit_adana.optim.rules import Rule
 from lit_adana.optim.schedules import NEED_TOTAL_STEPS
@@ -51,8 +53,8 @@ class RuleOptimizer(Optimizer):
         super().__setstate__(state)
         self.__dict__.setdefault("_checks", DecayChecks(0.0))
         rule, matrix_rule = self._rules
-        if matrix_rule and matrix_rule.matrix_method not in METHODS:  # the first release pickled a flag for Muon
-            self._rules = (rule, matrix_rule._replace(matrix_method="muon"))
+        if matrix_rule and isinstance(name := matrix_rule.matrix_method, str | bool):  # as earlier releases pickled it
+            self._rules = (rule, matrix_rule._replace(matrix_method=Soap() if name == "soap" else Muon()))
 
     def add_param_group(self, param_group: Group) -> None:
         group = resolve_group(param_group, self.defaults)
@@ -144,7 +146,7 @@ class RuleOptimizer(Optimizer):
         for param, changed in found.matrix_state.items():
             states[param].update(changed)
         if t >= 0:
-            final_rule = METHODS[rule.matrix_method].final_rule(rule)
+            final_rule = rule.matrix_method.final_rule(rule)
             for launch in self._launches(final_rule, group, params, list(found.directions), t, None):
                 launch()
 

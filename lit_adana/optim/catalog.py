@@ -11,6 +11,9 @@ from lit_adana.optim import options
 from lit_adana.optim.base import RuleOptimizer
 from lit_adana.optim.dana import ADana, DanaMK4, DanaStar, DanaStarMK4, SoapDana
 from lit_adana.optim.decay import ScheduledAdamW
+from lit_adana.optim.matrix.method import MatrixMethod
+from lit_adana.optim.matrix.muon import Muon
+from lit_adana.optim.matrix.soap import Soap
 from lit_adana.optim.options import Group
 from lit_adana.optim.rules import ADAMW, Rule
 
@@ -51,6 +54,14 @@ def _ruled(rule: Rule, defaults: Group, matrix_rule: Rule | None = None) -> Fact
     return _factory(build, defaults | {"fused": True})
 
 
+def matrix_factory(method: MatrixMethod, defaults: Group) -> Factory:
+    """`method` on the blocks' matrices, and AdamW on the rest."""
+    rule = Rule(momentum=None, variance=None, matrix_method=method)
+    factory = _ruled(ADAMW, {"split_qkv": False} | _ADAM | _CONSTANT_DECAY | defaults, rule)
+    factory.__module__ = type(method).__module__  # where a sweep looks for the user's code
+    return factory
+
+
 def _sgd(groups: list[Group], settings: Group) -> Optimizer:
     options.check_options(settings)
     del settings["total_steps"]
@@ -63,8 +74,8 @@ def _ablation(rule: Rule) -> Factory:
 
 
 _ADEMAMIX = Rule(gradient_term="average", momentum="ademamix", variance="constant")
-_ORTHOGONAL = Rule(momentum=None, variance=None, matrix_method="muon")
-_ROTATED = ADAMW._replace(matrix_method="soap")
+_ORTHOGONAL = Rule(momentum=None, variance=None, matrix_method=Muon())
+_ROTATED = ADAMW._replace(matrix_method=Soap())
 
 BUILT_IN: dict[str, Factory] = {
     "adana": ADana,
@@ -102,6 +113,3 @@ REMARKS = {
     "soap-dana": "this project's own, not in the paper",
     "log-nadamw": "meant to diverge",
 }
-
-# Options that came after the first release. At these values they are no part of what identifies a stored run.
-LATER_OPTIONS = {"peak_lr": None, "split_qkv": False}

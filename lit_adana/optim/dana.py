@@ -9,6 +9,7 @@ from torch.optim.optimizer import ParamsT
 
 from lit_adana.errors import as_switch
 from lit_adana.optim.base import RuleOptimizer
+from lit_adana.optim.matrix.soap import Soap
 from lit_adana.optim.options import (
     CLIPSNR,
     COVARIANCE_BETA,
@@ -189,7 +190,7 @@ class SoapDana(RuleOptimizer):
             if as_switch("split_qkv", split_qkv or False):
                 check_qkv_in_thirds(params)
             params = parameter_groups(params)
-        super().__init__(params, Rule(), _defaults(locals()), Rule(matrix_method="soap"))
+        super().__init__(params, Rule(), _defaults(locals()), Rule(matrix_method=Soap()))
 
 
 def _defaults(arguments: dict[str, object]) -> dict[str, object]:

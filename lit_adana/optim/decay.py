@@ -6,11 +6,11 @@ import torch
 from torch import optim
 from torch.optim.optimizer import Optimizer, ParamsT
 
+from lit_adana.compat.old_roles import regroup_for
 from lit_adana.errors import InputError
 from lit_adana.optim.decay_checks import DecayChecks
 from lit_adana.optim.decay_probe import Convention, find_conventions
 from lit_adana.optim.options import HORIZON_RATIO, OMEGA, Group, check_options, note_peak, resolve_group, wants_decay
-from lit_adana.optim.released_roles import regroup_for
 from lit_adana.optim.roles import UNDECAYED_ROLES
 from lit_adana.optim.schedules import scheduled_decay
 

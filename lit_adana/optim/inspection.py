@@ -13,7 +13,7 @@ from torch.optim import Optimizer
 from lit_adana.optim import rules, schedules, shards
 from lit_adana.optim.base import RuleOptimizer
 from lit_adana.optim.decay import ScheduledAdamW
-from lit_adana.optim.matrix import METHODS, batch
+from lit_adana.optim.matrix import batch
 from lit_adana.optim.matrix.layout import layout_of
 from lit_adana.optim.options import Group, state_dtype
 from lit_adana.optim.registry import create_optimizer
@@ -53,7 +53,7 @@ def preview(optimizer: Any, group: Group, param: Any) -> Iterator[Preview]:
     if rule.matrix_method:
         states = {param: optimizer._state_of(rule, param)}
         found = batch.directions(rule, group, states, t, owners=optimizer._owners, divisor=divisor, inspect=True)
-        rule, grad, divisor = METHODS[rule.matrix_method].final_rule(rule), found.directions, None
+        rule, grad, divisor = rule.matrix_method.final_rule(rule), found.directions, None
         inspected = found.inspected
     c = rules.coefficients(rule, group, max(t, 0))
     c = c._replace(grad_factor=1.0 if divisor is None else 1 / divisor, decay_factor=c.decay_factor if t >= 0 else 1.0)
@@ -130,7 +130,7 @@ def state_bytes(name: str, shapes: Iterable[tuple[str, tuple[int, ...]]], **opti
         elementwise += param.element_size() * len(batch.elementwise_names(rule)) * math.prod(shape) * count
         if rule.matrix_method:
             parts, rows, columns, _ = layout_of(shape, group_of[param])
-            size = METHODS[rule.matrix_method].state_size(rows, columns, rule, group_of[param])
+            size = rule.matrix_method.state_size(rows, columns, rule, group_of[param])
             matrices += param.element_size() * parts * size * count
     return StateBytes(
         int(elementwise), int(matrices), isinstance(optimizer, RuleOptimizer) and bool(optimizer._rules[1])

@@ -10,12 +10,12 @@ from typing import Any
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from lit_adana.compat.old_roles import regroup_for
 from lit_adana.errors import InputError, as_switch, check_choice, unknown
 from lit_adana.optim.base import RuleOptimizer
 from lit_adana.optim.catalog import BUILT_IN, Factory
 from lit_adana.optim.decay import ScheduledAdamW
 from lit_adana.optim.options import Group, refuse_weight_decay
-from lit_adana.optim.released_roles import regroup_for
 from lit_adana.optim.roles import ROLES, check_qkv_in_thirds, parameter_groups
 
 ENTRY_POINT_GROUP = "lit_adana.optimizers"
@@ -50,6 +50,14 @@ def find_factory(name: str) -> Factory:
     if not callable(factory):
         raise InputError(f"The optimizer {path!r} is not a class or a function.")
     return factory
+
+
+def source_code(name: str) -> list[str]:
+    """The import path of a factory that is not this package's own."""
+    if name in BUILT_IN:
+        return []
+    factory = find_factory(name)
+    return [getattr(factory, "func", factory).__module__, *[name] * ("." in name or ":" in name)]
 
 
 def default_options(name: str) -> dict[str, Any]:
@@ -94,7 +102,7 @@ def create_optimizer(
         options["roles"], roles = roles, None
     if roles and not isinstance(params, nn.Module):
         raise InputError("roles matches the parameters' names, so it needs the module, not its parameters.")
-    splits_qkv = name in BUILT_IN and as_switch("split_qkv", options.get("split_qkv") or False)
+    splits_qkv = "split_qkv" in known and as_switch("split_qkv", options.get("split_qkv") or False)
     if splits_qkv and isinstance(params, nn.Module):
         check_qkv_in_thirds(params)
     for option in options:

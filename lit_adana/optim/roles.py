@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 from torch import nn
 
+from lit_adana.compat.old_roles import mark_changed_groups
 from lit_adana.errors import InputError, check_choice
 from lit_adana.optim import shards
 from lit_adana.optim.options import Group
-from lit_adana.optim.released_roles import mark_changed_groups
 
 ROLES = ("embedding", "attention", "mlp", "head", "norm")
 BLOCK_ROLES = ("attention", "mlp")

@@ -24,7 +24,7 @@ class Rule(NamedTuple):
     variance: Literal["log-time", "constant"] | None = "log-time"  # r, Adam's r̂, or 1
     star: bool = False  # give each parameter its own time, from how often it gets a gradient
     clipped: bool = False  # MK4: bound the amplified momentum
-    matrix_method: str | None = None  # a key of `matrix.METHODS`, for a rule that acts on whole matrices
+    matrix_method: Any = None  # a `MatrixMethod`, for a rule that acts on whole matrices
 
     @property
     def state_names(self) -> tuple[str, ...]:

@@ -1,6 +1,6 @@
-"""Dealing Muon's and SOAP's matrices out to the ranks, which the trainer does under DDP and FSDP2.
+"""Dealing a matrix method's matrices out to the ranks, which the trainer does under DDP and FSDP2.
 
-After this, only a matrix's owner has SOAP's state of it, so `state_dict` alone is no longer whole.
+After this, only a matrix's owner has the method's state of it, so `state_dict` alone is no longer whole.
 """
 
 from typing import Any
@@ -40,7 +40,12 @@ def names_held(optimizer: Any) -> dict[Tensor, tuple[str, ...]]:
 def others_state(optimizer: Any) -> dict[Tensor, State]:
     """On rank 0, the state that only other ranks hold, in host memory. Every rank must call this."""
     matrices = _matrices(optimizer)
-    if not matrices or optimizer._owners.ranks == 1 or all(rule.matrix_method == "muon" for rule in matrices.values()):
+    if not matrices or optimizer._owners.ranks == 1:
+        return {}
+    holds_any = any(batch.matrix_state(rule, optimizer.state.get(param, {})) for param, rule in matrices.items())
+    answers: list[Any] = [holds_any] * dist.get_world_size()
+    dist.all_gather_object(answers, holds_any)
+    if not any(answers):
         return {}
     collected: dict[Tensor, State] = {}
     for param, rule in matrices.items():  # one at a time, since NCCL carries them through the device

@@ -55,5 +55,5 @@ def _rule(optimizer: Optimizer, group: Group, param: Tensor) -> str:
     rule = rule_of(optimizer, group, param)
     if rule and rule.matrix_method:
         parts = layout_of(param.shape, group).parts
-        return rule.matrix_method + "-dana" * bool(rule.momentum) + f", as {parts} matrices" * (parts > 1)
+        return rule.matrix_method.name + "-dana" * bool(rule.momentum) + f", as {parts} matrices" * (parts > 1)
     return _RULE_NAMES.get(rule) or getattr(optimizer, "_name", type(optimizer).__name__)  # type: ignore[arg-type]

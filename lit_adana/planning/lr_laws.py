@@ -55,7 +55,7 @@ _PUBLISHED: dict[tuple[str, int], dict[tuple[str, float | None], tuple[float, fl
 # Qwen3's upper end is the largest model that the paper trains.
 _FITTED_SIZES = {"enoki": (7e6, 5.1e8), "qwen3": (1e8, 2.3e9)}
 _BORROWED = {"dana-star": "dana-star-mk4"}
-_DECISIVE = ("ladder", "optimizer", "kappa")  # a law says nothing about other values of these
+_DECISIVE = ("ladder", "network", "optimizer", "kappa")  # a law says nothing about other values of these
 
 
 def published_laws() -> list[Law]:
@@ -94,7 +94,8 @@ def learning_rate(laws: list[Law], size: int, run: dict[str, Any]) -> tuple[floa
     if not fitting:
         kappa = f" at kappa={run['kappa']}" if "kappa" in run else ""
         raise InputError(
-            f"lr: auto has no law for {name}{kappa} on {run['ladder']}. Give a number, as in --model.lr 1e-3."
+            f"lr: auto has no law for {name}{kappa} on {run['ladder'] or run['network']}. "
+            "Give a number, as in --model.lr 1e-3."
         )
 
     def distance(law: Law) -> tuple[float, float, int]:

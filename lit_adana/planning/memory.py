@@ -5,8 +5,9 @@ import math
 from collections import Counter
 from typing import NamedTuple
 
-from lit_adana.data.order import cpu_micro_batch
+from lit_adana.data.loading.order import cpu_micro_batch
 from lit_adana.models.loss import CHUNK_LOGITS, chunk_tokens
+from lit_adana.networks.description import Pass
 from lit_adana.optim.inspection import state_bytes
 from lit_adana.optim.matrix.batch import batch_length
 from lit_adana.planning.recipe import Plan
@@ -40,7 +41,7 @@ class Workload(NamedTuple):
 
 def workloads(plan: Plan, place: Placement, micro_batches: list[int], **fixed: bool | None) -> list[Workload]:
     """The choices, fastest first. `micro_batches` are the sizes allowed, and `fixed` what the user has set."""
-    vocab_size, on_gpu = plan.shape.vocab_size, place.free_bytes is not None
+    vocab_size, on_gpu = plan.network.vocab_size, place.free_bytes is not None
     sizes = sorted(micro_batches, reverse=True) if on_gpu else [cpu_micro_batch(micro_batches, plan.seq_len)]
     chunks = [chunk_tokens(logits, vocab_size) for logits in (_GPU_CHUNKS if on_gpu else [CHUNK_LOGITS])]
     chunks = [plan.recipe.loss_chunk_tokens] if plan.recipe.loss_chunk_tokens else chunks
@@ -78,7 +79,7 @@ def memory_per_device(plan: Plan, place: Placement, work: Workload) -> dict[str,
 
 def _optimizer_bytes(plan: Plan, place: Placement) -> tuple[int, int]:
     """The state on the rank that owns the most matrices, and what its step needs besides."""
-    ranks, shapes = place.shards * place.replicas, plan.shape.parameter_shapes
+    ranks, shapes = place.shards * place.replicas, plan.network.parameter_shapes
     options = {"total_steps": plan.steps} | {k: v for k, v in plan.optimizer_args.items() if k != "roles"}
     counts = Counter(shapes)
     owned = [entry for entry, count in counts.items() for _ in range(-(-count // ranks))]
@@ -98,29 +99,23 @@ def _optimizer_bytes(plan: Plan, place: Placement) -> tuple[int, int]:
 
 
 def _parts(plan: Plan, place: Placement, work: Workload, optimizer: tuple[int, int]) -> dict[str, int]:
-    shape, recipe, tokens = plan.shape, plan.recipe, work.micro_batch_size * plan.seq_len
-    by_role, count = shape.params_by_role, sum(shape.params_by_role.values())
+    network, recipe = plan.network, plan.recipe
+    count = sum(math.prod(shape) for _, shape in network.parameter_shapes)
     wide = {"64-true": 8, "bf16-true": 2}.get(place.precision, _FLOAT32)
     narrow = 2 if "bf16" in place.precision else wide
-    weights, per_block = wide * count // place.shards, shape.non_embedding_params // shape.layers
-    accumulates = work.micro_batch_size * place.shards * place.replicas < plan.batch_size
-
-    # For each token and channel: the residual stream, then queries, keys, values and the matrices' inputs.
-    mlp_tensors = shape.mlp_ratio * (3 if shape.mlp == "swiglu" else 2)
-    block = 2 * wide + narrow * (8 + 2 * shape.gated_attention + mlp_tensors)
-    if not recipe.compile:  # each operator keeps its own input
-        block += 2 * wide + narrow * shape.gated_attention * (2 + shape.mlp_ratio) + 4 * wide * (shape.norm == "rms")
-    kept = shape.layers * wide + block if recipe.activation_checkpointing else shape.layers * block
-    cast_weights = narrow * shape.non_embedding_params * (narrow < wide and not place.fsdp)
-    kept = tokens * shape.width * (kept + 2 * wide) + cast_weights * (not recipe.activation_checkpointing)
-    logits = work.loss_chunk_tokens * shape.vocab_size * (narrow + 4 * _FLOAT32 * (not recipe.compile))
-    loss = logits + by_role["head"] * (_FLOAT32 + narrow * (2 - place.fsdp)) + tokens * shape.width * 2 * narrow
-    backward = tokens * shape.width * narrow * 3 * shape.mlp_ratio + wide * (by_role["head"] + per_block)
+    weights, accumulates = (
+        wide * count // place.shards,
+        work.micro_batch_size * place.shards * place.replicas < plan.batch_size,
+    )
+    tokens = work.micro_batch_size * plan.seq_len
+    kept, loss, backward, largest = network.pass_bytes(
+        Pass(tokens, work.loss_chunk_tokens, wide, narrow, recipe.compile, recipe.activation_checkpointing, place.fsdp)
+    )
 
     buffers = 0
     if place.fsdp:  # gathered parameters; and whole gradients, of all units or of the one that is being reduced
-        largest = max(by_role["head"], per_block)
-        buffers = narrow * (count + largest if work.keep_gathered else 3 * largest) + 2 * _FLOAT32 * largest
+        gathered = narrow if network.gathers_in_bfloat16 else wide
+        buffers = gathered * (count + largest if work.keep_gathered else 3 * largest) + 2 * _FLOAT32 * largest
         buffers += _FLOAT32 * count * (work.hold_gradients and accumulates)
     # Without accumulation or DDP's buckets, gradients appear only as the activations are freed.
     gradients_wait = not accumulates and (place.fsdp or place.replicas == 1)

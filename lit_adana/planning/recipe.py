@@ -2,24 +2,31 @@
 
 import math
 import re
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, fields
 from fractions import Fraction
 from typing import Any, Literal, Protocol
 
 import torch
 
-from lit_adana.analysis.compute import petaflop_hours
-from lit_adana.data.corpus import vocabulary_size
+from lit_adana import source_code
+from lit_adana.compat.old_releases import identifying
+from lit_adana.data.loading.corpus import vocabulary_size
 from lit_adana.errors import InputError, check_choice, check_count, check_range
-from lit_adana.models import Architecture, Transformer, architecture
-from lit_adana.optim import create_optimizer
-from lit_adana.optim.catalog import BUILT_IN, LATER_OPTIONS
+from lit_adana.models import Architecture, architecture
+from lit_adana.networks import own_network
+from lit_adana.networks.description import Build, Network
+from lit_adana.networks.own import short_name
+from lit_adana.networks.rung import Rung
+from lit_adana.optim import create_optimizer, registry
+from lit_adana.optim.catalog import BUILT_IN
 from lit_adana.optim.registry import default_options
 from lit_adana.optim.schedules import SCHEDULES, decay_rate, lr_factor
 from lit_adana.planning import lr_laws
 
 _PAPER_BATCH_TOKENS = 32 * lr_laws.PAPER_SEQ_LEN
 _SPEED_ONLY = ("compile", "activation_checkpointing", "loss_chunk_tokens")
+_OF_THE_NETWORK = ("ladder", "heads", "head_dim", "vocab_size", "network", "network_args", "trust_remote_code")
+_WORKED_OUT = ("optimizer_args", "lr", "lr_law", "tokens_per_param")
 _ROW_MULTIPLE = 64  # matrix kernels are faster on such sizes; it makes GPT-2's 50,257 into 50,304
 
 
@@ -55,6 +62,10 @@ class Recipe:
         activation_checkpointing: Recompute each block in the backward pass, to save memory.
         seed: Decides the initial parameters.
         loss_chunk_tokens: Tokens whose logits are held at once. By default as many as pay off and fit.
+        network: A model in place of the ladder's: the import path of a factory, or a transformers config.json,
+            folder or owner/name. Its parameters start at random.
+        network_args: The factory's arguments, or fields that override the transformers config.
+        trust_remote_code: Let a transformers network run the code in its own repository.
     """
 
     ladder: str = "enoki"
@@ -76,6 +87,9 @@ class Recipe:
     activation_checkpointing: bool = False
     seed: int = 0
     loss_chunk_tokens: int | None = None
+    network: str | None = None
+    network_args: dict[str, Any] = field(default_factory=dict)
+    trust_remote_code: bool = False
 
     def __post_init__(self) -> None:
         check_choice("schedule", self.schedule, SCHEDULES)
@@ -91,14 +105,25 @@ class Recipe:
             check_count("model.loss_chunk_tokens", self.loss_chunk_tokens)
         if reserved := {"lr", "total_steps"} & self.optimizer_args.keys():
             raise InputError(f"Set model.lr and trainer.max_steps, not {min(reserved)} in model.optimizer_args.")
+        if self.network_args and not self.network:
+            raise InputError("model.network_args needs model.network. A ladder's size is set by model.heads.")
 
     @property
     def folder_name(self) -> str:
-        return re.sub(r"[^\w.-]", "-", f"{self.ladder}-{self.heads}-{self.optimizer}")
+        model = short_name(self.network) if self.network else f"{self.ladder}-{self.heads}"
+        return re.sub(r"[^\w.-]", "-", f"{model}-{self.optimizer}")
 
-    def shape(self, data: Batches) -> Architecture:
+    @property
+    def build(self) -> Build:
+        return Build(self.seed, self.z_loss, self.activation_checkpointing, self.loss_chunk_tokens)
+
+    def described(self, data: Batches) -> Network:
         rows = self.vocab_size or _ROW_MULTIPLE * math.ceil(vocabulary_size(data.path) / _ROW_MULTIPLE)
-        return architecture(self.ladder, self.heads, head_dim=self.head_dim, vocab_size=rows)
+        if self.network:
+            options = {"rows_given": bool(self.vocab_size), "trust_remote_code": self.trust_remote_code}
+            return own_network(self.network, self.network_args, rows, data.seq_len, **options)
+        shape = architecture(self.ladder, self.heads, head_dim=self.head_dim, vocab_size=rows)
+        return Rung(self.ladder, shape, data.seq_len)
 
 
 @dataclass(frozen=True)
@@ -106,13 +131,20 @@ class Plan:
     """A recipe worked out for a corpus and a batch."""
 
     recipe: Recipe
-    shape: Architecture
+    network: Network
     seq_len: int
     batch_size: int
     steps: int
     lr: float
     optimizer_args: dict[str, Any]
     warnings: list[str]
+
+    @property
+    def shape(self) -> Architecture:
+        """Of a ladder's model."""
+        if not isinstance(self.network, Rung):
+            raise AttributeError(f"{self.network.label} is not of a ladder. `network.sizes()` has its sizes.")
+        return self.network.shape
 
     @property
     def batch_tokens(self) -> int:
@@ -134,40 +166,42 @@ class Plan:
 
     def summary(self, steps: int | None = None) -> dict[str, Any]:
         """The sizes of the run, or of its first `steps`."""
-        shape, steps = self.shape, self.steps if steps is None else steps
+        steps = self.steps if steps is None else steps
         tokens = steps * self.batch_tokens
-        return {
-            "ladder": self.recipe.ladder,
-            "heads": shape.heads,
-            "width": shape.width,
-            "layers": shape.layers,
-            "non_embedding_params": shape.non_embedding_params,
-            "total_params": shape.total_params,
-            "optimizer": self.recipe.optimizer,
-            "lr": self.lr,
-            "steps": steps,
-            "tokens": tokens,
-            "pfh": petaflop_hours(shape.non_embedding_params, shape.total_params, tokens),
-        }
+        run = {"optimizer": self.recipe.optimizer, "lr": self.lr, "steps": steps, "tokens": tokens}
+        return self.network.sizes() | run | {"pfh": self.network.petaflop_hours(tokens)}
 
     def settings(self) -> dict[str, Any]:
-        """All that the recipe contributes to a run's outcome, with the defaults written out."""
-        settings = asdict(self.recipe)
-        for name in ("optimizer_args", "lr_law", "tokens_per_param", *_SPEED_ONLY):
-            del settings[name]
+        """All that the recipe contributes to a run's outcome."""
+        own = [each for each in fields(Recipe) if each.name not in (*_OF_THE_NETWORK, *_WORKED_OUT, *_SPEED_ONLY)]
+        settings = identifying({each.name: getattr(self.recipe, each.name) for each in own}, asdict(Recipe()))
         built_in = default_options(self.recipe.optimizer) if self.recipe.optimizer in BUILT_IN else {}
-        options = built_in | self.optimizer_args
-        options = {name: value for name, value in options.items() if (name, value) not in LATER_OPTIONS.items()}
+        options = identifying(built_in | self.optimizer_args, built_in)
         settings |= {f"optimizer_args.{name}": value for name, value in options.items() if name != "fused"}
-        settings |= {"head_dim": self.shape.head_dim, "vocab_size": self.shape.vocab_size, "lr": self.lr}
-        return settings | {"steps": self.steps, "seq_len": self.seq_len, "batch_size": self.batch_size}
+        batch = {"seq_len": self.seq_len, "batch_size": self.batch_size}
+        return self.network.settings() | settings | {"lr": self.lr, "steps": self.steps} | batch
+
+    def source_code(self) -> list[str]:
+        """The import paths of the user's code that the run depends on."""
+        return [*self.network.source_code(), *registry.source_code(self.recipe.optimizer)]
+
+    def code_fingerprint(self) -> str | None:
+        return source_code.combined(source_code.of_import_paths(self.source_code()))
+
+    def optimizer(self, model: torch.nn.Module) -> torch.optim.Optimizer:
+        module, roles = self.network.optimized(model)
+        options, name = dict(self.optimizer_args), self.recipe.optimizer
+        if roles and "roles" not in default_options(name):  # which would be a plugin's own option
+            options["roles"] = roles | (options.get("roles") or {})
+        return create_optimizer(name, module, lr=self.lr, total_steps=self.steps, **options)
 
 
 def make_plan(recipe: Recipe, data: Batches, max_steps: int = -1) -> Plan:
     """Check the settings and work them out, without allocating the model. -1 steps means the token budget."""
-    shape, batch_tokens = recipe.shape(data), data.batch_size * data.seq_len
+    network, batch_tokens = recipe.described(data), data.batch_size * data.seq_len
+    sizes = network.sizes()
     if max_steps == -1:
-        steps = _floor(recipe.tokens_per_param, Fraction(shape.total_params, batch_tokens))
+        steps = _floor(recipe.tokens_per_param, Fraction(sizes["total_params"], batch_tokens))
         if steps < 1:
             raise InputError(
                 f"The token budget is less than one batch of {batch_tokens:,} tokens. "
@@ -183,8 +217,7 @@ def make_plan(recipe: Recipe, data: Batches, max_steps: int = -1) -> Plan:
         options.setdefault("alpha_scale", round((batch_tokens / _PAPER_BATCH_TOKENS) ** 0.33, 2))
     probe: Any = [{"params": [torch.nn.Parameter(torch.zeros(2, 2))], "role": "mlp"}]
     if options.get("roles"):  # the patterns need the model's names
-        with torch.device("meta"):
-            probe = Transformer(shape)
+        probe = network.optimized(network.skeleton())[0]
     try:
         optimizer = create_optimizer(recipe.optimizer, probe, lr=1e-3, total_steps=steps, **options)
     except (TypeError, ValueError) as error:
@@ -192,14 +225,15 @@ def make_plan(recipe: Recipe, data: Batches, max_steps: int = -1) -> Plan:
 
     if recipe.lr == "auto":
         laws = lr_laws.read_laws(recipe.lr_law) if recipe.lr_law else lr_laws.published_laws()
-        run = asdict(recipe) | defaults | options | {"head_dim": shape.head_dim, "vocab_size": shape.vocab_size}
+        run = asdict(recipe) | defaults | options | {"ladder": None} | network.settings()
         run |= {"batch_tokens": batch_tokens, "batch_size": data.batch_size, "seq_len": data.seq_len}
         if max_steps != -1:
-            run["tokens_per_param"] = float(f"{steps * batch_tokens / shape.total_params:.3g}")
-        lr, warnings = lr_laws.learning_rate(laws, shape.non_embedding_params, run)
+            run["tokens_per_param"] = float(f"{steps * batch_tokens / sizes['total_params']:.3g}")
+        lr, warnings = lr_laws.learning_rate(laws, sizes["non_embedding_params"], run)
     else:
         lr, warnings = float(recipe.lr), []
-    plan = Plan(recipe, shape, data.seq_len, data.batch_size, steps, lr, options, warnings)
+    plan = Plan(recipe, network, data.seq_len, data.batch_size, steps, lr, options, warnings)
+    warnings += network.caveats(recipe.build)
     group, first = optimizer.param_groups[0], plan.warmup_steps
     if "peak_lr" in group and plan.lr_factor(first) * decay_rate(group, first) >= 1:
         warnings.append(f"in a run of only {steps} steps, the decay at omega={group['omega']:g} erases the parameters.")

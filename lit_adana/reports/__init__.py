@@ -1,1 +1,5 @@
-"""Anyone's results table to findings, plots and one page."""
+"""Anyone's results table to a verdict, plots and one page."""
+
+from lit_adana.reports.verdict import Verdict, judge
+
+__all__ = ["Verdict", "judge"]

@@ -14,11 +14,12 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from lit_adana.errors import InputError
-from lit_adana.models import Architecture, Transformer
+from lit_adana.networks import stored_network
+from lit_adana.networks.description import Build, Model, Network
 from lit_adana.optim import shards
 from lit_adana.optim.base import RuleOptimizer
 from lit_adana.optim.sharing import names_held
@@ -51,7 +52,7 @@ def remove(path: Path) -> None:
         path.unlink(missing_ok=True)
 
 
-def named_optimizer_state(optimizer: Optimizer, model: Transformer, others: dict[Tensor, Any]) -> dict[str, Any]:
+def named_optimizer_state(optimizer: Optimizer, model: nn.Module, others: dict[Tensor, Any]) -> dict[str, Any]:
     """`state_dict`, with the parameters' names in place of their numbers, and with what `others` ranks hold."""
     saved, names = optimizer.state_dict(), _names_in_order(optimizer, model)
     groups = [group | {"params": [names[index] for index in group["params"]]} for group in saved["param_groups"]]
@@ -60,7 +61,7 @@ def named_optimizer_state(optimizer: Optimizer, model: Transformer, others: dict
     return saved | {"state": state, "param_groups": groups}
 
 
-def _names_in_order(optimizer: Optimizer, model: Transformer) -> list[str]:
+def _names_in_order(optimizer: Optimizer, model: nn.Module) -> list[str]:
     name_of = {param: name for name, param in model.named_parameters()}
     return [name_of[param] for group in optimizer.param_groups for param in group["params"]]
 
@@ -124,10 +125,10 @@ def _load(file: Path) -> Any:
 class Checkpoint:
     """A checkpoint on disk. `verify` also reads the main file through, against its checksums."""
 
-    def __init__(self, path: Path, *, verify: bool = True) -> None:
+    def __init__(self, path: Path, *, verify: bool = True, trust_remote_code: bool = False) -> None:
         if not path.exists():
             raise InputError(f"There is no checkpoint {path}.")
-        self.path = path
+        self.path, self._trust_remote_code = path, trust_remote_code
         file = path / _META if path.is_dir() else path
         try:
             with zipfile.ZipFile(file) as archive:
@@ -141,15 +142,16 @@ class Checkpoint:
             if not (path / name).is_file() or (path / name).stat().st_size != size:
                 raise DamagedError(f"{path} is not a whole checkpoint ({name} is missing or cut short).")
 
-    @property
-    def shape(self) -> Architecture:
-        return Architecture(**self.content["architecture"])
+    @cached_property
+    def network(self) -> Network:
+        return stored_network(self.content, self._trust_remote_code)
 
-    def model(self, device: str | torch.device) -> Transformer:
-        with torch.device("meta"):
-            model = Transformer(self.shape)
-        model.to(getattr(torch, self.content["dtype"])).to_empty(device=device)
+    def model(self, device: str | torch.device) -> Model:
+        model = self.network.build(Build(self.content["settings"]["seed"])).to(getattr(torch, self.content["dtype"]))
+        self.network.materialize(model, torch.device(device), initialize=False)
         self.load_weights(model)
+        for name, state in self.content.get("ranks", [{}])[0].get("extra", {}).items():
+            model.get_submodule(name).set_extra_state(state)
         return model.eval()
 
     def tensor(self, name: str) -> Tensor:
@@ -166,16 +168,33 @@ class Checkpoint:
         return sharded_files.describe(self.path) if self.path.is_dir() else {}
 
     @torch.no_grad()
-    def load_weights(self, model: Transformer, entry: str = "state_dict") -> None:
+    def load_weights(self, model: nn.Module, entry: str = "state_dict") -> None:
         saved, targets = self.content[entry], {}
+        self._check_shapes(model, saved)
         for name, param in model.named_parameters():
             if isinstance(saved[name], Tensor):
                 param.copy_(shards.laid_out_like(saved[name], param) if shards.is_sharded(param) else saved[name])
             else:
                 targets[saved[name][_REFERENCE]] = param.detach()
         sharded_files.read_into(self.path, targets)
+        load_buffers(model, self.content.get("buffers", {}), next(model.parameters()).device)
 
-    def load_optimizer(self, optimizer: Optimizer, model: Transformer) -> None:
+    def _check_shapes(self, model: nn.Module, saved: dict[str, Any]) -> None:
+        """A user's code may have changed, and `copy_` would broadcast in silence."""
+        stored = {
+            k: tuple((v if isinstance(v, Tensor) else self._stored[v[_REFERENCE]]).shape) for k, v in saved.items()
+        }
+        wanted = {name: tuple(param.shape) for name, param in model.named_parameters()}
+        differing = [
+            f"{name.removeprefix('module.')} was {stored.get(name, 'absent')}, now {wanted.get(name, 'absent')}"
+            for name in stored | wanted
+            if stored.get(name) != wanted.get(name)
+        ]
+        if differing:
+            more = f"; and {len(differing) - 5} more" * (len(differing) > 5)
+            raise InputError(f"{self.path} holds another model: {'; '.join(differing[:5])}{more}.")
+
+    def load_optimizer(self, optimizer: Optimizer, model: nn.Module) -> None:
         """Builds the state from what was saved. torch's own helper would take a dummy step to make it."""
         saved, params = self.content["optimizer"], dict(model.named_parameters())
         targets: dict[str, Tensor] = {}
@@ -215,6 +234,17 @@ class Checkpoint:
         optimizer.load_state_dict(saved | {"state": numbered, "param_groups": groups})
 
 
+@torch.no_grad()
+def load_buffers(model: nn.Module, buffers: dict[str, Tensor], device: torch.device) -> None:
+    for name, saved in buffers.items():
+        path, _, leaf = name.rpartition(".")
+        own = getattr(owner := model.get_submodule(path), leaf, None)
+        if isinstance(own, Tensor) and (own.shape, own.dtype) == (saved.shape, saved.dtype):
+            own.copy_(saved)
+        else:  # a cache that grows, or that is filled on first use
+            owner._buffers[leaf] = saved.to(device, copy=True)
+
+
 def find_checkpoint(path: Path) -> Path:
     """`path` itself or, for a run folder, its newest checkpoint."""
     if not path.is_dir() or path.suffix == ".ckpt" or (path / _META).exists():
@@ -224,6 +254,10 @@ def find_checkpoint(path: Path) -> Path:
     raise InputError(f"{path} has no checkpoint. Give a run folder, or one of its checkpoints/step-*.ckpt.")
 
 
-def load_model(path: str | Path, device: str | torch.device = "cpu") -> Transformer:
-    """The trained model in a checkpoint of either kind, or in a run folder's newest one."""
-    return Checkpoint(find_checkpoint(Path(path))).model(device)
+def load_model(path: str | Path, device: str | torch.device = "cpu", *, trust_remote_code: bool = False) -> Model:
+    """The trained model in a checkpoint of either kind, or in a run folder's newest one. It maps token ids to logits.
+
+    For a factory's network this calls the factory, which the checkpoint names, so that must be importable. A network
+    that needs a Hub repository's own code also needs `trust_remote_code`.
+    """
+    return Checkpoint(find_checkpoint(Path(path)), trust_remote_code=trust_remote_code).model(device)

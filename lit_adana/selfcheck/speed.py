@@ -65,6 +65,6 @@ def measure_speed(device: torch.device, folder: Path) -> Speed:
         run.fit(trainer, module, setup.data, policy=setup.policy, config_text="")
     plan, peak = module.plan, peak_flops(device, torch.bfloat16 if "bf16" in setup.precision else torch.float32)
     rates = {name: _WINDOW * plan.batch_tokens / statistics.median(times) for name, times in turns.seconds.items()}
-    mfu = {name: rate * plan.shape.flops_per_token(plan.seq_len) / peak for name, rate in rates.items()} if peak else {}
+    mfu = {name: rate * plan.network.flops_per_token / peak for name, rate in rates.items()} if peak else {}
     model = f"{plan.shape.total_params:,} parameters, {plan.batch_size} × {plan.seq_len} tokens, {setup.precision}"
     return Speed(model, rates, mfu)

@@ -11,7 +11,9 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
-from lit_adana.sweeps.runs import Run
+from lit_adana.sweeps.trials.trial import Trial
+
+_FAILED = ("crashed", "timed out", "no loss")
 
 
 class Display:
@@ -29,11 +31,11 @@ class Display:
         if not self._console.is_terminal:
             self._console.line()
 
-    def update(self, run: Run, state: str, loss: float | None = None) -> None:
+    def update(self, trial: Trial, state: str, loss: float | None = None) -> None:
         with self._lock:
-            self._states[run.label][run.folder] = (state, run.plan.lr, loss)
+            self._states[trial.label][trial.folder] = (state, trial.lr, loss)
         if state not in ("running", "reused") and not self._console.is_terminal:
-            self.say(f"{state}: {run.label} lr={run.plan.lr:g} seed={run.plan.recipe.seed} val_loss={loss}")
+            self.say(f"{state}: {trial.label} lr={trial.lr:g} seed={trial.seed} val_loss={loss}")
 
     def say(self, message: str) -> None:
         self._console.print(message, soft_wrap=True)
@@ -43,7 +45,7 @@ class Display:
         with self._lock:
             for label, runs in self._states.items():
                 states = [state for state, _, _ in runs.values()]
-                running, crashed = states.count("running"), states.count("crashed")
+                running, crashed = states.count("running"), sum(state in _FAILED for state in states)
                 best = min(((loss, lr) for _, lr, loss in runs.values() if loss is not None), default=None)
                 counts = map(str, (len(states) - running - crashed, running or "", crashed or ""))
                 table.add_row(Text(label), *counts, *((f"{best[1]:g}", f"{best[0]:.4f}") if best else ()))

@@ -2,33 +2,22 @@
 
 import dataclasses
 import itertools
-import json
+import math
+import re
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
-from lit_adana.analysis.runs import OPTIONS, UNLABELLED_UNLESS_SWEPT
 from lit_adana.errors import InputError, as_switch, check_choice, check_count, check_range
-from lit_adana.sweeps.search import LEAST_RUNS
+from lit_adana.sweeps.names import BETAS, Settings, as_flags, column_of, key_of, listed
+from lit_adana.sweeps.search.bracketing import LEAST_RUNS
 from lit_adana.text import find_config, read_config
 
-Point = dict[str, Any]  # a value for each axis, under the name of its column
 Section = TypeVar("Section")
 
-_SHORT_NAMES = {
-    **{name: f"model.{name}" for name in ("optimizer", "ladder", "heads", "head_dim", "tokens_per_param", "schedule")},
-    **{name: f"data.{name}" for name in ("batch_size", "seq_len")},
-    **{name: f"model.optimizer_args.{name}" for name in OPTIONS},
-    **{name: f"model.{name}" for name in ("warmup_fraction", "final_lr_fraction")},
-    "seed": "seed_everything",
-}
-# Short names that came later are left out, so that their full keys go on naming their columns.
-_COLUMNS = {key: name for name, key in _SHORT_NAMES.items() if name not in UNLABELLED_UNLESS_SWEPT}
-_SHORT_NAMES["betas"] = "model.optimizer_args.betas"
-_ALIASES = {"betas": "optimizer_args.betas"}
 _LR_SEARCH_RUNS, _TUNING_RUNS, _SEARCH_SEED = 24, 40, 1000
-BETAS = ("beta1", "beta2")  # the halves of an optimizer's `betas`
+_OUR_COLUMNS = ("val_loss", "status", "stage", "tuned", "varied", "run", "run_dir", "last_lines")
 _POINT_LIMIT = 100_000
 
 
@@ -59,11 +48,21 @@ class Range:
     low: float
     high: float
     log: bool = False
+    whole: bool | None = None  # by default, whether the setting is a count
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "log", as_switch("a range's log", self.log))
         check_range("the low end of a range", self.low, "(0, inf)" if self.log else "(-inf, inf)")
         check_range("the high end of a range", self.high, f"({self.low}, inf)")
+        if self.whole is not None:
+            object.__setattr__(self, "whole", as_switch("a range's whole", self.whole))
+
+    @property
+    def middle(self) -> float:
+        """Where a search starts that has no value of its own. It is whole if both ends are, and allow that."""
+        middle = math.sqrt(self.low * self.high) if self.log else (self.low + self.high) / 2
+        is_whole = self.whole or (self.low % 1 == self.high % 1 == 0 and self.high - self.low > 1)
+        return round(middle) if is_whole else float(f"{middle:.4g}")
 
 
 @dataclass(frozen=True)
@@ -77,8 +76,12 @@ class Sweep:
     tune: dict[str, Any] | str = field(default_factory=dict)  # {name: candidates or range}, or lr
     store: str = "runs/store"
     workers: int | None = None
-    devices: dict[int, int] = field(default_factory=dict)  # {heads: devices on each node from that size on}
+    devices: dict[int, int] | int = field(default_factory=dict)  # on each node; or {heads: devices from that size on}
     slurm: dict[str, Any] | None = None  # submitit's parameters
+    command: str | list[Any] | None = None  # a program to run in place of `fit`
+    read: dict[str, str] = field(default_factory=dict)  # {name: the pattern of that number in the program's output}
+    timeout: float | None = None  # the seconds after which the program is ended
+    depends: Any = field(default_factory=list)  # further files whose edit must train the program's runs again
 
     def __post_init__(self) -> None:
         if self.workers is not None:
@@ -91,14 +94,43 @@ class Sweep:
         elif not self.lr.endswith(".json"):
             check_choice("lr", self.lr, ("search", "auto", "a list", "an lr_laws.json"))
         for name in self.set:
-            column_of(name)
-        if not isinstance(self.devices, dict):
-            raise InputError("`devices` must give the devices from each number of heads on, as in `{6: 1, 12: 4}`.")
-        for heads, count in self.devices.items():
+            self.column(name)
+        for heads, count in self._devices_by_heads.items():
             check_count("each key of `devices`", heads)
             check_count(f"devices.{heads}", count)
+        self._check_command()
         if self.tune:
             self._check_tune()
+
+    def column(self, name: str) -> str:
+        """The results column of a setting. A command's names are its own."""
+        if name == "lr" or (name == "model.lr" and not self.command):
+            raise InputError("The learning rate is not an axis or a setting here. Give it as the sweep's own `lr`.")
+        if not self.command:
+            return column_of(name)
+        if name in _OUR_COLUMNS or not isinstance(name, str) or not re.fullmatch(r"[A-Za-z_][\w.-]*", name):
+            raise InputError(f"{name!r} cannot name a setting. Use one word, other than {', '.join(_OUR_COLUMNS)}.")
+        return name
+
+    def _check_command(self) -> None:
+        if not self.command:
+            if given := [name for name in ("read", "timeout", "depends") if getattr(self, name)]:
+                raise InputError(f"`{given[0]}` is for a sweep with a `command`.")
+            return
+        of_fit = {"base": self.base, "search.max_heads": self.search.max_heads}
+        of_fit["devices by heads"] = isinstance(self.devices, dict) and self.devices
+        of_fit[f"lr: {self.lr}"] = isinstance(self.lr, str) and self.lr != "search"
+        if given := [name for name, value in of_fit.items() if value]:
+            raise InputError(f"`{given[0]}` is for runs of `fit`, and this sweep has a `command`.")
+        if self.timeout is not None:
+            check_range("timeout, in seconds,", self.timeout, "(0, inf]")
+        if not isinstance(self.read, dict) or not all(isinstance(pattern, str) for pattern in self.read.values()):
+            raise InputError("`read` must give each number its pattern, as in `{val_loss: 'val loss (\\S+)'}`.")
+        for name, pattern in self.read.items():
+            try:
+                re.compile(pattern)
+            except re.error as error:
+                raise InputError(f"read: the pattern of {name} is no regular expression ({error}).") from None
 
     def _check_tune(self) -> None:
         if not isinstance(self.tune, dict) and self.tune != "lr":
@@ -109,7 +141,7 @@ class Sweep:
         if isinstance(self.lr, str) and self.lr != "search":
             raise InputError(f"`tune` searches the learning rate too, so `lr` must be search or a list, not {self.lr}.")
         axes = {key_of(column) for point in self.points() for column in point}
-        keys = [key_of(column_of(name)) for name in self._choices]
+        keys = [key_of(self.column(name)) for name in self._choices]
         for name, key in zip(self._choices, keys, strict=True):
             if key in axes or keys.count(key) > 1:
                 raise InputError(f"tune: {name} is also an axis, or is given twice. Keep one.")
@@ -131,7 +163,7 @@ class Sweep:
         """`tune`, by the names of the results' columns."""
         spellings = {"min": "low", "max": "high"}
         return {
-            column_of(name): _section(Range, {spellings.get(end, end): value for end, value in choice.items()})
+            self.column(name): _section(Range, {spellings.get(end, end): value for end, value in choice.items()})
             if isinstance(choice, dict)
             else listed(choice)
             for name, choice in self._choices.items()
@@ -153,20 +185,23 @@ class Sweep:
         counts = [first, *listed(self.search.carried_runs or max(first // 2, 1))]
         return counts[min(earlier_searches, len(counts) - 1)]
 
-    def devices_at(self, heads: int) -> int | None:
-        if not self.devices:
-            return None
-        return self.devices[max((least for least in self.devices if least <= heads), default=min(self.devices))]
+    @property
+    def _devices_by_heads(self) -> dict[int, int]:
+        return self.devices if isinstance(self.devices, dict) else {1: self.devices}
 
-    def is_searched(self, heads: int) -> bool:
-        return heads <= (self.search.max_heads or heads)
+    def devices_at(self, heads: int | None) -> int | None:
+        table = self._devices_by_heads
+        return table[max((least for least in table if least <= (heads or 0)), default=min(table))] if table else None
 
-    def points(self) -> list[Point]:
-        points: list[Point] = []
+    def is_searched(self, heads: int | None) -> bool:
+        return not heads or heads <= (self.search.max_heads or heads)
+
+    def points(self) -> list[Settings]:
+        points: list[Settings] = []
         for axes in listed(self.axes):
             if not isinstance(axes, dict) or not all(map(listed, axes.values())):
                 raise InputError("`axes` must give each setting one or more values, as in `heads: [4, 6]`.")
-            columns = [column_of(name) for name in axes]
+            columns = [self.column(name) for name in axes]
             for values in itertools.product(*map(listed, axes.values())):
                 points.append(dict(zip(columns, values, strict=True)))
                 if len(points) > _POINT_LIMIT:
@@ -174,39 +209,11 @@ class Sweep:
         return points
 
     def base_flags(self) -> list[str]:
-        fixed = {name: value for name, value in self.set.items() if column_of(name) not in BETAS}
+        fixed = {name: value for name, value in self.set.items() if self.column(name) not in BETAS}
         return [flag for name in listed(self.base) for flag in ("--config", str(name))] + as_flags(fixed)
 
     def runs_at_least(self) -> int:
         return min(LEAST_RUNS, self.lr_search_runs)
-
-
-def listed(value: Any) -> list[Any]:
-    return value if isinstance(value, list) else [value]
-
-
-def is_number(value: Any) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool)
-
-
-def column_of(name: str) -> str:
-    """The results column of an axis, which is given by its short name or its full config key."""
-    if name in ("lr", "model.lr"):
-        raise InputError("The learning rate is not an axis or a setting here. Give it as the sweep's own `lr`.")
-    if "." not in str(name) and name != "seed_everything":
-        check_choice("axis", name, [*_SHORT_NAMES, "a full key such as model.z_loss"])
-    return (_COLUMNS | _ALIASES).get(name, name).replace("model.optimizer_args.", "optimizer_args.")
-
-
-def key_of(column: str) -> str:
-    return f"model.{column}" if column.startswith("optimizer_args.") else _SHORT_NAMES.get(column, column)
-
-
-def as_flags(point: Point) -> list[str]:
-    def spelled(value: Any) -> str:
-        return value if isinstance(value, str) else json.dumps(value).replace("Infinity", ".inf")
-
-    return [f"--{key_of(column_of(column))}={spelled(value)}" for column, value in point.items()]
 
 
 def read_sweep(name: str, scale: str | None = None, **overrides: Any) -> Sweep:
@@ -235,7 +242,7 @@ def _settings(path: Path, scale: str | None, seen: tuple[Path, ...]) -> dict[str
 
 def _merged(old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
     merged = old | new
-    for key in ("set", "search", "tune", "slurm"):
+    for key in ("set", "search", "tune", "slurm", "read"):
         if isinstance(old.get(key), dict) and isinstance(new.get(key), dict):
             merged[key] = old[key] | new[key]
     if "axes" in old and "axes" in new and all(isinstance(a, dict) for a in listed(old["axes"]) + listed(new["axes"])):

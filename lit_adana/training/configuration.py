@@ -64,6 +64,14 @@ _NOISE = (
 
 
 class _Parser(LightningArgumentParser):
+    @property
+    def settings(self) -> list[str]:
+        return [action.dest for action in self._actions if action.help != argparse.SUPPRESS]
+
+    def unknown(self, name: str) -> InputError:
+        hint = str(unknown("setting", name, self.settings)).partition(" Choose from")[0]
+        return InputError(f"{hint} `fit --help` lists them all.")
+
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         """The cause alone. jsonargparse would print a page of usage before it."""
         mistyped = re.search(
@@ -73,9 +81,7 @@ class _Parser(LightningArgumentParser):
         if mistyped:
             group = re.search(r"Group '(\w+)'", message)
             name = mistyped[1] or (f"{group[1]}." if group else "") + mistyped[2]
-            known = [action.dest for action in self._actions if action.help != argparse.SUPPRESS]
-            hint = str(unknown("setting", name, known)).partition(" Choose from")[0]
-            raise InputError(f"{hint} --help lists them all.")
+            raise self.unknown(name)
         lines = [line.strip() for line in message.splitlines()]
         raise InputError(" ".join(lines)[:600])
 
@@ -120,6 +126,12 @@ class Configuration(LightningCLI):
         parser.link_arguments("seed_everything", "model.seed", compute_fn=_seed)
         parser.link_arguments("seed_everything", "data.seed", compute_fn=_seed)
 
+    def check_key(self, key: str) -> None:
+        """The parser alone would take model.z_los for an abbreviation."""
+        parser: Any = self.parser
+        if not any(f"{key.rstrip('+')}.".startswith(f"{known}.") for known in parser.settings):
+            raise parser.unknown(key)
+
     def parse(self, arguments: list[str]) -> None:
         """Take other arguments. Building the parser is the slow part."""
         self.parse_arguments(self.parser, _with_configs_read(arguments))
@@ -127,8 +139,9 @@ class Configuration(LightningCLI):
 
     def instantiate_classes(self) -> None:
         options = self.config.trainer
-        if self.config.model.optimizer_args is None:  # all its lines are commented out
-            self.config.model.optimizer_args = {}
+        for key in ("model.optimizer_args", "model.network_args"):
+            if self.config[key] is None:  # all its lines are commented out
+                self.config[key] = {}
         for key in ("model.optimizer", "trainer.devices", "trainer.num_nodes", "trainer.strategy"):
             if self.config[key] is None:
                 raise InputError(f"{key} is empty. Give it a value, or remove its line.")

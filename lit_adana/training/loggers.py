@@ -8,6 +8,7 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import TensorBoardLogger, WandbLogger
 
 from lit_adana.callbacks.reporting import METRICS
+from lit_adana.compat import lightning_internals
 from lit_adana.storage import Records, write_atomically
 
 _WANDB_ID = "wandb_id"
@@ -20,7 +21,7 @@ class RunLogger(TensorBoardLogger):
         super().__init__(run_dir, name="tensorboard", version="", default_hp_metric=False)
 
     def discard_after(self, step: int) -> None:
-        self._kwargs["purge_step"] = step + 1 if step else 0
+        lightning_internals.writer_options(self)["purge_step"] = step + 1 if step else 0
 
     def log_hyperparams(self, *_: Any, **__: Any) -> None:
         """config.yaml and result.json hold them."""
@@ -43,15 +44,16 @@ def rewind_logs(trainer: Trainer, step: int) -> None:
 
 def _continue_wandb_run(logger: WandbLogger, run_dir: Path) -> None:
     """Without an id, each resume would appear as a new run."""
-    if not logger._wandb_init.get("id"):
+    options = lightning_internals.wandb_options(logger)
+    if not options.get("id"):
         if not (run_dir / _WANDB_ID).exists():
             write_atomically(run_dir / _WANDB_ID, secrets.token_hex(6))
-        logger._id = logger._wandb_init["id"] = (run_dir / _WANDB_ID).read_text()
-    logger._wandb_init["name"] = logger._wandb_init.get("name") or run_dir.resolve().name
+        lightning_internals.set_wandb_id(logger, (run_dir / _WANDB_ID).read_text())
+    options["name"] = options.get("name") or run_dir.resolve().name
 
 
 def close_loggers(trainer: Trainer) -> None:
     """Lightning leaves a W&B run open, and the next run of this process, as in a sweep, would log into it."""
     for logger in trainer.loggers:
-        if isinstance(logger, WandbLogger) and logger._experiment is not None:
-            logger._experiment.finish()
+        if isinstance(logger, WandbLogger) and (run := lightning_internals.started_wandb_run(logger)) is not None:
+            run.finish()

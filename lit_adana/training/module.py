@@ -1,6 +1,7 @@
 """The LightningModule."""
 
 import math
+import sys
 from contextlib import ExitStack, nullcontext
 from dataclasses import replace
 from typing import Any, Self
@@ -11,15 +12,18 @@ from lightning.pytorch.strategies import DDPStrategy
 from torch import Tensor
 from torch.optim import Optimizer
 
+from lit_adana.analysis.divergence import is_hopeless
 from lit_adana.callbacks.reporting import is_log_step, report
+from lit_adana.compat import lightning_internals, torch_versions
 from lit_adana.data.datamodule import TokenData
-from lit_adana.models import Transformer
 from lit_adana.models.loss import IGNORED
-from lit_adana.optim import clipped_gradients, create_optimizer, shards
+from lit_adana.networks.description import Model, Network
+from lit_adana.optim import clipped_gradients
 from lit_adana.optim.inspection import schedule_values
 from lit_adana.optim.sharing import share_matrices
 from lit_adana.planning.memory import Workload
 from lit_adana.planning.recipe import Plan, Recipe, make_plan
+from lit_adana.training import rank_state
 from lit_adana.training.allocator import keep_freed_memory
 from lit_adana.training.ranks import over_ranks
 from lit_adana.training.readings import Readings
@@ -29,17 +33,18 @@ from lit_adana.training.strategies import FSDP2Strategy
 
 
 class DivergedError(RuntimeError):
-    """The loss, the gradient or the parameters are no longer finite. Raised on all ranks at once."""
+    """The numbers are no longer finite, or the run has ended far worse than guessing. Raised on all ranks at once."""
 
 
 class LanguageModel(LightningModule):
-    """A transformer, trained by a `Recipe` on `TokenData`.
+    """A language model, trained by a `Recipe` on `TokenData`.
 
     One Lightning batch is one optimizer step, and the micro-batches are looped over here. So every
     interval counts optimizer steps, and no hook can run in the middle of an accumulation.
     """
 
-    model: Transformer
+    model: Model
+    network: Network
     plan: Plan
     workload: Workload
 
@@ -62,11 +67,12 @@ class LanguageModel(LightningModule):
         self._readings = Readings(self.trainer.strategy.root_device)
         if stage != "fit":  # sized as for training with no optimizer state, which needs no learning rate
             plan = make_plan(replace(self.recipe, optimizer="sgd", optimizer_args={}, lr=1.0), self.data, 1)
-            self.workload = choose_workload(self.trainer, plan, self.data)
+            self.network, self.workload = plan.network, choose_workload(self.trainer, plan, self.data)
             return
         self.plan = make_plan(self.recipe, self.data, self.trainer.max_steps)
         self.workload = choose_workload(self.trainer, self.plan, self.data, self.earlier_workload)
-        self.trainer.fit_loop.epoch_loop.max_steps = self.plan.steps
+        self.network = self.plan.network
+        lightning_internals.set_max_steps(self.trainer, self.plan.steps)
         self.trainer.check_val_every_n_epoch = None  # count from step 0, not from the resume
         # Lightning would take a fraction of the steps that are left, which a resume changes.
         if isinstance(share := self.trainer.val_check_interval, float):
@@ -75,31 +81,32 @@ class LanguageModel(LightningModule):
     def configure_model(self) -> None:
         if hasattr(self, "model"):
             return
-        recipe, strategy = self.recipe, self.trainer.strategy
-        with torch.device("meta"):
-            self.model = Transformer(
-                recipe.shape(self.data),
-                seed=recipe.seed,
-                z_loss=recipe.z_loss,
-                activation_checkpointing=recipe.activation_checkpointing,
-            )
-        self.model.head.chunk_tokens = self.workload.loss_chunk_tokens
+        network, strategy, corpus = self.network, self.trainer.strategy, self.data.corpus
+        self.model = network.build(self.recipe.build._replace(loss_chunk_tokens=self.workload.loss_chunk_tokens))
+        for warning in network.check(self.model, corpus.vocab_size if corpus.tokenizer else network.vocab_size):
+            if self.trainer.is_global_zero:
+                print(f"Warning: {warning}", file=sys.stderr)
+        self.model.to(torch.get_default_dtype())  # which Lightning has set from the precision
         if isinstance(strategy, FSDP2Strategy):
-            strategy.shard(self.model, self.workload)
+            strategy.shard(self.model, network, self.workload)
         elif isinstance(strategy, DDPStrategy):
-            strategy._ddp_kwargs.setdefault("gradient_as_bucket_view", True)  # or each gradient is held twice
-        materialize(self.model, strategy.root_device)
+            options = {"gradient_as_bucket_view": True}  # or each gradient is held twice
+            if not network.is_static:  # each rank keeps its own buffers, as under FSDP2
+                options |= {"find_unused_parameters": True} | torch_versions.ddp_leaves_buffers_alone()
+            given = lightning_internals.ddp_options(strategy)
+            given.update(options | given)
+        network.materialize(self.model, strategy.root_device)
+        self.initial_buffers = rank_state.host_buffers(self.model)
+        if not network.is_static:
+            rank_state.seed_rank(self.trainer, self.recipe.seed, 0)
         if strategy.root_device.type == "cpu":
             keep_freed_memory()
-        if recipe.compile:
+        if self.recipe.compile:
             torch._dynamo.config.optimize_ddp = False  # compiled block by block, DDP overlaps without it
-            self.model.compile_parts()
+            network.compile(self.model)
 
     def configure_optimizers(self) -> Optimizer:
-        plan = self.plan
-        optimizer = create_optimizer(
-            self.recipe.optimizer, self.model, lr=plan.lr, total_steps=plan.steps, **plan.optimizer_args
-        )
+        optimizer = self.plan.optimizer(self.model)
         self._peak_lrs = [float(group["lr"]) for group in optimizer.param_groups]
         if self.trainer.world_size > 1:
             share_matrices(optimizer)
@@ -122,6 +129,9 @@ class LanguageModel(LightningModule):
     def training_step(self, batch: Tensor, batch_idx: int) -> Tensor:
         loss = self._accumulate_gradients(batch)
         t, optimizer = self.global_step, self.trainer.optimizers[0]
+        for param in () if self.network.is_static else self.model.parameters():
+            if param.grad is None and param.requires_grad:  # an idle expert's state advances, on any number of ranks
+                param.grad = torch.zeros_like(param)
         for group, peak in zip(optimizer.param_groups, self._peak_lrs, strict=True):
             group["lr"] = peak * self.plan.lr_factor(t)
         with self._no_autocast(), clipped_gradients(optimizer, self.recipe.grad_clip or math.inf) as norm:
@@ -193,7 +203,11 @@ class LanguageModel(LightningModule):
             return
         if not math.isfinite(nats):
             raise DivergedError(f"at step {self.global_step} the validation loss is {nats}")
-        self.val_loss = loss = nats / max(tokens, 1)
+        loss, is_final = nats / max(tokens, 1), self.global_step == self.trainer.max_steps
+        if is_final and self.trainer.state.fn == "fit" and is_hopeless(loss, self.network.vocab_size):
+            guessing = math.log(self.network.vocab_size)
+            raise DivergedError(f"the run ends at a validation loss of {loss:.4g}, where guessing gives {guessing:.3g}")
+        self.val_loss = loss
         scalars = {"loss": loss, "perplexity": _exp(loss)}
         if text_bytes:
             self.val_bits_per_byte = scalars["bits_per_byte"] = nats / text_bytes / math.log(2)
@@ -212,12 +226,3 @@ class LanguageModel(LightningModule):
 
 def _exp(loss: float) -> float:
     return math.exp(loss) if loss < 700 else math.inf
-
-
-@torch.no_grad()
-def materialize(model: Transformer, device: torch.device) -> None:
-    """Give a model on the meta device its initial parameters, holding one whole tensor at a time."""
-    model.to_empty(device=device)
-    for name, weight in model.initial_weights():
-        param = model.get_parameter(name)
-        param.copy_(shards.laid_out_like(weight, param))

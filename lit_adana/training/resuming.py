@@ -10,18 +10,19 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import torch
 from lightning.pytorch import Callback, Trainer
 
 from lit_adana.callbacks.reporting import flush
+from lit_adana.compat.lightning_internals import set_completed_steps, stop_broadcasting_sigterm
 from lit_adana.errors import InputError, check_count, check_range
 from lit_adana.run_folder.checkpoints import Checkpoint
 from lit_adana.run_folder.results import device_name, write_result
+from lit_adana.signals import StopRequest, requeue_slurm_job
+from lit_adana.training import rank_state
 from lit_adana.training.module import DivergedError
 from lit_adana.training.ranks import largest_over_ranks, on_rank_zero, over_ranks, to_device
 from lit_adana.training.readings import Readings
 from lit_adana.training.saving import Saver
-from lit_adana.training.signals import StopRequest, requeue_slurm_job
 from lit_adana.training.stopwatch import Stopwatch
 
 
@@ -55,21 +56,13 @@ class StoppedError(RuntimeError):
         self.signal = number
 
 
-def set_completed_steps(trainer: Trainer, step: int) -> None:
-    loop = trainer.fit_loop.epoch_loop
-    loop.manual_optimization.optim_step_progress.total.ready = step
-    loop.manual_optimization.optim_step_progress.total.completed = step
-    total: Any = loop.batch_progress.total
-    total.ready = total.started = total.processed = total.completed = step
-    loop._batches_that_stepped = step
-
-
-class Start(NamedTuple):
+class FolderState(NamedTuple):
     """What rank 0 has found in the run folder."""
 
     checkpoint: Path | None = None
     refusal: str | None = None
     is_over: bool = False
+    code: str | None = None  # the fingerprint of the user's code
 
 
 class AlreadyOverError(RuntimeError):
@@ -80,10 +73,10 @@ class RunKeeper(Callback):
     """Starts as rank 0 says, takes checkpoints, stops on a signal, and writes the result."""
 
     def __init__(
-        self, run_dir: Path, policy: CheckpointPolicy, settings: dict[str, Any], stop: StopRequest, start: Start
+        self, run_dir: Path, policy: CheckpointPolicy, settings: dict[str, Any], stop: StopRequest, start: FolderState
     ) -> None:
         self.run_dir, self.policy, self.settings, self.stop, self.start = run_dir, policy, settings, stop, start
-        self.stopwatch, self._saver = Stopwatch(), Saver(run_dir, settings, policy.keep)
+        self.stopwatch, self._saver = Stopwatch(), Saver(run_dir, settings, start.code, policy.keep)
         self._saved_step, self._saved_at = 0, time.monotonic()
 
     def setup(self, trainer: Trainer, module: Any, stage: str) -> None:
@@ -97,8 +90,7 @@ class RunKeeper(Callback):
         self._checkpoint = start.checkpoint and Checkpoint(start.checkpoint, verify=False)
         module.earlier_workload = self._checkpoint and self._checkpoint.content.get("workload")
         self._requests = Readings(trainer.strategy.root_device)
-        # Signals travel with `_requests`. Lightning's own broadcast of them waits for the device in every step.
-        trainer.fit_loop.epoch_loop._broadcast_sigterm_tensor = lambda: None  # type: ignore[method-assign]
+        stop_broadcasting_sigterm(trainer)  # signals travel with `_requests`
 
     def on_fit_start(self, trainer: Trainer, module: Any) -> None:
         checkpoint, self._checkpoint = self._checkpoint, None
@@ -113,7 +105,7 @@ class RunKeeper(Callback):
         for callback in trainer.callbacks:  # type: ignore[attr-defined]
             if callback.state_key in saved["callbacks"]:
                 callback.load_state_dict(saved["callbacks"][callback.state_key])
-        torch.set_rng_state(saved["rng_state"].clone())
+        rank_state.restore(trainer, module.model, saved)
         module.val_loss, module.val_bits_per_byte = saved["val_loss"], saved.get("val_bits_per_byte")
         self._saved_step = saved["global_step"]
         set_completed_steps(trainer, self._saved_step)
@@ -195,6 +187,7 @@ class RunKeeper(Callback):
                 "passes": module.data.passes(step),
             },
             "settings": self.settings,
+            "code": self.start.code,
             "hardware": {
                 "device": device_name(trainer.strategy.root_device),
                 "world_size": trainer.world_size,

@@ -1,5 +1,6 @@
 """One `fit` or `validate` in a run folder, from the checks before it to the exit status."""
 
+import json
 import shlex
 import sys
 from contextlib import ExitStack
@@ -10,25 +11,25 @@ import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
+from lit_adana.compat.lightning_internals import set_completed_steps
 from lit_adana.data.datamodule import TokenData
-from lit_adana.data.portable import copy_tokenizer
+from lit_adana.data.preparing.portable import copy_tokenizer
 from lit_adana.errors import InputError
 from lit_adana.planning.precision import cpu_emulates_bfloat16
 from lit_adana.planning.recipe import Plan, make_plan
 from lit_adana.run_folder.checkpoints import Checkpoint, DamagedError, find_checkpoint, list_checkpoints, remove
 from lit_adana.run_folder.results import RESULT, check_same_run, read_result, run_settings
-from lit_adana.storage import locked, write_atomically
+from lit_adana.signals import StopRequest
+from lit_adana.storage import locked, to_json, write_atomically
 from lit_adana.training.loggers import close_loggers, rewind_logs
 from lit_adana.training.module import DivergedError, LanguageModel
 from lit_adana.training.resuming import (
     AlreadyOverError,
     CheckpointPolicy,
+    FolderState,
     RunKeeper,
-    Start,
     StoppedError,
-    set_completed_steps,
 )
-from lit_adana.training.signals import StopRequest
 from lit_adana.training.sizing import out_of_memory_advice
 
 EXIT_DIVERGED = 3
@@ -48,14 +49,14 @@ def fit(
     with ExitStack() as held:
         try:
             plan, settings = _checked_plan(trainer, module, data)
-            start = Start()
+            start = FolderState()
             if trainer.is_global_zero:
                 held.enter_context(locked(run_dir))
                 start = _open_folder(trainer, plan, data, settings, ckpt_path, config_text)
         except (InputError, OSError) as error:
             if not _others_are_waiting(trainer):
                 raise
-            settings, start = {}, Start(refusal=str(error))
+            settings, start = {}, FolderState(refusal=str(error))
         if start.is_over and not _others_are_waiting(trainer):
             return _conclusion(trainer, run_dir)
         if start.refusal or start.is_over:
@@ -92,7 +93,7 @@ def _checked_plan(trainer: Trainer, module: LanguageModel, data: TokenData) -> t
     data.micro_batch_sizes(trainer.world_size)
     plan = make_plan(module.recipe, data, trainer.max_steps)
     data.passes(plan.steps)  # which refuses a corpus that is too short
-    _check_vocabulary(data, plan.shape.vocab_size)
+    check_vocabulary(data, plan.network.vocab_size)
     return plan, run_settings(plan, data, trainer.precision)
 
 
@@ -106,7 +107,7 @@ def _announce(trainer: Trainer, plan: Plan, data: TokenData) -> None:
         _say(trainer, f"Warning: {warning}")
     _say(
         trainer,
-        f"{plan.recipe.ladder} {plan.shape.heads} ({plan.shape.total_params:,} parameters), "
+        f"{plan.network.label} ({plan.summary()['total_params']:,} parameters), "
         f"{plan.recipe.optimizer} at lr {plan.lr:.3g}, {plan.steps:,} steps of {plan.batch_tokens:,} tokens, "
         f"in {trainer.default_root_dir}",
     )
@@ -114,14 +115,21 @@ def _announce(trainer: Trainer, plan: Plan, data: TokenData) -> None:
 
 def _open_folder(
     trainer: Trainer, plan: Plan, data: TokenData, settings: dict[str, Any], ckpt_path: Path | None, config_text: str
-) -> Start:
+) -> FolderState:
     """Choose the checkpoint to go on from, and take the folder's logs back to its step."""
-    run_dir = Path(trainer.default_root_dir)
+    run_dir, code = Path(trainer.default_root_dir), plan.code_fingerprint()
+
+    def warn_of_edits(saved: dict[str, Any]) -> None:
+        if saved.get("code") not in (None, code):
+            names = " or ".join(dict.fromkeys(plan.source_code()))
+            _say(trainer, f"Warning: the code of {names} has changed since this run began.")
+
     if result := read_result(run_dir):
         check_same_run(result["settings"], settings, run_dir)
         if result["status"] != "interrupted":
+            warn_of_edits(result)
             _say(trainer, f"This run has already {result['status']}. To repeat it, use a new --run_dir.")
-            return Start(is_over=True)
+            return FolderState(is_over=True)
     _announce(trainer, plan, data)
     checkpoint = _newest_complete_checkpoint(trainer)
     if ckpt_path and not checkpoint:
@@ -131,13 +139,14 @@ def _open_folder(
     step = 0
     if checkpoint:
         check_same_run(checkpoint.content["settings"], settings, checkpoint.path)
+        warn_of_edits(checkpoint.content)
         step = checkpoint.content["global_step"]
         _say(trainer, f"Resuming after step {step} from {checkpoint.path}")
     write_atomically(run_dir / "config.yaml", config_text)
     copy_tokenizer(data.corpus.folder, run_dir)
     (run_dir / RESULT).unlink(missing_ok=True)
     rewind_logs(trainer, step)
-    return Start(checkpoint.path if checkpoint else None)
+    return FolderState(checkpoint.path if checkpoint else None, code=code)
 
 
 def _newest_complete_checkpoint(trainer: Trainer) -> Checkpoint | None:
@@ -181,9 +190,11 @@ class _Loader(Callback):
 def validate(trainer: Trainer, module: LanguageModel, data: TokenData, ckpt_path: Path) -> int:
     """Print the validation loss of a checkpoint. Returns the exit status."""
     checkpoint = Checkpoint(find_checkpoint(ckpt_path), verify=trainer.is_global_zero)
-    _check_vocabulary(data, checkpoint.shape.vocab_size)
-    saved, configured = vars(checkpoint.shape), vars(module.recipe.shape(data))
-    if differing := [f"{key} is {saved[key]}, not {configured[key]}" for key in saved if saved[key] != configured[key]]:
+    saved, configured = checkpoint.content["settings"], json.loads(to_json(module.recipe.described(data).settings()))
+    check_vocabulary(data, saved["vocab_size"])
+    if differing := [
+        f"{key} is {saved.get(key)}, not {value}" for key, value in configured.items() if saved.get(key) != value
+    ]:
         raise InputError(f"{checkpoint.path} holds another model: {'; '.join(differing)}. Use its run's config.yaml.")
     trainer.callbacks.insert(0, _Loader(checkpoint))  # type: ignore[attr-defined]
     module.stays_on_device = True
@@ -199,11 +210,11 @@ def validate(trainer: Trainer, module: LanguageModel, data: TokenData, ckpt_path
     return 0
 
 
-def _check_vocabulary(data: TokenData, rows: int) -> None:
+def check_vocabulary(data: TokenData, rows: int) -> None:
     if data.corpus.tokenizer and data.corpus.vocab_size > rows:
         raise InputError(
             f"{data.corpus.folder} has a vocabulary of {data.corpus.vocab_size}, and the model has {rows} rows. "
-            "Leave model.vocab_size unset, or use the corpus that the model was trained on."
+            f"Set model.vocab_size to {data.corpus.vocab_size} or more, or use the model's own corpus."
         )
 
 

@@ -1,7 +1,6 @@
 """Taking a checkpoint: a copy in host memory at once, and its files in the background."""
 
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +11,7 @@ from lit_adana.errors import InputError
 from lit_adana.optim import shards
 from lit_adana.optim.sharing import others_state
 from lit_adana.run_folder import checkpoints, sharded_files
+from lit_adana.training import rank_state
 from lit_adana.training.module import DivergedError
 from lit_adana.training.ranks import largest_over_ranks, on_rank_zero
 from lit_adana.training.schedule_free import averaged_parameters
@@ -22,8 +22,8 @@ _CPU_COPY_LIMIT = 64 << 20  # parameters' bytes; on a CPU the copy competes with
 class Saver:
     """Every rank calls each method. One checkpoint is written at a time, and older ones go only once it is whole."""
 
-    def __init__(self, run_dir: Path, settings: dict[str, Any], keep: int) -> None:
-        self._run_dir, self._settings, self._keep = run_dir, settings, keep
+    def __init__(self, run_dir: Path, settings: dict[str, Any], code: str | None, keep: int) -> None:
+        self._run_dir, self._settings, self._code, self._keep = run_dir, settings, code, keep
         self._thread = ThreadPoolExecutor(1, "checkpoint")
         self._writing: tuple[Path, Future[None]] | None = None
         self._group: Any = None
@@ -84,17 +84,19 @@ class Saver:
         return {
             "global_step": trainer.global_step,
             "settings": self._settings,
-            "architecture": asdict(model.shape),
-            "dtype": str(model.head.weight.dtype).removeprefix("torch."),
+            **module.network.stored(),
+            "code": self._code,
+            "dtype": str(next(model.parameters()).dtype).removeprefix("torch."),
             "val_loss": module.val_loss,
             "val_bits_per_byte": module.val_bits_per_byte,
             "tokenizer": module.data.corpus.tokenizer,
             "tokenizer_sha256": module.data.corpus.tokenizer_sha256,
             "workload": module.workload._asdict() | {"world_size": trainer.world_size},
-            "state_dict": dict(model.state_dict()),
+            "state_dict": {name: param.detach() for name, param in model.named_parameters()},
+            "buffers": rank_state.host_buffers(model),
             "optimizer": checkpoints.named_optimizer_state(optimizer, model, others_state(optimizer)),
             "callbacks": {key: state for key, state in states.items() if state},
-            "rng_state": torch.get_rng_state(),
+            "ranks": rank_state.collect(trainer, model, module.initial_buffers),
         }
 
     def _write(self, path: Path, content: dict[str, Any], shards_written: Any, is_rank_zero: bool) -> None:

@@ -40,7 +40,7 @@ def out_of_memory_advice(plan: Plan, work: Workload | None) -> str:
     if work and work.micro_batch_size > 1:
         smaller = max(rows for rows in range(1, work.micro_batch_size) if work.micro_batch_size % rows == 0)
         remedies.append(f"--data.micro_batch_size {smaller} (it was {work.micro_batch_size})")
-    if work and work.loss_chunk_tokens > 512:
+    if work and work.loss_chunk_tokens > 512 and not plan.recipe.network:
         remedies.append(f"--model.loss_chunk_tokens {work.loss_chunk_tokens // 4} (it was {work.loss_chunk_tokens})")
     remedies += ["--model.activation_checkpointing true"] * (not plan.recipe.activation_checkpointing)
     remedies.append("more devices with --trainer.strategy fsdp2")

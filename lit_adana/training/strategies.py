@@ -7,9 +7,12 @@ from typing import Any
 
 import torch
 from lightning.pytorch.strategies import ModelParallelStrategy, StrategyRegistry
+from torch import nn
 from torch.distributed.device_mesh import DeviceMesh, init_device_mesh
 
-from lit_adana.models import Transformer
+from lit_adana.compat import lightning_internals, torch_versions
+from lit_adana.errors import InputError
+from lit_adana.networks.description import Network
 from lit_adana.planning.memory import Workload
 
 
@@ -36,16 +39,23 @@ class FSDP2Strategy(ModelParallelStrategy):
         self.hybrid, self.hold_gradients, self.keep_gathered = hybrid, hold_gradients, keep_gathered
 
     def setup_environment(self) -> None:
-        self._data_parallel_size = self.num_nodes * self.num_processes
+        lightning_internals.set_data_parallel_size(self, self.num_nodes * self.num_processes)
         super().setup_environment()
 
-    def shard(self, model: Transformer, workload: Workload) -> None:
+    def shard(self, model: nn.Module, network: Network, workload: Workload) -> None:
         sizes = (
             {"replicate": self.num_nodes, "shard": self.num_processes} if self.hybrid else {"shard": self.world_size}
         )
         mesh = init_device_mesh(self.root_device.type, tuple(sizes.values()), mesh_dim_names=tuple(sizes))
-        self._workload, bfloat16 = workload, self.precision_plugin.precision == "bf16-mixed"
-        shard_model(model, mesh, bfloat16=bfloat16, keep_gathered=workload.keep_gathered)
+        if scalars := [name for name, param in model.named_parameters() if not param.ndim]:
+            raise InputError(f"FSDP2 cannot shard the scalar {scalars[0]}. Give it the shape (1,), or use ddp.")
+        self._workload = workload
+        bfloat16 = self.precision_plugin.precision == "bf16-mixed" and network.gathers_in_bfloat16
+        shard_units(
+            [*network.sharded_units(model), model], mesh, bfloat16=bfloat16, keep_gathered=workload.keep_gathered
+        )
+        if not network.is_static:
+            torch_versions.allow_unused_parameters(model)
 
     @contextmanager
     def block_backward_sync(self) -> Iterator[None]:
@@ -64,12 +74,14 @@ class FSDP2Strategy(ModelParallelStrategy):
                 switch(True)
 
 
-def shard_model(model: Transformer, mesh: DeviceMesh, *, bfloat16: bool = False, keep_gathered: bool = False) -> None:
+def shard_units(
+    units: list[nn.Module], mesh: DeviceMesh, *, bfloat16: bool = False, keep_gathered: bool = False
+) -> None:
     """With `bfloat16`, only the gathered copies are: the shards, the residual stream and the reduction are not."""
     from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
 
     policy = MixedPrecisionPolicy(torch.bfloat16, torch.float32, cast_forward_inputs=False)
-    for unit in (model.embedding, *model.blocks, model.head, model):
+    for unit in units:
         fully_shard(
             unit,
             mesh=mesh,

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from lit_adana.errors import InputError
 from lit_adana.optim import shards
-from lit_adana.optim.matrix import METHODS
 from lit_adana.optim.matrix.layout import layout_of
+from lit_adana.optim.matrix.method import Transformed
 from lit_adana.optim.matrix.owners import EveryRank
 from lit_adana.optim.options import Group, state_dtype
 from lit_adana.optim.rules import Rule, State
@@ -44,14 +45,14 @@ def updates_done(rule: Rule, group: Group, param: Tensor, gradients_seen: int) -
     if not rule.matrix_method:
         return gradients_seen
     layout = layout_of(param.shape, group)
-    return gradients_seen - METHODS[rule.matrix_method].setup_steps(layout.rows, layout.columns, group)
+    return gradients_seen - rule.matrix_method.setup_steps(layout.rows, layout.columns, group)
 
 
 def elementwise_names(rule: Rule) -> tuple[str, ...]:
     """The state that is shaped and sharded like the parameter."""
     if not rule.matrix_method:
         return rule.state_names
-    method = METHODS[rule.matrix_method]
+    method = rule.matrix_method
     return (*method.final_rule(rule).state_names, *method.elementwise_state)
 
 
@@ -59,6 +60,13 @@ def matrix_state(rule: Rule, state: dict[str, Any]) -> State:
     """The rest, which the matrix's owner holds whole."""
     shared = ("step", *elementwise_names(rule))
     return {name: value for name, value in state.items() if name not in shared}
+
+
+def _checked(result: Any, matrices: Tensor) -> Transformed:
+    found = Transformed(result) if isinstance(result, Tensor) else Transformed(*result)
+    if found.direction.shape != matrices.shape:  # which could be reshaped to fit, in silence
+        raise InputError(f"transform returned {tuple(found.direction.shape)} for matrices of {tuple(matrices.shape)}.")
+    return found
 
 
 def directions(
@@ -73,7 +81,7 @@ def directions(
 ) -> Directions:
     """For the parameters that are the keys of `states`. Every rank must call this."""
     assert rule.matrix_method
-    method, params = METHODS[rule.matrix_method], list(states)
+    method, params = rule.matrix_method, list(states)
     shape, layout, owned = params[0].shape, layout_of(params[0].shape, group), owners.owned(params)
     with torch.autocast(params[0].device.type, enabled=False):
         grads = torch.stack([shards.local(param.grad) for param in params]).to(state_dtype(params[0]))
@@ -89,7 +97,7 @@ def directions(
             stacked = {
                 name: torch.cat([states[p][name] for p in owned]) for name in matrix_state(rule, states[owned[0]])
             }
-            direction, changed, inspected = method.transform(matrices, stacked, rule, group, t)
+            direction, changed, inspected = _checked(method.transform(matrices, stacked, rule, group, t), matrices)
 
         def returned(result: Tensor) -> Tensor:
             return owners.scatter(params, layout.join(result, shape))

@@ -1,8 +1,10 @@
 """What a whole-matrix method has to provide."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from torch import Tensor
+from torch.optim import Optimizer
 
 from lit_adana.optim.options import Group
 from lit_adana.optim.rules import Rule, State
@@ -10,25 +12,53 @@ from lit_adana.optim.rules import Rule, State
 
 class Transformed(NamedTuple):
     direction: Tensor
-    state: State  # the entries of the matrices' state that have changed
-    inspected: State  # m and r, for the diagnostics, if the method has a basis of its own for them
+    state: State = {}  # noqa: RUF012  # the entries that have changed
+    inspected: State = {}  # noqa: RUF012  # m and r in the method's own basis, for the diagnostics
 
 
 class MatrixMethod:
     """Turns gradients into directions, which an elementwise rule then takes in their place.
 
     A step has three stages: `before` acts on each rank's shard, `transform` on whole matrices, and
-    `final_rule` on the shards again. None of them changes its arguments.
+    `final_rule` on the shards again. None of them changes its arguments. `group` holds the options.
+
+    >>> import torch
+    >>> from lit_adana.optim import parameter_groups
+    >>> class Normalised(MatrixMethod):
+    ...     def transform(self, matrices, state, rule, group, t):
+    ...         return matrices / matrices.norm(dim=(1, 2), keepdim=True)
+    >>> model = torch.nn.Linear(2, 2, bias=False)
+    >>> optimizer = Normalised().factory()(parameter_groups(model), lr=0.1, omega=0, fused=False)
+    >>> before, model.weight.grad = model.weight.clone(), torch.ones(2, 2)
+    >>> optimizer.step()
+    >>> round((before - model.weight).norm().item(), 4)
+    0.1
     """
 
     elementwise_state: tuple[str, ...] = ()  # kept by `before`, and shaped like the parameter
+
+    @property
+    def name(self) -> str:
+        return type(self).__name__.lower()
+
+    def factory(self, **defaults: Any) -> Callable[..., Optimizer]:
+        """An optimizer factory with this method on the blocks' matrices, and AdamW on the other parameters.
+
+        `defaults` are the method's own options. It also has those of `muon`'s AdamW and decay.
+        """
+        from lit_adana.optim.catalog import matrix_factory  # which is built on this module
+
+        return matrix_factory(self, defaults)
 
     def before(self, grads: Tensor, state: State, group: Group) -> tuple[Tensor, State]:
         """The input of `transform`, and the new elementwise state."""
         return grads, {}
 
-    def transform(self, matrices: Tensor, state: State, rule: Rule, group: Group, t: int) -> Transformed:
-        """For (matrices, rows, columns) after `t` updates. `state` is stacked likewise, and empty at first."""
+    def transform(self, matrices: Tensor, state: State, rule: Rule, group: Group, t: int) -> Tensor | tuple[Any, ...]:
+        """The directions for (matrices, rows, columns) after `t` updates, or those and a dictionary of tensors to keep.
+
+        Each of those has one entry for each matrix, and comes back in `state`, which is empty at first.
+        """
         raise NotImplementedError
 
     def final_rule(self, rule: Rule) -> Rule:

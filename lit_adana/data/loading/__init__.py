@@ -1,0 +1,1 @@
+"""From token shards to batches. `data.datamodule` is the way in."""

@@ -1,0 +1,165 @@
+"""Opening a folder of shards: ours, llm.c's, modded-nanogpt's, nanoGPT's or Megatron's."""
+
+import hashlib
+import importlib.metadata
+import os
+import platform
+import re
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from lit_adana.data.prepare import MANIFEST, PROGRESS, TOKEN_BYTES, prepare
+from lit_adana.data.preparing.sources import STDLIB, TORCH_SOURCE
+from lit_adana.data.preparing.tokenizers import cached_gpt2_vocabulary, load_tokenizer
+from lit_adana.data.shards import Shard, checksum
+from lit_adana.errors import InputError
+from lit_adana.storage import locked, read_json
+
+_PREPARE = "python -m lit_adana prepare SOURCE --out FOLDER"
+_HELD_OUT = 0.01
+_VERIFY_UP_TO_TOKENS = 50_000_000  # reading more at each start of each rank would be felt
+_GPT2_VOCABULARY, _LLAMA3_VOCABULARY = 50_257, 128_256  # what llm.c writes as uint16 and as uint32
+# The corpora that need no download, and the share of their documents that goes to validation.
+_BUILT_IN = {STDLIB: 0.05, TORCH_SOURCE: 0.15}
+
+
+@dataclass(frozen=True)
+class Corpus:
+    folder: Path
+    train: list[Shard]
+    val: list[Shard]
+    vocab_size: int
+    tokenizer: str | None  # None without a manifest, and then `vocab_size` is a guess
+    fingerprint: str  # the same wherever the folder is copied
+    tokenizer_sha256: str | None = None  # of a Hugging Face tokenizer, of which the folder has a copy
+
+    @cached_property
+    def token_bytes(self) -> np.ndarray | None:
+        """The bytes of text that each id stands for, if they can be known without a download."""
+        if self.tokenizer and (self.folder / TOKEN_BYTES).exists():
+            return np.load(self.folder / TOKEN_BYTES)
+        at_hand = self.tokenizer == "bytes" or (self.tokenizer == "gpt2" and cached_gpt2_vocabulary())
+        return load_tokenizer(self.tokenizer).token_bytes() if self.tokenizer and at_hand else None
+
+
+def _megatron_file(path: Path) -> Path | None:
+    """Megatron names a data set by what its .bin and .idx have in common. Either file will do too."""
+    prefix = str(path.with_suffix("") if path.suffix in (".bin", ".idx") else path)
+    return Path(f"{prefix}.bin") if not path.is_dir() and Path(f"{prefix}.idx").exists() else None
+
+
+def corpus_folder(path: str) -> Path:
+    if path not in _BUILT_IN or Path(path).exists():
+        return Path(path).expanduser()
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    version = platform.python_version() if path == STDLIB else importlib.metadata.version("torch").partition("+")[0]
+    return cache / "lit_adana" / f"{path}-{version}"
+
+
+def vocabulary_size(path: str | None) -> int:
+    """The corpus's vocabulary, or GPT-2's while the folder does not exist. Prepares nothing."""
+    if path in _BUILT_IN:
+        return 257
+    exists = path is not None and (corpus_folder(path).exists() or _megatron_file(corpus_folder(path)))
+    return open_corpus(str(path)).vocab_size if exists else _GPT2_VOCABULARY
+
+
+def open_corpus(path: str) -> Corpus:
+    """The shards in the folder `path`. A built-in corpus is prepared, as bytes, on first use."""
+    folder = corpus_folder(path)
+    if path in _BUILT_IN and not (folder / MANIFEST).exists():
+        with locked(folder.parent, wait=True):
+            prepare(path, folder, tokenizer="bytes", val_fraction=_BUILT_IN[path])
+    if prefix := _megatron_file(folder):
+        return _foreign(prefix.parent, [prefix])
+    if not folder.is_dir():
+        raise InputError(f"data.path: there is no folder {folder}. Check the spelling, or make one: {_PREPARE}")
+    if (folder / MANIFEST).exists():
+        return _listed(folder)
+    if (folder / PROGRESS).exists():
+        raise InputError(f"{folder} is only partly prepared. Run the same prepare command again to finish it.")
+    return _foreign(
+        folder, [file for file in folder.iterdir() if file.suffix.lower() == ".bin" and file.name[0] != "."]
+    )
+
+
+def _foreign(folder: Path, files: list[Path]) -> Corpus:
+    files = sorted(files)
+    train, val = ([Shard(file) for file in files if _split_of(file) == split] for split in ("train", "val"))
+    if not train:  # Megatron's files seldom name a split, and its own default holds out their end
+        train = [Shard(file) for file in files if not _split_of(file) and file.with_suffix(".idx").exists()]
+    if not val and train and all(shard.lengths is not None for shard in train):
+        train, val = (list(part) for part in zip(*map(_with_end_held_out, train), strict=True))
+    if not train or not val:
+        raise InputError(
+            f"data.path: {folder} has no *{'val' if train else 'train'}*.bin shards. To make them from text: {_PREPARE}"
+        )
+    widths = {8 * shard.dtype.itemsize for shard in train + val}
+    if len(widths) > 1 and any(shard.offset == 0 and shard.lengths is None for shard in train + val):
+        raise InputError(
+            f"{folder} seems to mix ids of {' and '.join(map(str, sorted(widths)))} bits. Write all alike."
+        )
+    has_header = train[0].offset > 0
+    is_wide = max(widths) > 16 and (
+        has_header or any(shard.ids()[: 1 << 20].max(initial=0) >= _GPT2_VOCABULARY for shard in train[:4])
+    )
+    return Corpus(
+        folder, train, val, _LLAMA3_VOCABULARY if is_wide else _GPT2_VOCABULARY, None, _fingerprint(train + val, [])
+    )
+
+
+def _with_end_held_out(shard: Shard) -> tuple[Shard, Shard]:
+    """Cut between two sequences, unless there is only one."""
+    assert shard.lengths is not None
+    last = shard.lengths[-max(int(_HELD_OUT * len(shard.lengths)), 1) :]
+    held_out = int(last.sum(dtype=np.int64)) if len(shard.lengths) > 1 else int(_HELD_OUT * shard.tokens)
+    return shard.cut(shard.tokens - held_out)
+
+
+def _split_of(file: Path) -> str | None:
+    words = re.findall("[a-z]+", file.stem.lower())
+    names = {"train": "train", "val": "val", "valid": "val", "validation": "val", "test": "test"}
+    found = [names[word] for word in reversed(words) if word in names]
+    return next((split for split in found if split != "test"), "test" if found else None)
+
+
+def _listed(folder: Path) -> Corpus:
+    manifest = read_json(folder / MANIFEST, "manifest")
+    verify = manifest["train_tokens"] + manifest["val_tokens"] <= _VERIFY_UP_TO_TOKENS
+    splits: dict[str, list[Shard]] = {"train": [], "val": []}
+    checksums = []
+    for split, shards in splits.items():
+        for entry in manifest["shards"][split]:
+            path = folder / entry["file"]
+            if not path.is_file():
+                raise InputError(f"{path} is in the manifest, but missing. Copy or prepare it again.")
+            shards.append(Shard(path))
+            checksums.append(entry["sha256"])
+            if shards[-1].tokens != entry["tokens"] or (verify and checksum(path) != entry["sha256"]):
+                raise InputError(f"{path} is not the shard that the manifest lists. Copy or prepare it again.")
+    fingerprint = _fingerprint(splits["train"] + splits["val"], checksums)
+    return Corpus(
+        folder,
+        splits["train"],
+        splits["val"],
+        manifest["vocab_size"],
+        manifest["tokenizer"],
+        fingerprint,
+        manifest.get("tokenizer_sha256"),
+    )
+
+
+def _fingerprint(shards: list[Shard], checksums: list[str]) -> str:
+    """From the checksums or, without them, from 16 stretches of each shard."""
+    digest = hashlib.sha256("".join(checksums).encode())
+    for shard in shards:
+        digest.update(f"{shard.tokens},".encode())
+        if not checksums:
+            ids = shard.ids()
+            for part in range(16):
+                start = part * max(shard.tokens - 2048, 0) // 15
+                digest.update(ids[start : start + 2048].tobytes())
+    return digest.hexdigest()[:16]

@@ -1,0 +1,1 @@
+"""From sources of text to token shards. `data.prepare` is the way in."""

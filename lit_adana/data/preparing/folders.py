@@ -1,0 +1,93 @@
+"""Which files of a folder are the corpus, and which split each belongs to."""
+
+import json
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from lit_adana.data.preparing.readers import COLUMNAR, TABLES, format_of
+from lit_adana.errors import InputError
+
+_DESCRIPTION = re.compile(
+    r"(readme|licen[sc]e|copying|citation|changelog|notice|dataset_?card)([._-][a-z]{2})?(\.(md|txt|rst|cff|html))?"
+)
+_METADATA = re.compile(
+    r"(dataset_(infos?|dict)|state|meta(data)?|manifest|stat(istic)?s|config|index|croissant|features|schema)\.json"
+    r"|metadata\.(jsonl|csv|ya?ml)|_success|_(common_)?metadata|\w*(md5|sha\d*|check)sums?(\.\w+)?|.*\.(md5|sha\d+|crc|lock)"
+    r"|cache-[0-9a-f]+\w*\.arrow"
+)
+_NOTES_AND_SCRIPTS = (".md", ".py", ".sh", ".yaml", ".yml", ".toml", ".log")
+_SPLITS = {"train": "train", "training": "train", "test": "test"}
+_SPLITS |= dict.fromkeys(("val", "valid", "validation", "dev"), "val")
+
+
+class Listed(NamedTuple):
+    path: Path
+    split: str | None = None  # "train" or "val" if the data set has both; None lets each document draw
+
+
+def walk(folder: Path, visited: set[Path]) -> Iterator[Path]:
+    """Visible files, in an order that no file system or locale changes."""
+    visited.add(folder.resolve())
+    for path in sorted(folder.iterdir(), key=lambda path: path.name):
+        if path.name.startswith(".") or path.name in ("__MACOSX", "desktop.ini"):
+            continue
+        if path.is_dir():
+            if path.resolve() not in visited:
+                yield from walk(path, visited)
+        elif path.is_file() or not path.exists():  # a broken link must fail, not vanish
+            yield path
+
+
+def corpus_files(folder: Path, files: list[Path], split: str, *, every_name: bool) -> list[Listed]:
+    """Of `files` in `folder`. With `every_name`, the user has chosen them by a pattern, and a README may be meant."""
+    if (folder / "state.json").exists() and not every_name and (saved := _saved_files(folder)):
+        return [Listed(path) for path in saved]
+    if (folder / "dataset_dict.json").exists() and not every_name:
+        names = _json_entry(folder / "dataset_dict.json", "splits")
+        return _with_splits({name: _saved_files(folder / name) for name in names}, split, folder)
+
+    data = [path for path in files if not _METADATA.fullmatch(path.name.lower())] or files
+    beside_tables = {path.parent for path in data if format_of(path) in TABLES}
+    if (beside_tables or not every_name) and any(not _DESCRIPTION.fullmatch(path.name.lower()) for path in data):
+        described = {folder, *beside_tables}
+        data = [path for path in data if not (path.parent in described and _DESCRIPTION.fullmatch(path.name.lower()))]
+    beside_columns = {path.parent for path in data if format_of(path) in COLUMNAR}
+    data = [path for path in data if not (path.parent in beside_columns and format_of(path) in _NOTES_AND_SCRIPTS)]
+
+    by_split: dict[str | None, list[Path]] = {}
+    for path in data:
+        words = re.findall("[a-z]+", str(path.relative_to(folder)).lower())
+        name = next((word for word in words if word in _SPLITS or word == split), None)
+        by_split.setdefault(name if format_of(path) in (*TABLES, ".txt") else None, []).append(path)
+    if None in by_split or not any(name == split or _SPLITS.get(name or "") == "train" for name in by_split):
+        return [Listed(path) for path in data]
+    return _with_splits({name: paths for name, paths in by_split.items() if name}, split, folder)
+
+
+def _with_splits(by_name: dict[str, list[Path]], split: str, folder: Path) -> list[Listed]:
+    def files_of(kind: str) -> list[Path]:
+        return by_name.get(kind) or [path for name in by_name if _SPLITS.get(name) == kind for path in by_name[name]]
+
+    if not (chosen := files_of(split) or files_of(_SPLITS.get(split, split))):
+        raise InputError(f"{folder} has the splits {', '.join(by_name)}, and no {split!r}. Choose one with --split.")
+    validation = files_of("val") if split == "train" else []
+    return [Listed(path, "val") for path in validation] + [
+        Listed(path, "train" if validation else None) for path in chosen
+    ]
+
+
+def _saved_files(folder: Path) -> list[Path]:
+    """As `save_to_disk` lists them. Other Arrow files beside them are caches of the same rows."""
+    if not (folder / "state.json").exists():
+        raise InputError(f"{folder} has no state.json, so the saved data set is not whole. Copy or save it again.")
+    return [folder / Path(entry["filename"]).name for entry in _json_entry(folder / "state.json", "_data_files")]
+
+
+def _json_entry(path: Path, key: str) -> list[Any]:
+    try:
+        content = json.loads(path.read_bytes())
+    except ValueError as error:
+        raise InputError(f"{path} is not valid JSON ({error}). Copy or save the data set again.") from error
+    return content.get(key, []) if isinstance(content, dict) else []

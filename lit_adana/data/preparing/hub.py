@@ -1,0 +1,113 @@
+"""A Hugging Face data set, streamed from one revision, through the Hub's passing faults."""
+
+import itertools
+import re
+import sys
+import time
+import warnings
+from collections.abc import Generator, Iterator
+from pathlib import Path
+from typing import Any
+
+from lit_adana.data.preparing.readers import Piece, document_of, find_column
+from lit_adana.errors import InputError
+
+_ROWS_AT_ONCE = 1000
+_WAITS = (1, 2, 4, 8, 15, 30, *[60] * 14)  # seconds; a quarter of an hour without a single document ends the command
+_PASSING_STATUS = (408, 425, 429, *range(500, 600))
+_NETWORK_FAULT = re.compile("Timeout|Connect|Protocol|IncompleteRead|ChunkedEncoding|ReadError|Payload|Disconnected")
+
+
+class Hub:
+    binary_files = 0
+
+    def __init__(self, name: str, subset: str | None, split: str, column: str, revision: str | None) -> None:
+        self._name, self._subset, self._split, self._column, self._wanted = name, subset, split, column, revision
+        self.identity: dict[str, Any] = {"name": name, "subset": subset, "split": split, "column": column}
+        self.identity |= {"revision": revision} if revision else {}
+        self._at: dict[str, Any] = {"revision": None, "shard": 0, "row": 0}
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        return {"revision": self._at["revision"]}
+
+    def position(self) -> Any:
+        return dict(self._at)
+
+    def pieces(self, position: Any) -> Generator[Piece, None, None]:
+        if position:  # the first release kept the library's own state
+            self._at = dict(position) if "shard" in position else self._at | {"stream": position}
+        waits = iter(_WAITS)
+        while True:
+            before = self._at["shard"], self._at["row"]
+            try:
+                yield from self._stream()
+                return
+            except InputError:
+                raise
+            except Exception as error:  # HTTP, file-system and Arrow faults share no base class
+                reached = self._at["shard"], self._at["row"]
+                waits = iter(_WAITS) if reached != before else waits
+                has_answered = bool(self._at["revision"] or any(reached))
+                cause = str(error).strip().partition("\n")[0]
+                if not _will_pass(error, has_answered) or (wait := next(waits, None)) is None:
+                    remedy = (
+                        "If it is a local path, check its spelling; otherwise check the name, --subset and the network."
+                    )
+                    remedy = "Run the same command again to go on from here." if any(reached) else remedy
+                    raise InputError(
+                        f"The Hugging Face data set {self._name} could not be read: {cause} {remedy}"
+                    ) from error
+                print(f"The Hub failed ({cause}). Trying again in {wait} s.", file=sys.stderr)
+                time.sleep(wait)
+
+    def _stream(self) -> Iterator[Piece]:
+        import datasets
+
+        at = self._at
+        if not (at["revision"] or at["shard"] or at["row"]):
+            at["revision"] = self._commit()
+        pinned = {"revision": at["revision"] or self._wanted} if at["revision"] or self._wanted else {}
+        stream = datasets.load_dataset(self._name, self._subset, split=self._split, streaming=True, **pinned)
+        if "stream" in at:
+            stream.load_state_dict(at["stream"])
+            yield from self._after_position(iter(stream))
+            return
+        # A file at a time, so that after a fault only that one is read again.
+        while at["shard"] < stream.num_shards:
+            batches = stream.shard(stream.num_shards, at["shard"]).iter(_ROWS_AT_ONCE)
+            yield from self._after_position(
+                text for batch in batches for text in batch[find_column(batch, self._column, self._name)]
+            )
+            at.update(shard=at["shard"] + 1, row=0)
+
+    def _after_position(self, records: Iterator[Any]) -> Iterator[Piece]:
+        for record in itertools.islice(records, self._at["row"], None):
+            piece = document_of(record, self._column, self._name)
+            self._at["row"] += 1
+            yield piece
+
+    def _commit(self) -> str | None:
+        """The commit that the wanted revision, or else the main branch, stands for now."""
+        from huggingface_hub import HfApi
+
+        if Path(self._name).exists():
+            return None
+        try:
+            return HfApi().dataset_info(self._name, revision=self._wanted, timeout=60).sha
+        except Exception as error:  # loading it gives the better message, or finds it in the cache
+            if _will_pass(error, has_answered=False):
+                raise
+            warnings.warn(f"The revision of {self._name} could not be pinned ({type(error).__name__}).", stacklevel=2)
+            return None
+
+
+def _will_pass(error: BaseException | None, has_answered: bool) -> bool:
+    """A busy server will recover. A network that has never worked will not."""
+    seen = []
+    while error is not None and error not in seen:
+        seen.append(error)
+        if status := getattr(getattr(error, "response", None), "status_code", None) or getattr(error, "status", None):
+            return status in _PASSING_STATUS
+        error = error.__cause__ or error.__context__
+    return has_answered and any(_NETWORK_FAULT.search(type(error).__name__) for error in seen)

@@ -1,0 +1,159 @@
+"""Where documents come from. A source remembers its position, so that `prepare` can resume."""
+
+import hashlib
+import importlib.metadata
+import itertools
+import os
+import re
+import sysconfig
+from collections.abc import Generator, Sequence
+from pathlib import Path
+from typing import Any, Protocol
+
+from lit_adana.data.preparing.folders import Listed, corpus_files, walk
+from lit_adana.data.preparing.hub import Hub
+from lit_adana.data.preparing.readers import BinaryFileError, Piece, read_file
+from lit_adana.errors import InputError
+
+STDLIB, TORCH_SOURCE = "python-stdlib", "torch-source"
+PRESETS = {
+    "fineweb": ("HuggingFaceFW/fineweb", "sample-100BT"),
+    "fineweb-10bt": ("HuggingFaceFW/fineweb", "sample-10BT"),
+}
+
+# Test suites and generated tables, which differ most between Python's distributions.
+_NOT_STDLIB = {
+    "site-packages",
+    "dist-packages",
+    "test",
+    "tests",
+    "idlelib",
+    "lib2to3",
+    "encodings",
+    "pydoc_data",
+}
+_FILE_NAME = re.compile(r"\.(txt|md|jsonl?|ndjson|[ct]sv|parquet|arrow|feather|gz|zstd?|bz2|xz)$", re.IGNORECASE)
+
+
+class Source(Protocol):
+    identity: dict[str, Any]  # equal for sources that give the same documents
+
+    def pieces(self, position: Any) -> Generator[Piece, None, None]:
+        """The documents from `position` on; None is the start."""
+
+    def position(self) -> Any:
+        """Plain data that stands for the point after the last piece given out."""
+
+    @property
+    def binary_files(self) -> int: ...
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        """For the manifest."""
+
+
+class Files:
+    """`seen` are all the files that were looked at, and `files` those of them that hold documents."""
+
+    def __init__(
+        self, name: str, seen: list[Path], column: str, encoding: str | None, files: list[Listed] | None = None
+    ) -> None:
+        self._files = [Listed(path) for path in seen] if files is None else files
+        self._column, self._encoding = column, encoding
+        self._at = {"file": 0, "piece": 0, "binary_files": 0}
+        self.identity: dict[str, Any] = {"name": name, "column": column, "encoding": encoding}
+        self.identity |= {"files": len(seen), "listing": _digest(seen)}
+        self.facts: dict[str, Any] = {}
+        if self._files != [Listed(path) for path in seen]:
+            self.identity["read"] = _digest([path for path, _ in self._files])
+            left_out = set(seen) - {path for path, _ in self._files}
+            self.facts = {"files_left_out": len(left_out), "own_validation_split": self._files[0].split == "val"}
+
+    @property
+    def binary_files(self) -> int:
+        return self._at["binary_files"]
+
+    def position(self) -> Any:
+        return dict(self._at)
+
+    def pieces(self, position: Any) -> Generator[Piece, None, None]:
+        at = self._at = dict(position or self._at)
+        for path, split in self._files[at["file"] :]:
+            try:
+                for piece in itertools.islice(read_file(path, self._column, self._encoding), at["piece"], None):
+                    at["piece"] += 1
+                    yield piece._replace(split=split) if split else piece
+            except BinaryFileError:
+                if len(self._files) == 1:
+                    raise
+                at["binary_files"] += 1
+            at.update(file=at["file"] + 1, piece=0)
+
+
+def _digest(files: list[Path]) -> str:
+    digest = hashlib.sha256()
+    for path in files:
+        status = path.stat()
+        digest.update(os.fsencode(f"{path.name}\0{status.st_size}\0{status.st_mtime_ns}\0"))
+    return digest.hexdigest()[:16]
+
+
+def open_source(
+    names: Sequence[str],
+    *,
+    out: Path,
+    column: str,
+    encoding: str | None,
+    include: str,
+    subset: str | None,
+    split: str,
+    revision: str | None = None,
+) -> Source:
+    """Files and folders, a preset, or a Hub data set as `owner/name` or `hf:name`."""
+    first = names[0]
+    if len(names) == 1 and not Path(first).exists():
+        if first in (STDLIB, TORCH_SOURCE):
+            return Files(first, stdlib_files() if first == STDLIB else _torch_files(), column, encoding)
+        if first.lower() in PRESETS:
+            name, preset_subset = PRESETS[first.lower()]
+            return Hub(name, subset or preset_subset, split, column, revision)
+        hub_name = re.fullmatch(r"\w[\w.-]*/[\w.-]+", first) and not _FILE_NAME.search(first)
+        if first.startswith("hf:") or (hub_name and not Path(first).parent.exists()):
+            return Hub(first.removeprefix("hf:"), subset, split, column, revision)
+    if revision:
+        raise InputError("--revision is for a data set on the Hub, and this source is local.")
+    seen, files = [], []
+    for path in (Path(name).expanduser() for name in names):
+        if not path.is_dir() and not path.is_file():
+            raise InputError(
+                f"There is no file or folder {path}. For a Hugging Face data set write hf:NAME, "
+                f"or use a preset: {', '.join([*PRESETS, STDLIB, TORCH_SOURCE])}."
+            )
+        own = [file for file in walk(path, {out.resolve()}) if file.match(include)] if path.is_dir() else [path]
+        if indexed := [file for file in own if file.suffix == ".idx" and file.with_suffix(".bin").exists()]:
+            raise InputError(
+                f"{indexed[0].parent} holds Megatron's token ids, not text. Give it to `fit` as data.path."
+            )
+        seen += own
+        files += corpus_files(path, own, split, every_name=include != "*") if path.is_dir() else [Listed(path)]
+    if not files:
+        raise InputError(f"{' '.join(names)} has no files that match {include!r}.")
+    # Validation files come first, so that a limit on the tokens does not lose them.
+    return Files(" ".join(names), seen, column, encoding, sorted(files, key=lambda file: file.split != "val"))
+
+
+def stdlib_files() -> list[Path]:
+    root = Path(sysconfig.get_path("stdlib"))
+    files = []
+    for folder, subfolders, names in os.walk(root):
+        subfolders[:] = [name for name in subfolders if name.isidentifier() and name not in _NOT_STDLIB]
+        files += [Path(folder, name) for name in names if name.endswith(".py") and "sysconfigdata" not in name]
+    return sorted(files, key=lambda path: path.parts)
+
+
+def _torch_files() -> list[Path]:
+    """Without its tests' tables, and without the files that differ between its builds."""
+    root = Path(str(importlib.metadata.distribution("torch").locate_file("torch")))
+    left_out = {"testing", "test", "include", "share", "lib", "bin", "version.py"}
+    files = [path for path in root.rglob("*.py") if not left_out.intersection(path.relative_to(root).parts)]
+    return sorted(files, key=lambda path: path.parts)

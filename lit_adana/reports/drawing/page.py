@@ -1,0 +1,111 @@
+"""The report folder: one self-contained page, with its numbers and figures beside it."""
+
+import base64
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import pandas as pd
+
+from lit_adana.reports.drawing import fonts, plots, style
+from lit_adana.reports.judging import summary
+from lit_adana.reports.judging.findings import Findings, by_numbers
+from lit_adana.reports.judging.laws import on_ladders
+from lit_adana.reports.judging.tuning import span
+from lit_adana.storage import write_atomically, write_csv, write_json
+
+_MOST_PANELS = 12  # of one kind of plot
+_MOST_ROWS = 2000
+
+Panel = tuple[str, Callable[[Any], None]]  # its title, and what draws it
+
+
+def write_report(findings: Findings, notes: list[str], source: str, out: Path) -> None:
+    (out / "figures").mkdir(parents=True, exist_ok=True)
+    fits = summary.fits(findings) | {"skipped": findings.skipped + notes}
+    write_csv(out / "multipliers.csv", summary.multiplier_rows(findings))
+    write_json(out / "fits.json", "fits", fits)
+    write_json(out / "lr_laws.json", "law", {"laws": fits["lr_laws"]})
+    templates = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "."), autoescape=True, trim_blocks=True)
+    templates.filters["number"] = lambda value, spec: "–" if pd.isna(value) else format(value, spec)
+    templates.filters["span"] = span
+    points = summary.in_page_order(findings.points.sort_values(["series", "cost"]).to_dict("records"))
+    page = templates.get_template("page.html").render(
+        findings=findings,
+        fits=fits,
+        answers=summary.answers(findings),
+        token_answers=summary.answers(findings, "token_"),
+        points=points[:_MOST_ROWS],
+        figures=[_saved(out / "figures", *figure) for figure in _figures(findings) if figure[2]],
+        notes=notes,
+        source=source,
+    )
+    write_atomically(out / "index.html", page)
+
+
+def _figures(findings: Findings) -> Iterator[tuple[str, str, list[Panel]]]:
+    """Each figure's name and caption, with a panel for each ladder or recipe that has something to show."""
+    points = findings.points
+    ladders = on_ladders(points)
+    ladders = ladders[ladders.groupby("context")["total_params"].transform("nunique") > 1]
+    budgets = points[points.groupby("recipe")["context"].transform("nunique") > 1]
+
+    def panels(draw: Callable[..., None], keys: Any, *options: Any) -> list[Panel]:
+        ordered = sorted(set(keys), key=by_numbers)
+        return [(key, partial(_draw, draw, findings, key, options)) for key in ordered]
+
+    rivals = points[~points["baseline"] & ~points["outlier"]]
+    along, across = rivals[rivals["multiplier"].notna()], budgets[~budgets["baseline"] & ~budgets["outlier"]]
+    yield "multipliers", f"The compute multiplier. {plots.marks(along)}", panels(plots.multipliers, along["context"])
+    for kind, name, what in (("token_", "token-multipliers", "token"), ("", "multipliers-by-budget", "compute")):
+        shown = across[across[f"{kind}multiplier"].notna()]
+        caption = (
+            f"The {what} multiplier against the budget. Larger markers are larger models. {plots.marks(shown, kind)}"
+        )
+        yield name, caption, panels(plots.against_budget, shown["recipe"], kind)
+    crosses = " A cross is an outlier." * bool(ladders["outlier"].any())
+    alone = ladders if len(ladders) or len(budgets) else points
+    yield "loss", f"The tuned loss against the cost.{crosses}", panels(plots.losses, alone["context"])
+    caption = "The tuned loss against the tokens. A line joins the runs of one size."
+    yield "loss-by-tokens", caption, panels(plots.losses_by_tokens, budgets["recipe"])
+    recipes = (recipe for recipe, _ in findings.size_data_laws)
+    yield "residuals-size-data", "Residuals of L(N, D).", panels(plots.size_data_residuals, recipes)
+    for form in ("single", "broken"):
+        fitted = [
+            context for context, laws in findings.loss_laws.items() if form in laws and not findings.size_data_laws
+        ]
+        yield f"residuals-{form}", f"Residuals of the {form} power law.", panels(plots.residuals, fitted, form)
+    contexts = [context for context, _ in findings.rate_laws]
+    yield "lr-laws", f"Learning-rate laws. {plots.bands(findings)}", panels(plots.rate_laws, contexts)
+    curved = findings.sensitivity.dropna(subset="curvature")["context"] if contexts else []
+    yield "curvature", "How sharply the loss rises around the best learning rate.", panels(plots.curvature, curved)
+
+
+def _draw(draw: Callable[..., None], findings: Findings, key: str, options: tuple[Any, ...], axes: Any) -> None:
+    draw(axes, findings, key, *options)
+
+
+def _saved(folder: Path, name: str, caption: str, panels: list[Panel]) -> dict[str, Any]:
+    if len(panels) > _MOST_PANELS:
+        caption += f" These are the first {_MOST_PANELS} of {len(panels)} panels; multipliers.csv has every number."
+    panels = panels[:_MOST_PANELS]
+    with style.styled():
+        figure, grid = style.panels(len(panels), columns=2)
+        for (title, draw), axes in zip(panels, grid, strict=True):
+            draw(axes)
+            style.sparse_ticks(axes)
+            axes.set_title(style.literal(title))
+        style.legend_above(figure)
+        # The browser can set text in any script, where matplotlib has only the fonts that it finds.
+        svg = fonts.as_svg(figure) if fonts.needs_other_fonts(figure) else None
+        fonts.make_legible(figure)
+        figure.savefig(path := folder / f"{name}.png", dpi=170 if len(panels) == 1 else 100)
+    kind, content = ("svg+xml", svg) if svg else ("png", path.read_bytes())
+    return {
+        "caption": caption.strip(),
+        "kind": kind,
+        "data": base64.b64encode(content).decode(),
+        "wide": len(panels) > 1,
+    }

@@ -1,0 +1,187 @@
+"""The plots of a report, which the figures reuse. Each draws one context on the axes it is given."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.colors import to_hex
+from matplotlib.transforms import ScaledTranslation
+
+from lit_adana.analysis.runs import groups
+from lit_adana.reports.drawing.style import literal, plain_numbers, series_styles, short_counts
+from lit_adana.reports.judging.findings import Findings
+
+LOSS = "validation loss (nats a token)"
+SIZE = "non-embedding parameters"
+_BAR_GAP, _BARS_WIDTH = 4.0, 24.0  # in points: between the bars of two series, and at most for all of them
+
+
+def cost_label(findings: Findings) -> str:
+    return "training time (hours)" if findings.formula == "time" else "compute (petaflop-hours)"
+
+
+def marks(points: pd.DataFrame, kind: str = "") -> str:
+    """For a caption: what the marks mean, of those that these points have."""
+    hollow, bars = points[f"{kind}extrapolated"].any(), points[f"{kind}low"].notna().any()
+    return " ".join(
+        ["Hollow markers are extrapolated."] * int(hollow) + ["Bars are 95% intervals over seeds."] * int(bars)
+    )
+
+
+def bands(findings: Findings) -> str:
+    drawn = any(len(law.draws) for law in findings.rate_laws.values())
+    return "Bands are 95% intervals, from a bootstrap over the sizes." if drawn else ""
+
+
+def _series(
+    table: pd.DataFrame, findings: Findings, key: str, column: str = "context"
+) -> list[tuple[str, pd.DataFrame, dict[str, Any]]]:
+    styles = series_styles(zip(findings.points["series"], findings.points["optimizer"], strict=True))
+    rows = table[table[column] == key].sort_values("series", kind="stable")
+    return [(name, points, styles[name]) for (name,), points in groups(rows, ["series"])]
+
+
+def _mark_outliers(axes: Any, points: pd.DataFrame, column: str, style: dict[str, Any]) -> None:
+    odd = points[points["outlier"]]
+    axes.plot(odd["cost"], odd[column], "x", color=style["color"], markersize=8)
+
+
+def losses(axes: Any, findings: Findings, context: str, form: str | None = None) -> None:
+    """The tuned losses, joined by lines or, with `form`, under that fitted law. A cross is an outlier."""
+    law = findings.loss_laws.get(context, {}).get(form or "")
+    for name, points, style in _series(findings.points, findings, context):
+        sound = points[~points["outlier"]]
+        axes.plot(sound["cost"], sound["val_loss"], **style | ({"linestyle": ""} if law else {}))
+        _mark_outliers(axes, points, "val_loss", style)
+        if law and name in law.terms:
+            compute = np.geomspace(sound["cost"].min(), sound["cost"].max())
+            axes.plot(compute, law(name, compute), color=style["color"], linestyle=style["linestyle"], linewidth=1)
+    axes.set(xscale="log", yscale="log", xlabel=cost_label(findings), ylabel=LOSS)
+    plain_numbers(axes.yaxis)
+
+
+def intervals(axes: Any, points: pd.DataFrame, across: str, colour: str, kind: str = "") -> None:
+    """The multipliers' bars. One that leaves the axes lacks the mark at that end."""
+    ends = points[[f"{kind}low", f"{kind}high"]]
+    if ends.notna().any(axis=None):
+        axes.vlines(points[across], *ends.to_numpy().T, color=colour, alpha=0.45, linewidth=1)
+        axes.plot(points[across], ends, "_", color=colour, markersize=4)
+
+
+def multipliers(axes: Any, findings: Findings, context: str) -> None:
+    """Against the cost. Outliers are not drawn."""
+    lines = [(points, style) for _, points, style in _series(_rivals(findings), findings, context)]
+    _multiplier_lines(axes, findings, lines, "cost", "")
+    axes.set(xlabel=cost_label(findings))
+
+
+def against_budget(axes: Any, findings: Findings, recipe: str, kind: str = "token_") -> None:
+    """The token, time or compute ("") multiplier against the tokens a parameter, with a line for each size."""
+    rivals = _rivals(findings)
+    rivals = rivals.assign(ratio=rivals["tokens"] / rivals["total_params"]).sort_values("ratio")
+    sizes = sorted(rivals["total_params"].unique())
+    lines = []
+    for _, points, style in _series(rivals, findings, recipe, "recipe"):
+        for (size,), line in groups(points, ["total_params"]):
+            share = (sizes.index(size) + 1) / len(sizes)
+            lines.append((line, style | {"markersize": 2 + 3.5 * share, "linewidth": 0.4 + share}))
+    _multiplier_lines(axes, findings, lines, "ratio", kind)
+    axes.set(xlabel="tokens a parameter")
+    short_counts(axes.xaxis)
+
+
+def _rivals(findings: Findings) -> pd.DataFrame:
+    return findings.points[~findings.points["outlier"] & ~findings.points["baseline"]]
+
+
+def _multiplier_lines(
+    axes: Any, findings: Findings, lines: list[tuple[pd.DataFrame, dict[str, Any]]], across: str, kind: str
+) -> None:
+    """Hollow markers are extrapolated, and bars are 95% intervals over seeds."""
+    if not any(points[f"{kind}multiplier"].notna().any() for points, _ in lines):
+        axes.text(0.5, 0.5, "No multiplier can be given here", ha="center", transform=axes.transAxes)
+        axes.set_axis_off()
+        return
+    for points, style in lines:
+        axes.plot(points[across], points[f"{kind}multiplier"], **style)
+        if len(beyond := points[points[f"{kind}extrapolated"]]):
+            hollow = {"linestyle": "", "label": None, "mfc": "white", "markersize": style.get("markersize", 4) + 1}
+            axes.plot(beyond[across], beyond[f"{kind}multiplier"], **style | hollow)
+    axes.axhline(1, color="black", linewidth=0.8)
+    what = {"token_": "token", "time_": "time"}.get(kind, "time" if findings.formula == "time" else "compute")
+    axes.set(xscale="log", ylabel=f"{what} multiplier over {literal(findings.baseline or 'the baseline')} (×)")
+    low, high = axes.get_ylim()
+    for points, style in lines:
+        intervals(axes, points, across, style["color"], kind)
+    shown = axes.get_ylim()  # one wide interval must not flatten the rest
+    axes.set_ylim(max(shown[0], low - 1.5 * (high - low)), min(shown[1], high + 1.5 * (high - low)))
+    if axes.collections:
+        _set_side_by_side(axes, list(dict.fromkeys(style["color"] for _, style in lines)))
+
+
+def _set_side_by_side(axes: Any, colours: list[str]) -> None:
+    """Shifts what is drawn in each colour by a few points, so that bars at one cost do not hide each other."""
+    axes.set_xmargin(0.08)
+    gap = min(_BAR_GAP, _BARS_WIDTH / len(colours))
+    places = {to_hex(colour): (index - (len(colours) - 1) / 2) * gap for index, colour in enumerate(colours)}
+    for artist in (*axes.lines, *axes.collections):
+        if artist.get_transform() == axes.transData:  # the line at 1 stays
+            inches = places[to_hex(artist.get_color())] / 72
+            artist.set_transform(axes.transData + ScaledTranslation(inches, 0, axes.figure.dpi_scale_trans))
+
+
+def losses_by_tokens(axes: Any, findings: Findings, recipe: str) -> None:
+    for _, points, style in _series(findings.points, findings, recipe, "recipe"):
+        # One line with a gap after each size, since thousands of lines would be slow to draw.
+        lines = [line.sort_values("tokens")[["tokens", "val_loss"]] for _, line in groups(points, ["total_params"])]
+        axes.plot(*np.vstack([part for line in lines for part in (line, [[np.nan] * 2])]).T, **style)
+    axes.set(xscale="log", yscale="log", xlabel="tokens", ylabel=LOSS)
+    plain_numbers(axes.yaxis)
+    short_counts(axes.xaxis)
+
+
+def size_data_residuals(axes: Any, findings: Findings, recipe: str) -> None:
+    for name, points, style in _series(findings.points, findings, recipe, "recipe"):
+        if law := findings.size_data_laws.get((recipe, name)):
+            fitted = law(points["non_embedding_params"].astype(float), points["tokens"].astype(float))
+            axes.plot(points["cost"], 100 * (points["val_loss"] / fitted - 1), **style | {"linestyle": ""})
+    axes.axhline(0, color="grey", linewidth=0.8)
+    axes.set(xscale="log", xlabel=cost_label(findings), ylabel="measured loss above the fit (%)")
+
+
+def residuals(axes: Any, findings: Findings, context: str, form: str) -> None:
+    law = findings.loss_laws[context][form]
+    for name, points, style in _series(findings.points[~findings.points["outlier"]], findings, context):
+        if name in law.terms:
+            axes.plot(points["cost"], 100 * (points["val_loss"] / law(name, points["cost"]) - 1), **style)
+    axes.axhline(0, color="grey", linewidth=0.8)
+    axes.set(xscale="log", xlabel=cost_label(findings), ylabel="measured loss above the fit (%)")
+
+
+def rate_laws(axes: Any, findings: Findings, context: str) -> None:
+    """The best learning rates, their law, and its 95% bootstrap band."""
+    laws = [
+        (findings.rate_laws.get((context, name)), style)
+        for name, _, style in _series(findings.points, findings, context)
+    ]
+    bands = []
+    for law, style in laws:
+        if law:
+            sizes = np.geomspace(law.sizes[0], law.sizes[-1], 40)
+            axes.plot(law.sizes, law.optima, **style | {"linestyle": ""})
+            axes.plot(sizes, law(sizes), color=style["color"], linestyle=style["linestyle"])
+            bands.append((sizes, *np.array([law.interval(size) for size in sizes]).T, style["color"]))
+    axes.set(xscale="log", yscale="log", xlabel=SIZE, ylabel="peak learning rate")
+    short_counts(axes.xaxis)
+    low, high = axes.get_ylim()
+    for *band, colour in bands:
+        axes.fill_between(*band, color=colour, alpha=0.1, linewidth=0)
+    axes.set_ylim(low / 1.5, high * 1.5)
+
+
+def curvature(axes: Any, findings: Findings, context: str) -> None:
+    for _, points, style in _series(findings.sensitivity, findings, context):
+        axes.plot(points["non_embedding_params"], points["curvature"], **style)
+        axes.update_datalim([(size, 0) for size in points["non_embedding_params"]])  # a size may have no parabola
+    axes.set(xscale="log", xlabel=SIZE, ylabel="curvature ζ (nats per ln² of the lr)")
+    short_counts(axes.xaxis)

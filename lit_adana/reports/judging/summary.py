@@ -1,0 +1,106 @@
+"""The findings as rows and sentences, for the terminal, the page and the files beside it."""
+
+from collections.abc import Iterator
+from dataclasses import asdict
+from typing import Any
+
+import pandas as pd
+
+from lit_adana.analysis import runs
+from lit_adana.reports.judging import laws
+from lit_adana.reports.judging.findings import Findings, by_numbers
+from lit_adana.reports.judging.remarks import Point, named
+
+_MEASURES = ["lr", "seeds", "pfh", "val_loss", "multiplier", "low", "high", "efficiency", "extrapolated", "outlier"]
+_MEASURES += ["token_multiplier", "token_low", "token_high", "token_extrapolated", "trials"]
+_TIMED = ["hours", "time_multiplier", "time_low", "time_high"]
+
+
+def multiplier_rows(findings: Findings) -> list[Point]:
+    table = findings.points
+    names = [*runs.context_columns(table), "heads", "optimizer", *runs.option_columns(table), *runs.SIZE, *_MEASURES]
+    names += _TIMED * ("hours" in table) + [name for name in table if name.startswith("lr_alone_")]
+    return table[[name for name in names if name in table]].to_dict("records")
+
+
+def in_page_order(rows: list[Point]) -> list[Point]:
+    return sorted(rows, key=lambda row: by_numbers(row["context"]))
+
+
+def answers(findings: Findings, kind: str = "") -> list[Point]:
+    """Each series of each context at its largest size that is not extrapolated, if it has one, best first.
+
+    With `kind` "token_", the rows' `multiplier`, `low` and so on are those of the token multiplier.
+    """
+    table = findings.points
+    names = ("multiplier", "low", "high", "extrapolated")
+    table = table.assign(**{name: table[kind + name] for name in names})
+    table = table.assign(**{f"alone_{name}": table.get(f"lr_alone_{kind}{name}", float("nan")) for name in names})
+    table = table[table["multiplier"].notna() & ~table["outlier"] & ~table["baseline"]]
+    rows = []
+    for _, points in runs.groups(table, ["context", "series"]):
+        inside = points[~points["extrapolated"]]
+        point = (inside if len(inside) else points).iloc[-1].to_dict()
+        span = {"least": points["multiplier"].min(), "most": points["multiplier"].max(), "sizes": len(points)}
+        rows.append(point | span | {"saved": 1 - 1 / point["multiplier"]})
+    return in_page_order(sorted(rows, key=lambda row: -row["multiplier"]))
+
+
+def terminal_lines(findings: Findings) -> Iterator[str]:
+    for kind, unit in (("", ""), ("token_", " in tokens")):
+        for row in answers(findings, kind):
+            size = f"{row['total_params']:,.0f} parameters{', extrapolated' * row['extrapolated']}"
+            line = f"{named(row['context'], row['series'])}: {_with_interval(row, '', unit)} at {size}"
+            if kind and row["time_multiplier"] > 0:
+                line += f"; by the clock {_with_interval(row, 'time_')}"
+            yield line + (
+                f"; with lr alone tuned {_with_interval(row, 'alone_')}" if row["alone_multiplier"] > 0 else ""
+            )
+    if findings.baseline and not answers(findings) and not answers(findings, "token_"):
+        yield f"This table allows no fair multiplier over {findings.baseline}. The warnings say what is missing."
+    for (recipe, series), law in findings.size_data_laws.items():
+        formula = "L = {E:.3f} + {A:.3g}/N^{alpha:.3f} + {B:.3g}/D^{beta:.3f}".format_map(law.values)
+        yield f"{named(recipe, series)}: {formula} (held-out error {law.held_out_error:.2%})"
+    for tuning in findings.tuning:
+        yield f"Tuning of {tuning}"
+
+
+def _with_interval(row: Point, prefix: str, unit: str = "") -> str:
+    value, low, high = (row[prefix + name] for name in ("multiplier", "low", "high"))
+    return f"{value:.3f}×{unit}" + ("" if pd.isna(low) else f" (95%: {low:.2f} to {high:.2f})")
+
+
+def saved_rate_laws(findings: Findings) -> list[dict[str, Any]]:
+    """In the form that `lr: auto` loads."""
+    points, entries = findings.points, []
+    columns = ["optimizer", *runs.option_columns(findings.table), *runs.context_columns(findings.table)]
+    for (context, series), law in findings.rate_laws.items():
+        own = points[(points["context"] == context) & (points["series"] == series)]
+        point = own.iloc[-1]
+        where = {name.rpartition(".")[2]: point[name] for name in columns if pd.notna(point[name])}
+        if points[points["recipe"] == point["recipe"]]["context"].nunique() > 1:
+            where.setdefault("tokens_per_param", float(f"{point['tokens'] / point['total_params']:.3g}"))
+        entry = {"where": where, "a": law.a, "b": law.b, "d": law.d, "smallest": law.sizes[0], "largest": law.sizes[-1]}
+        entries.append(entry | {"series": named(context, series), "held_out_error": law.held_out_error})
+    return entries
+
+
+def fits(findings: Findings) -> dict[str, Any]:
+    return {
+        "baseline": findings.baseline or findings.points["optimizer"].iloc[0],
+        "compute": findings.formula,
+        "interpolation": findings.interpolation,
+        "loss_laws": [
+            {"context": context, "form": form} | asdict(law)
+            for context, by_form in findings.loss_laws.items()
+            for form, law in by_form.items()
+        ],
+        "lr_laws": saved_rate_laws(findings),
+        "lr_sensitivity": findings.sensitivity.to_dict("records"),
+        "size_data_laws": laws.flattened(findings.size_data_laws),
+        "lr_size_data_laws": laws.flattened(findings.rate_size_data_laws),
+        "damping": findings.damping.exponents,
+        "tuning": [tuning._asdict() for tuning in findings.tuning],
+        "warnings": findings.warnings,
+        "skipped": findings.skipped,
+    }

@@ -1,0 +1,88 @@
+"""How well each side was tuned, which decides whether a multiplier means anything."""
+
+from collections import defaultdict
+from statistics import median
+from typing import NamedTuple
+
+from lit_adana.reports.judging.remarks import Point, Remarks
+
+_UNEQUAL = 2.0
+
+
+class Tuning(NamedTuple):
+    series: str
+    trials: tuple[int, int]  # the fewest and the most settings tried for one size and budget
+    searched: list[str]
+    edges: list[str]  # each with how often its best value was the lowest or the highest tried
+    seeds: tuple[int, int]
+
+    def __str__(self) -> str:
+        tried = (
+            f"{span(self.trials)} settings of {', '.join(self.searched)}" if self.searched else "untuned (1 setting)"
+        )
+        edges = f"; best at an edge: {', '.join(self.edges)}" if self.edges else ""
+        return f"{self.series}: {tried} at each size, {span(self.seeds)} seed{'s' * (self.seeds[1] > 1)}{edges}"
+
+
+def span(ends: tuple[int, int]) -> str:
+    return " to ".join(map(str, dict.fromkeys(ends)))
+
+
+def _by_series(points: list[Point]) -> dict[str, list[Point]]:
+    found = defaultdict(list)
+    for point in sorted(points, key=lambda point: point["series"]):
+        found[point["series"]].append(point)
+    return found
+
+
+def describe_tuning(points: list[Point]) -> list[Tuning]:
+    described = []
+    for series, own in _by_series(points).items():
+        trials, seeds = ([point[name] for point in own] for name in ("trials", "seeds"))
+        searched = list(dict.fromkeys(name for point in own for name in point["searched"]))
+        counts = {name: sum(name in point["edges"] for point in own) for name in searched}
+        edges = [f"{_short(name)} ({count} of {len(own)})" for name, count in counts.items() if count]
+        described.append(
+            Tuning(series, (min(trials), max(trials)), list(map(_short, searched)), edges, (min(seeds), max(seeds)))
+        )
+    return described
+
+
+def _short(column: str) -> str:
+    return column.rpartition(".")[2]
+
+
+def warn_of_tuning(points: list[Point], remarks: Remarks) -> None:
+    """For points that have their `baseline` mark."""
+    warnings = {
+        "Rows with equal settings were averaged as seeds; if a column tells them apart, map it": "repeated",
+        "An outlier, perhaps an unstable run, is left out of the answer and the laws": "outlier",
+        "The best learning rate is at the edge of its grid, so may not be the best": "at_edge",
+        "Some seeds failed, and the mean of those that finished may be too good": "failed",
+    }
+    for text, mark in warnings.items():
+        remarks.warn_at(text, (point for point in points if point[mark]))
+    others = [point | {"names": ", ".join(_short(n) for n in point["edges"] if n != "lr")} for point in points]
+    remarks.warn_at(
+        "A tuned setting is best at the edge of those tried", [p for p in others if p["names"]], " ({names})"
+    )
+    holes = [point for point in points if point["hole"] > 0]
+    remarks.warn_at("A learning rate next to the best one has no loss", holes, " (lr {hole:g})")
+
+    if baseline := [point for point in points if point["baseline"]]:
+        for series, own in _by_series([point for point in points if not point["baseline"]]).items():
+            ours, theirs = (median(point["trials"] for point in side) for side in (own, baseline))
+            if max(ours, theirs) >= _UNEQUAL * min(ours, theirs) and not _tuned_alike(own, baseline):
+                remarks.warn(
+                    "The two sides were not tuned equally, which favours the one with more trials",
+                    f"{series} had {ours:g} at a typical size, and the baseline {theirs:g}",
+                )
+
+
+def _tuned_alike(own: list[Point], baseline: list[Point]) -> bool:
+    """Equal searches at each shared size and budget, and like ones where the baseline alone has runs."""
+    ours, theirs = (
+        {(point["total_params"], point["tokens"], point["trials"]) for point in side} for side in (own, baseline)
+    )
+    trials = {point["trials"] for point in own}
+    return ours <= theirs and all(min(trials) <= point["trials"] <= max(trials) for point in baseline)

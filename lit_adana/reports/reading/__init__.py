@@ -1,0 +1,1 @@
+"""From anyone's results file to a table of runs."""

@@ -1,0 +1,261 @@
+"""Reading a results table, as a sweep, a spreadsheet or a tracker wrote it."""
+
+import csv
+import functools
+import io
+import itertools
+import math
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from lit_adana.analysis.runs import context_columns, option_columns, with_labels
+from lit_adana.analysis.selection import Record
+from lit_adana.errors import InputError
+from lit_adana.reports.reading.cells import (
+    FINISHED,
+    KNOWN,
+    UNFINISHED,
+    column_names,
+    completed,
+    is_known,
+    parse_value,
+    plain,
+)
+from lit_adana.reports.reading.declared import adopt_declared_settings, without_sizeless_failures
+from lit_adana.reports.reading.logged import Row, Wide, last_steps, settings_in_name, wide_header
+from lit_adana.text import TABLE_LIMIT, check_encoding, read_text
+
+_HEADER_SEARCH_ROWS = 50
+_NARROWED = {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F) if chr(wide).isalnum() or chr(wide) in "．－"}
+_SUMMARY_ROWS = ("total", "totals", "grand total", "sum", "average", "mean")
+_HYPERPARAMETER = re.compile(
+    r"decay|^wd$|warm|beta|epsilon|batch|^bs$|clip|dropout|(^|_)lr(_|$)|learning_rate|schedule"
+)
+
+
+class _Header(NamedTuple):
+    rows: Any  # the reader, placed after the header
+    cells: list[str]
+    names: list[str]
+    wide: Wide | None
+
+
+def read_table(
+    path: Path,
+    columns: Mapping[str, str] | None = None,
+    encoding: str | None = None,
+    *,
+    assume: Mapping[str, str] | None = None,
+    tune: Sequence[str] = (),
+    run_names: str | None = None,
+) -> tuple[pd.DataFrame, list[str]]:
+    """The labelled runs of a CSV or a sweep folder, and notes on what was left out.
+
+    Args:
+        path: The file, or a folder with a results.csv.
+        columns: The file's name for each of our columns that it calls otherwise.
+        encoding: The code page of a file that is not Unicode.
+        assume: A value for each column that the file lacks or leaves empty.
+        tune: Columns of which the best value is taken, as it is for `lr`.
+        run_names: How the runs' names spell their settings, such as "{optimizer}-{params}".
+    """
+    check_encoding(encoding)
+    path = path / "results.csv" if path.is_dir() else path
+    renamed, assumed = _checked_mapping(columns or {}), _checked_assumptions(assume or {})
+    required = ["val_loss", *["optimizer"] * ("optimizer" not in assumed and "{optimizer}" not in (run_names or ""))]
+    header = _find_header(read_text(path, TABLE_LIMIT, encoding).translate(_NARROWED), renamed, required, path)
+    tuned = [_tuned_column(name, header, renamed, path) for name in tune if plain(name) not in ("lr", "learning_rate")]
+    unused = [c.strip() for c, name in zip(header.cells, header.names, strict=True) if c.strip() and not is_known(name)]
+    notes: list[str] = []
+
+    if run_names and not header.wide and "run" not in header.names:
+        raise InputError(f"--run_names needs a column of names in {path}. Map it with --columns run=NAME.")
+    named = functools.cache(lambda name: settings_in_name(name, run_names) if run_names or header.wide else {})
+    rows = list(_rows(header, required, path, notes))
+    declared = adopt_declared_settings(rows)
+    if (unused := [cell for cell in unused if plain(cell) not in declared]) and not header.wide:
+        notes.insert(0, f"These columns were not used: {', '.join(unused)}.")
+    for row in rows:
+        with _at(path, row.line):
+            for name, value in (assumed | named(row.values.get("run", ""))).items():
+                if row.values.get(name, math.nan) != row.values.get(name):  # it is absent, or NaN
+                    row.values[name] = value
+    if "varied" in header.names:
+        rows = without_sizeless_failures(rows, notes)
+    elif header.wide or "step" in header.names:
+        try:
+            rows = last_steps(rows, notes)
+        except InputError as error:
+            raise InputError(f"{path}, {error}") from None
+    runs, empty = [], dict.fromkeys(filter(is_known, header.names), math.nan)
+    for row in rows:
+        if header.wide and "step" not in header.wide.across.values():
+            del row.values["step"]  # it only gave the order
+        with _at(path, row.line):
+            runs.append(row._replace(values=completed(empty | row.values)))
+    if header.wide and runs:
+        example = runs[0].values
+        read = ", ".join(f"{name}={value}" for name, value in named(example["run"]).items())
+        notes.append(f"Settings were read from the runs' names: {example['run']} gave {read}. See --run_names.")
+    return _labelled(_finished(runs, path, notes), tuned, path), notes
+
+
+@contextmanager
+def _at(path: Path, line: int) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}, line {line}: {error}") from None
+
+
+def _check_known(flag: str, name: str) -> None:
+    if not is_known(name):
+        raise InputError(f"{flag}: {name!r} is not one of {', '.join(sorted(KNOWN))}, or optimizer_args.NAME.")
+
+
+def _checked_mapping(columns: Mapping[str, str]) -> dict[str, str]:
+    renamed: dict[str, str] = {}
+    for ours, theirs in columns.items():
+        _check_known("--columns", ours)
+        if renamed.setdefault(plain(theirs), ours) != ours:
+            raise InputError(f"--columns maps {theirs!r} twice, to {renamed[plain(theirs)]} and to {ours}. Keep one.")
+    return renamed
+
+
+def _checked_assumptions(assume: Mapping[str, str]) -> Record:
+    for name in assume:
+        _check_known("--assume", name)
+    if {"val_loss", "step"} & assume.keys():
+        raise InputError("--assume cannot give the loss or the step, which must come from the table.")
+    try:
+        return {name: parse_value(name, text) for name, text in assume.items()}
+    except InputError as error:
+        raise InputError(f"--assume: {error}") from None
+
+
+def _tuned_column(name: str, header: _Header, renamed: Mapping[str, str], path: Path) -> str:
+    """By our name or the file's. A column that is not ours becomes an option of the optimizer."""
+    theirs, ours = [plain(cell) for cell in header.cells], column_names([name], renamed)[0] or plain(name)
+    if ours in ("optimizer", "seed", "val_loss", "tokens", "params", "total_params", "non_embedding_params", "heads"):
+        raise InputError(f"--tune: {name} is not a setting of which the best can be taken.")
+    spellings = [column for column in header.names if is_known(column) and ours in (column, column.rpartition(".")[2])]
+    if spellings or (header.wide and is_known(ours)):
+        return (spellings or [ours])[0]
+    if plain(name) not in theirs:
+        raise InputError(
+            f"--tune: {path} has no column {name!r}. It has: {', '.join(map(str.strip, header.cells[:30]))}."
+        )
+    header.names[theirs.index(plain(name))] = f"optimizer_args.{plain(name)}"
+    return f"optimizer_args.{plain(name)}"
+
+
+def _find_header(text: str, renamed: dict[str, str], required: list[str], path: Path) -> _Header:
+    widest: list[str] = []
+    for may_be_wide, delimiter in itertools.product((False, True), ",;\t|"):
+        rows = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+        try:
+            for cells in itertools.islice(rows, _HEADER_SEARCH_ROWS):
+                widest, names = max(widest, cells, key=len), column_names(cells, renamed)
+                if may_be_wide and (wide := wide_header(cells, renamed)):
+                    return _Header(rows, cells, names, wide)
+                if all(name in names for name in required):
+                    if absent := [theirs for theirs in renamed if theirs not in map(plain, cells)]:
+                        raise InputError(f"--columns: {path} has no column {absent[0]!r}.")
+                    if twice := [name for name in names if is_known(name) and names.count(name) > 1]:
+                        raise InputError(f"{path} has two columns for {twice[0]}. Remove one.")
+                    return _Header(rows, cells, names, None)
+        except csv.Error:
+            continue
+    found = ", ".join(cell.strip()[:40] for cell in widest[:30]) or "none"
+    raise InputError(
+        f"{path} needs the columns optimizer and val_loss; it has: {found}. Map your names with "
+        "--columns val_loss=NAME optimizer=NAME. If all runs have one optimizer, pass --assume optimizer=NAME."
+    )
+
+
+def _rows(header: _Header, required: list[str], path: Path, notes: list[str]) -> Iterator[Row]:
+    rows, names = header.rows, header.names
+    parse = functools.cache(parse_value)  # settings repeat from row to row
+    try:
+        for cells in rows:
+            filled = [cell.strip() for cell in cells if cell.strip()]
+            if not filled or cells == header.cells or (len(filled) == 1 and filled[0].startswith("#")):
+                continue
+            if filled[0].casefold().rstrip(":") in _SUMMARY_ROWS:
+                notes.append(f"Line {rows.line_num} was left out as a spreadsheet's summary row ({filled[0]}).")
+                continue
+            with _at(path, rows.line_num):
+                if any(cell.strip() for cell in cells[len(names) :]):
+                    raise InputError(
+                        f"{len(cells)} fields under {len(names)} columns. Quote numbers that have a decimal comma."
+                    )
+                if header.wide:
+                    yield from header.wide.rows(rows.line_num, cells)
+                    continue
+                if len(cells) <= max(map(names.index, required)):
+                    raise InputError(
+                        f"only {len(cells)} fields under {len(names)} columns. Complete or remove the row."
+                    )
+                given = [(name, cell) for name, cell in zip(names, cells, strict=False) if cell.strip()]
+                values = {name: parse(name, cell) for name, cell in given if is_known(name)}
+                yield Row(rows.line_num, values, {name: cell.strip() for name, cell in given if not is_known(name)})
+    except csv.Error as error:
+        raise InputError(f"{path}, line {rows.line_num}: broken CSV ({error}).") from None
+
+
+def _finished(runs: list[Row], path: Path, notes: list[str]) -> list[Row]:
+    """A run that did not finish has no loss. It stays only where it leaves a hole among the learning rates."""
+    states = Counter(row.values["status"] for row in runs if isinstance(row.values.get("status"), str))
+    unfinished = {state for state in states if UNFINISHED.search(state)}
+    with_loss = {row.values.get("status") for row in runs if row.values["val_loss"] > 0}
+    if odd := [s for s in states if s in with_loss and s not in unfinished and not FINISHED.fullmatch(s)]:
+        notes.append(f"Runs with the status {', '.join(odd)} were counted as finished. If they are not, write failed.")
+    if count := sum(states[state] for state in unfinished):
+        notes.append(f"{count} runs that crashed or did not finish were left out.")
+
+    def setting(row: Row) -> tuple[str, ...]:
+        return tuple(str(row.values.get(name)) for name in ("optimizer", "total_params", "tokens"))
+
+    kept, rates = [row for row in runs if row.values.get("status") not in unfinished], defaultdict(set)
+    for row in kept:
+        rates[setting(row)].add(row.values.get("lr", math.nan))
+    for row in runs:
+        tried, lr = rates[setting(row)], row.values.get("lr", math.nan)
+        if row.values.get("status") in unfinished and lr not in tried and min(tried, default=lr) < lr < max(tried):
+            kept.append(row._replace(values=row.values | {"val_loss": math.nan}))
+    if not any(row.values["val_loss"] > 0 for row in kept):
+        raise InputError(f"{path} has no finished run with a val_loss.")
+    return kept
+
+
+def _labelled(rows: list[Row], tuned: list[str], path: Path) -> pd.DataFrame:
+    table = pd.DataFrame([row.values for row in rows]).dropna(axis="columns", how="all")
+    spelling = {name.casefold(): name for name in reversed(table["optimizer"].tolist())}
+    if any(name != folded for folded, name in spelling.items()):
+        from lit_adana.optim.catalog import BUILT_IN  # which loads torch, and few tables need it
+
+        spelling |= {name: name for name in BUILT_IN}
+    table["optimizer"] = table["optimizer"].map(lambda name: spelling[name.casefold()])
+    _check_no_hidden_setting(table, rows, path)
+    if tuned:
+        table["tuned"] = table.get("tuned", pd.Series("", table.index)).fillna("") + " " + " ".join(tuned)
+    return with_labels(table)
+
+
+def _check_no_hidden_setting(table: pd.DataFrame, rows: list[Row], path: Path) -> None:
+    """Rows that differ in a hyperparameter are no repeats, and their mean would be no one's loss."""
+    unused = pd.DataFrame([row.unused for row in rows])
+    identity = ["optimizer", "total_params", "tokens", "lr", "seed", *option_columns(table), *context_columns(table)]
+    same = table.groupby([name for name in identity if name in table], dropna=False).ngroup()
+    for name in filter(_HYPERPARAMETER.search, map(str, unused)):
+        if unused[name].groupby(same).nunique().max() > 1:
+            raise InputError(
+                f"{path}: some rows differ only in {name}. Take its best value with --tune {name}, "
+                f"or show each value apart with --columns optimizer_args.{name}={name}."
+            )

@@ -1,0 +1,81 @@
+"""From a table to its verdict, for the `report` command and for notebooks."""
+
+import tempfile
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from lit_adana.errors import InputError
+from lit_adana.reports.judging import summary
+from lit_adana.reports.judging.findings import Findings, analyse
+from lit_adana.reports.reading.table import read_table
+
+
+@dataclass(frozen=True, repr=False)
+class Verdict:
+    """What `report` finds. Printing it gives the lines that the command prints."""
+
+    _findings: Findings
+    notes: list[str]  # on what was left out in reading
+    _source: str
+
+    @property
+    def multipliers(self) -> pd.DataFrame:
+        """The rows of multipliers.csv: each optimizer at each size and budget."""
+        return pd.DataFrame(summary.multiplier_rows(self._findings))
+
+    @property
+    def fits(self) -> dict[str, Any]:
+        """The content of fits.json."""
+        return summary.fits(self._findings)
+
+    @property
+    def warnings(self) -> list[str]:
+        return self._findings.warnings
+
+    def write(self, out: str | Path) -> Path:
+        """Write the page and its files into the folder `out`. Returns the page."""
+        from lit_adana.reports.drawing.page import write_report  # which loads matplotlib
+
+        write_report(self._findings, self.notes, self._source, Path(out))
+        return Path(out) / "index.html"
+
+    def __str__(self) -> str:
+        return "\n".join(summary.terminal_lines(self._findings))
+
+    def __repr__(self) -> str:
+        return "\n".join([str(self), *(f"Warning: {warning}" for warning in self.warnings)])
+
+
+def judge(
+    results: str | Path | pd.DataFrame,
+    baseline: str | None = None,
+    *,
+    compute: str | None = None,
+    interpolation: str = "log",
+    columns: Mapping[str, str] | None = None,
+    assume: Mapping[str, Any] | None = None,
+    tune: Sequence[str] | str = (),
+    run_names: str | None = None,
+    allow_untuned: bool = False,
+    encoding: str | None = None,
+) -> Verdict:
+    """The verdict on a CSV, a sweep's folder or a DataFrame. The keywords are the flags of `report`."""
+    columns, assume = columns or {}, {name: str(value) for name, value in (assume or {}).items()}
+    if both := columns.keys() & assume.keys():
+        raise InputError(f"{min(both)} is given twice, by --columns and by --assume. Keep one.")
+    reading: dict[str, Any] = {
+        "assume": assume,
+        "tune": [tune] if isinstance(tune, str) else tune,
+        "run_names": run_names,
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        if isinstance(results, pd.DataFrame):  # as a file, so that both get exactly the same reading
+            results.to_csv(path := Path(folder, "DataFrame"), index=any(results.index.names))
+        else:
+            path = Path(results).expanduser()
+        table, notes = read_table(path, columns, encoding, **reading)
+    return Verdict(analyse(table, baseline, compute, interpolation, allow_untuned=allow_untuned), notes, path.name)

@@ -1,0 +1,72 @@
+"""Running trials as SLURM jobs, through submitit."""
+
+import subprocess
+import threading
+import time
+from pathlib import Path
+from typing import Any
+
+import submitit
+
+from lit_adana.errors import InputError
+from lit_adana.storage import write_atomically
+from lit_adana.sweeps.trials.trial import Job, Trial
+
+_POLL_SECONDS = 10.0
+
+
+class SlurmJobs:
+    """One job for each run. A job requeues itself when stopped, and outlives the sweep, which finds it again."""
+
+    def __init__(self, workers: int | None, parameters: dict[str, Any]) -> None:
+        self.capacity, self._parameters = workers or 64, parameters
+        self._closed, self._lock = threading.Event(), threading.Lock()
+        self._queue: set[str] = set()
+        self._asked_at = -_POLL_SECONDS
+
+    def executor(self, trial: Trial) -> submitit.SlurmExecutor:
+        parameters = {"job_name": trial.folder.name, "nodes": trial.nodes, "ntasks_per_node": trial.slurm_tasks}
+        parameters |= {"time": 24 * 60, "signal_delay_s": 300, "stderr_to_stdout": True} | self._parameters
+        if parameters.get("gpus_per_node") == "auto":
+            parameters["gpus_per_node"] = trial.devices
+        parameters["srun_args"] = ["--kill-on-bad-exit=1", *self._parameters.get("srun_args", [])]
+        parameters["additional_parameters"] = {"requeue": True} | self._parameters.get("additional_parameters", {})
+        try:
+            executor = submitit.SlurmExecutor(trial.folder / "slurm")
+            executor.update_parameters(**parameters)
+        except (RuntimeError, ValueError) as error:
+            raise InputError(f"slurm: {error}") from error
+        return executor
+
+    def execute(self, trial: Trial) -> Path:
+        """Blocks until the job has left the queue. Returns its log."""
+        record = trial.folder / "slurm" / "job_id"
+        job = record.read_text() if record.exists() else None
+        if job is None or not self._is_queued(job, time.monotonic()):
+            try:
+                job = self.executor(trial).submit(_task, trial.job()).job_id
+            except submitit.core.utils.FailedJobError as error:
+                raise InputError(f"SLURM refused the job: {error}") from error
+            write_atomically(record, job)
+        submitted = time.monotonic()
+        while not self._closed.wait(_POLL_SECONDS) and self._is_queued(job, submitted):
+            pass
+        return record.with_name(f"{job}_0_log.out")
+
+    def _is_queued(self, job: str, since: float) -> bool:
+        """By squeue, asked once for all jobs. submitit would ask sacct, which needs an accounting database."""
+        with self._lock:
+            if self._asked_at < max(since, time.monotonic() - _POLL_SECONDS):
+                now = time.monotonic()
+                answer = subprocess.run(["squeue", "--me", "--noheader", "--format=%i"], capture_output=True, text=True)
+                if answer.returncode:  # the controller is busy, and the job may well be there
+                    return True
+                self._queue, self._asked_at = set(answer.stdout.split()), now
+            return job in self._queue
+
+    def close(self) -> None:
+        self._closed.set()
+
+
+def _task(job: Job) -> int:
+    return job.in_slurm_task()

@@ -1,0 +1,123 @@
+"""Getting each trial's loss: from its folder, from an earlier table, or by running it."""
+
+import math
+import textwrap
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Protocol, TypeVar
+
+from lit_adana import source_code
+from lit_adana.errors import InputError
+from lit_adana.storage import write_atomically
+from lit_adana.sweeps.display import Display
+from lit_adana.sweeps.search import Schedule, next_settings
+from lit_adana.sweeps.table import Table
+from lit_adana.sweeps.trials.trial import Outcome, Trial
+
+Found = TypeVar("Found")
+
+_ASSUMED_CODE = "assumed_code"
+
+
+class Backend(Protocol):
+    capacity: int
+
+    def execute(self, trial: Trial) -> Path:
+        """Blocks until the trial's job is through. Returns its log."""
+
+    def close(self) -> None: ...
+
+
+class CrashedError(Exception):
+    """A trial left no loss, so the search that asked for it cannot go on."""
+
+
+class Runner:
+    def __init__(self, backend: Backend, table: Table) -> None:
+        self.backend, self.table, self.display = backend, table, Display()
+        self.pool = ThreadPoolExecutor(backend.capacity)
+        self.failures: list[str] = []
+        self.stopping = False
+        self._folder_locks: dict[Path, threading.Lock] = {}
+        self._said: set[str] = set()
+
+    def warn(self, text: str) -> None:
+        if text not in self._said:
+            self._said.add(text)
+            self.display.say(f"Warning: {text}")
+
+    def carry_out(self, schedule: Schedule[Found], trial_at: Callable[[Any], Trial]) -> Found:
+        """Run the trials that a search asks for, until it ends."""
+        results: list[tuple[Any, float]] = []
+        while True:
+            wanted, found = next_settings(schedule, results)
+            if found is not None:
+                return found
+            results += zip(wanted, self.losses(list(map(trial_at, wanted))), strict=True)
+
+    def losses(self, trials: list[Trial]) -> list[float]:
+        losses = [future.result() for future in list(map(self.start, trials))]
+        if any(map(math.isnan, losses)):
+            raise CrashedError
+        return losses
+
+    def start(self, trial: Trial) -> Future[float]:
+        """The trial's loss: infinite if it diverged, NaN if it left none."""
+        future: Future[float] = Future()
+        if self.stopping:
+            future.set_result(math.nan)
+        elif outcome := (trial := self._as_stored(trial)).outcome() or self.table.known(trial):
+            future.set_result(self._record(trial, outcome, reused=True))
+        else:
+            future = self.pool.submit(self._execute, trial)
+        return future
+
+    def _as_stored(self, trial: Trial) -> Trial:
+        """Earlier releases named a run without its code. It is taken to be today's, and a later edit is noticed."""
+        if not trial.code or trial.folder.exists() or self.table.known(trial):
+            return trial
+        old, code = replace(trial, code={}), str(source_code.combined(trial.code))
+        record = old.folder / _ASSUMED_CODE
+        if not (old.folder.exists() or self.table.known(old)) or (record.exists() and record.read_text() != code):
+            return trial
+        with suppress(OSError), self._folder_locks.setdefault(old.folder, threading.Lock()):  # it may be read-only
+            old.folder.mkdir(parents=True, exist_ok=True)
+            write_atomically(record, code)
+        self.warn(
+            f"runs of {trial.optimizer} from an earlier release are reused, which kept no record of your code. If "
+            f"{' or '.join(file.name for file in list(trial.code)[:3])} has changed since, sweep into a new --store."
+        )
+        return old
+
+    def _execute(self, trial: Trial) -> float:
+        # One trial can be wanted twice, as the winner of both the full search and that of the lr alone.
+        with self._folder_locks.setdefault(trial.folder, threading.Lock()):
+            if self.stopping:
+                return math.nan
+            if outcome := trial.outcome():
+                return self._record(trial, outcome, reused=True)
+            if edited := source_code.edited(trial.code):
+                raise InputError(
+                    f"{edited[0]} has changed during the sweep, so its runs would not be comparable. Start it again. "
+                    "If the program itself writes that file, let it write into {run_dir}."
+                )
+            self.display.update(trial, "running")
+            log = trial.log(self.backend.execute(trial))
+        if outcome := trial.outcome():
+            return self._record(trial, outcome)
+        if not self.stopping:
+            outcome = trial.failure(log)
+            lines = textwrap.indent(outcome["last_lines"], "    ")
+            self.failures.append(f"{outcome['status'].capitalize()}: {trial.label} lr={trial.lr:g}. See {log}\n{lines}")
+            self._record(trial, outcome)
+        return math.nan
+
+    def _record(self, trial: Trial, outcome: Outcome, reused: bool = False) -> float:
+        outcome = trial.judged(outcome)
+        self.display.update(trial, "reused" if reused else outcome["status"], outcome["val_loss"])
+        self.table.add(trial, outcome)
+        return math.inf if outcome["val_loss"] is None else outcome["val_loss"]

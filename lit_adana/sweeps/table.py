@@ -1,0 +1,74 @@
+"""A sweep's results.csv, and the outcomes in an earlier one."""
+
+import csv
+import io
+import threading
+from pathlib import Path
+from typing import Any
+
+from lit_adana.errors import InputError
+from lit_adana.storage import unescape_cell, write_csv
+from lit_adana.sweeps.trials.trial import Outcome, Trial
+from lit_adana.text import TABLE_LIMIT, read_text
+
+RESULTS, SET_ASIDE = "results.csv", "results-earlier.csv"
+_ORDER = ("optimizer", "heads", "lr", "seed", "run", "stage")
+
+
+class Table:
+    """Rewritten after each trial. `reuse` is a table whose runs need not be made again."""
+
+    def __init__(self, folder: Path, reuse: Path | None) -> None:
+        self.path, self._lock = folder / RESULTS, threading.Lock()
+        self.rows: dict[tuple[str, str], dict[str, Any]] = {}
+        earlier = _read(reuse) if reuse else []
+        self._known = {row["run"]: row for row in earlier if row["status"] == "diverged" or row["val_loss"] is not None}
+        # The table may be the only copy of these runs, so they stay in it until the sweep is through.
+        is_own = reuse is not None and reuse.resolve() == self.path.resolve()
+        self._waiting = {(row["run"], row.get("stage") or ""): row for row in earlier if is_own}
+
+    def known(self, trial: Trial) -> Outcome | None:
+        """By the name of its folder, which stands for all its settings and its data."""
+        if (row := self._known.get(trial.folder.name)) is None:
+            return None
+        own = {"stage", "tuned", *trial.row({"status": None, "val_loss": None})} - {
+            "status",
+            "val_loss",
+            "hours",
+            "hardware",
+        }
+        reported = {name: value for name, value in row.items() if name not in own and value is not None}
+        return {"val_loss": None} | reported
+
+    def add(self, trial: Trial, outcome: Outcome) -> None:
+        with self._lock:
+            self.rows[trial.folder.name, trial.stage or ""] = trial.row(outcome)
+            self._write(self._waiting)
+
+    def close(self) -> None:
+        """Reused rows that this sweep has no place for go into a file beside it."""
+        if others := [row for key, row in self._waiting.items() if key not in self.rows]:
+            aside = self.path.with_name(SET_ASIDE)
+            write_csv(aside, [*(_read(aside) if aside.exists() else []), *others])
+            self._write({})
+
+    def _write(self, waiting: dict[tuple[str, str], dict[str, Any]]) -> None:
+        def place(row: dict[str, Any]) -> list[Any]:
+            return [(0, v) if isinstance(v := row.get(name), int | float) else (1, str(v)) for name in _ORDER]
+
+        rest = [row for key, row in waiting.items() if key not in self.rows]
+        write_csv(self.path, sorted(self.rows.values(), key=place) + rest)
+
+
+def _read(table: Path) -> list[dict[str, Any]]:
+    try:
+        rows = list(csv.DictReader(io.StringIO(read_text(table, TABLE_LIMIT))))
+        for row in rows:
+            row |= {name: unescape_cell(value) or None for name, value in row.items()}
+            row |= {name: float(row[name]) for name in ("val_loss", "hours") if row.get(name)}
+            row |= {name: row[name] for name in ("run", "status", "val_loss")}
+    except InputError:
+        raise
+    except (KeyError, TypeError, ValueError, AttributeError, csv.Error) as error:
+        raise InputError(f"--reuse: {table} is not a results.csv as a sweep wrote it ({error}).") from None
+    return [row | ({} if row["status"] == "finished" else {"val_loss": None}) for row in rows]

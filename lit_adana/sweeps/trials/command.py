@@ -1,0 +1,241 @@
+"""A point of a sweep as a user's command."""
+
+import glob
+import itertools
+import json
+import math
+import os
+import re
+import shlex
+import shutil
+from collections import defaultdict
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from lit_adana import source_code
+from lit_adana.analysis.compute import petaflop_hours
+from lit_adana.errors import InputError, unknown
+from lit_adana.storage import read_json, to_json
+from lit_adana.sweeps.names import Settings, is_number, listed
+from lit_adana.sweeps.spec import Range, Sweep
+from lit_adana.sweeps.trials.program import OUTPUT, RECORD, ProgramJob, recorded_attempts, reported
+from lit_adana.sweeps.trials.trial import Outcome, Size, Trial, Trials, distinct
+
+_FIELD = re.compile(r"\{\{([A-Za-z_][\w.-]*)\}\}|\{([A-Za-z_][\w.-]*)\}")  # other braces, as of JSON, are text
+_OF_A_SHELL = re.compile(r"&&?|\|\|?|;|<|[12]?>>?|2>&1")
+_SIZES = ("params", "total_params", "non_embedding_params")
+_BUDGETS = ("tokens", "steps", "tokens_per_param")
+# A file of another kind among the arguments may well be one that the program writes.
+_CODE_AND_CONFIGS = re.compile(
+    r"\.(py|sh|bash|ya?ml|json|jsonnet|toml|gin|cfg|conf|ini|jl|r|js|ts|lua|rb|pl|ipynb)", re.I
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CommandTrial(Trial):
+    template: tuple[str, ...]
+    values: Settings  # all that it may be given, but the learning rate and its folder
+    varied: tuple[str, ...]  # the axes by which `report` must tell runs apart
+    read: dict[str, str]
+    timeout: float | None
+
+    def arguments(self, run_dir: str) -> list[str]:
+        return _filled(self.template, self.values | {"lr": self.lr, "run_dir": run_dir})
+
+    def identity(self) -> tuple[str, dict[str, Any]]:
+        return re.sub(r"[^\w.-]", "-", f"command-{self.optimizer}"[:60]), {"arguments": self.arguments("{run_dir}")}
+
+    @property
+    def slurm_tasks(self) -> int:
+        return 1  # a program starts its own ranks
+
+    def job(self) -> ProgramJob:
+        folder = self.folder.absolute()
+        return ProgramJob(self.arguments(str(folder)), folder, self.timeout, recorded_attempts(folder))
+
+    def outcome(self) -> Outcome | None:
+        """Read anew each time, so that a corrected pattern costs no training."""
+        found = self._ending()
+        return found if found and found["status"] in ("finished", "diverged") else None
+
+    def log(self, of_the_job: Path) -> Path:
+        return self.folder / OUTPUT if (self.folder / OUTPUT).exists() else of_the_job
+
+    def failure(self, log: Path) -> Outcome:
+        return super().failure(log) | (self._ending() or {})
+
+    def _ending(self) -> Outcome | None:
+        if not (self.folder / RECORD).exists() or not (self.folder / OUTPUT).exists():
+            return None
+        record, numbers = read_json(self.folder / RECORD, "trial"), reported(self.folder, self.read)
+        loss = numbers.get("val_loss")
+        if loss is not None and not math.isfinite(loss):  # whether or not the program then gave up
+            status = "diverged"
+        elif record["timed_out"] or record["exit_status"]:
+            status = "timed out" if record["timed_out"] else "crashed"
+        else:
+            status = "no loss" if loss is None else "finished"
+        # A later attempt may have gone on from a checkpoint, and then its time is not the run's.
+        timed = {"hours": record["seconds"] / 3600 if record["attempt"] == 1 else None, "hardware": record["hardware"]}
+        return timed | numbers | {"status": status, "val_loss": loss if status == "finished" else None}
+
+    def row(self, outcome: Outcome) -> dict[str, Any]:
+        row = {"optimizer": self.optimizer, "val_loss": outcome["val_loss"], "status": outcome["status"], "lr": self.lr}
+        row |= {"seed": self.seed} | self.values | self.tuning_columns() | {"varied": " ".join(self.varied)}
+        row["run"] = self.folder.name
+        # A setting keeps its column, and what the program reports under that name stands beside it.
+        others = {name: value for name, value in outcome.items() if name not in row or value != row[name]}
+        return row | {f"reported_{name}" if name in row else name: value for name, value in others.items()}
+
+
+class CommandTrials(Trials):
+    budget_axes = _BUDGETS
+
+    def __init__(self, sweep: Sweep) -> None:
+        super().__init__(sweep)
+        self._template, self._points = _split(sweep.command), sweep.points()
+        self._columns = list(dict.fromkeys(name for point in self._points for name in point))
+        self._fields = {match[2] for part in self._template for match in _FIELD.finditer(part)} - {None}
+        self._varied = tuple(name for name in self._columns if not self._follows_from_the_rest(name))
+        self._code_of, self._depends = cache(_code_among), _files_matching(listed(sweep.depends))
+        if missing := [name for name in ("lr", *sweep.tuned) if name not in self._fields]:
+            raise InputError(
+                f"The command must pass on {{{missing[0]}}}, or every value of it would give the same run."
+            )
+        for name in self._fields - {"lr", "run_dir", "seed", *sweep.set, *self._columns, *sweep.tuned}:
+            raise unknown("name in the command:", name, ["lr", "run_dir", "seed", *sweep.set, *self._columns])
+        if "val_loss" not in sweep.read and "run_dir" not in self._fields:
+            raise InputError(
+                "The sweep could not learn the loss. Give a pattern, as in `read: {val_loss: 'val loss (\\S+)'}`, "
+                "or pass on {run_dir}, and let the program write val_loss into a result.json there."
+            )
+        if sweep.tune and "seed" not in self._fields:
+            self.warnings["the command has no {seed}, so a winner's loss is that of its own lucky search run."] = None
+
+    def all(self) -> list[Trial]:
+        trials = list(map(self.trial, self._points))
+        first: dict[Path, Trial] = {}
+        for trial in trials:
+            other = first.setdefault(trial.folder, trial)
+            if differing := [name for name in self._columns if trial.point.get(name) != other.point.get(name)]:
+                raise InputError(f"The command must pass on {{{differing[0]}}}, or its values would all give one run.")
+        program = trials[0].arguments("")[0]
+        if self.sweep.slurm is None and not shutil.which(program):
+            raise InputError(f"command: there is no program {program}, or it is not executable.")
+        return distinct(list(trials))
+
+    def trial(self, chosen: Settings) -> CommandTrial:
+        sweep = self.sweep
+        middles = {name: c.middle if isinstance(c, Range) else c[len(c) // 2] for name, c in sweep.tuned.items()}
+        values = {"seed": 0} | middles | sweep.set | chosen
+        if lacking := self._fields - {"lr", "run_dir", *values}:
+            raise InputError(f"The point {chosen} has no value for {{{min(lacking)}}}. Give it a default under `set`.")
+        blocks, total = (_amount(values, names) for names in (_SIZES[::-1], ("total_params", *_SIZES)))
+        tokens = _amount(values, ["tokens"]) or (total or 0) * _amount(values, ["tokens_per_param"])
+        pfh = petaflop_hours(blocks, total, tokens) if total and tokens else None
+        return CommandTrial(
+            point={name: values[name] for name in self._columns if name in values},
+            chosen=chosen,
+            tunable={name: values[name] for name in sweep.tuned},
+            optimizer=str(values.get("optimizer", "program")),
+            seed=values["seed"],
+            lr=1.0,
+            size=Size(total or 1, blocks or 1, tokens or _amount(values, _BUDGETS) or 1, pfh),
+            store=Path(sweep.store),
+            vocab_size=int(_amount(values, ["vocab_size"])) or None,
+            devices=sweep.devices_at(None) or 1,
+            code=self._code_of(tuple(_filled(self._template, values | {"lr": 1.0, "run_dir": "\0"}))) | self._depends,
+            template=self._template,
+            values=values,
+            varied=self._varied,
+            read=sweep.read,
+            timeout=sweep.timeout,
+        )
+
+    def size_axes(self, trials: list[Trial]) -> list[str]:
+        return [name for name in self._columns if name not in (*self._varied, "optimizer", *_BUDGETS)]
+
+    def declared_type(self, trial: Trial, column: str) -> type | None:
+        return None
+
+    def _follows_from_the_rest(self, name: str) -> bool:
+        """As a width does from the parameters that are given beside it, or an optimizer's own config from its name."""
+        values = defaultdict(set)
+        for point in self._points:
+            place = [point.get(other) for other in ("optimizer", *_SIZES, *_BUDGETS)]
+            values[to_json(place)].add(to_json(point.get(name)))
+        return name == "seed" or all(len(found) == 1 for found in values.values())
+
+
+def _split(command: Any) -> tuple[str, ...]:
+    try:
+        parts = [_spelled(part) for part in command] if isinstance(command, list) else shlex.split(str(command))
+    except ValueError as error:
+        raise InputError(f"command: it cannot be split into arguments ({error}).") from None
+    if not isinstance(command, list):
+        operators = [part for part in shlex.split(str(command), posix=False) if _OF_A_SHELL.fullmatch(part)]
+        if operators or not parts or re.match(r"\w+=", parts[0]):
+            raise InputError(
+                f"command: no shell sees it, so {(operators or parts or ['nothing'])[0]} means nothing there. "
+                "Put such things into a script, or start with `env NAME=VALUE`."
+            )
+    return tuple(parts)
+
+
+def _filled(template: tuple[str, ...], values: Settings) -> list[str]:
+    def value_of(match: re.Match[str]) -> str:
+        return f"{{{match[1]}}}" if match[1] else _spelled(values[match[2]])
+
+    return [_FIELD.sub(value_of, part) for part in template]
+
+
+def _spelled(value: Any) -> str:
+    """A whole number is written as one, which a program can read as either kind."""
+    if isinstance(value, float):
+        return str(int(value)) if value.is_integer() and abs(value) < 1e18 else repr(value)
+    return value if isinstance(value, str) else json.dumps(value, default=str)
+
+
+def _amount(values: Settings, names: Any) -> float:
+    """The first of these that is given, or 0."""
+    for name in filter(values.__contains__, names):
+        if not is_number(values[name]) or not 0 < values[name] < math.inf:
+            raise InputError(f"{name} must be a positive number, such as 1.2e8, and not {values[name]!r}.")
+        return values[name]
+    return 0
+
+
+def _code_among(arguments: tuple[str, ...]) -> source_code.Fingerprints:
+    """The scripts and configs that the arguments name, and the user's modules that those import."""
+    names = [shutil.which(arguments[0]) or "", *arguments[1:], *(part.partition("=")[2] for part in arguments)]
+    files = [Path(name) for name in names if os.path.isfile(name)]  # noqa: PTH113  # it takes any text for a name
+    is_own_program = os.sep in arguments[0] and not Path(arguments[0]).is_absolute() and "python" not in arguments[0]
+    files = [f for f in files if _CODE_AND_CONFIGS.fullmatch(f.suffix) or _is_script(f)]
+    files += [Path(arguments[0])] * is_own_program
+    roots = [*(str(file.resolve().parent) for file in files), str(Path.cwd())]
+    roots += filter(None, os.environ.get("PYTHONPATH", "").split(os.pathsep))
+    found = source_code.of_files(files, roots)
+    for flag, module in itertools.pairwise(arguments):
+        found |= source_code.of_module(module, roots) if flag in ("-m", "--module") else {}
+    return found
+
+
+def _is_script(file: Path) -> bool:
+    """One of the user's. A launcher such as torchrun lies on the path, and differs between machines."""
+    if str(file.absolute().parent) in os.get_exec_path() or not os.access(file, os.R_OK):
+        return False
+    with file.open("rb") as stream:
+        return stream.read(2) == b"#!"
+
+
+def _files_matching(patterns: list[str]) -> source_code.Fingerprints:
+    files: list[Path] = []
+    for pattern in patterns:
+        matches = [Path(name) for name in glob.glob(str(Path(pattern).expanduser()), recursive=True)]  # noqa: PTH207
+        found = [file for match in matches for file in (match, *match.rglob("*")) if file.is_file()]
+        if not found:
+            raise InputError(f"depends: no file matches {pattern}.")
+        files += [file for file in found if "__pycache__" not in file.parts]
+    return {file.resolve(): source_code.fingerprint(file) for file in files}

@@ -1,0 +1,283 @@
+"""A point of a sweep as a `fit` command."""
+
+import inspect
+import os
+import pkgutil
+import signal
+import subprocess
+import sys
+import threading
+import typing
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import torch
+import torch._dynamo
+import yaml
+
+from lit_adana import source_code
+from lit_adana.analysis.runs import NETWORK_ARGUMENT
+from lit_adana.compat.old_releases import identifying
+from lit_adana.data.datamodule import TokenData
+from lit_adana.errors import InputError, unknown
+from lit_adana.optim.catalog import BUILT_IN
+from lit_adana.planning.recipe import Plan, Recipe, make_plan
+from lit_adana.run_folder.results import read_result, run_settings, timing
+from lit_adana.storage import locked, to_json
+from lit_adana.sweeps.names import BETAS, OPTION, Settings, as_flags, is_number, key_of, listed
+from lit_adana.sweeps.search.bracketing import rounded
+from lit_adana.sweeps.spec import Range, Sweep
+from lit_adana.sweeps.trials.options import option_type, options_of, takes_any_keyword
+from lit_adana.sweeps.trials.trial import Outcome, Size, Trial, Trials, distinct
+from lit_adana.training.configuration import Configuration, devices_per_node, fit_command
+from lit_adana.training.run import check_vocabulary
+
+_OF_A_LADDER = ("ladder", "heads", "head_dim")
+
+
+class _FitJob(NamedTuple):
+    command: list[str]
+    devices: int
+    folder: Path
+
+    def in_worker(self, gpu_share: float) -> None:
+        with locked(self.folder, wait=True):  # someone may have started this run by hand
+            pass
+        if self.devices > 1:  # Lightning starts the other ranks by repeating the command line
+            with subprocess.Popen([sys.executable, "-m", "lit_adana", *self.command]) as process:
+                signal.signal(signal.SIGTERM, lambda *_: process.terminate())
+            return
+        torch.set_num_threads(int(os.environ["OMP_NUM_THREADS"].partition(",")[0]))
+        if gpu_share < 1:  # or each of the runs on one GPU would size its work for all the memory
+            torch.cuda.set_per_process_memory_fraction(gpu_share)
+        # Each size adds its graphs, and past the default of 8 a worker would go on uncompiled.
+        torch._dynamo.config.recompile_limit = torch._dynamo.config.accumulated_recompile_limit
+        fit_command(self.command[1:])
+
+    def in_slurm_task(self) -> int:
+        return fit_command(self.command[1:])
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitTrial(Trial):
+    plan: Plan
+    flags: tuple[str, ...]
+    settings: dict[str, Any]
+
+    def at(self, lr: float, stage: str | None = None) -> Self:
+        return replace(self, lr=lr, plan=replace(self.plan, lr=lr), settings=self.settings | {"lr": lr}, stage=stage)
+
+    def identity(self) -> tuple[str, dict[str, Any]]:
+        return self.plan.recipe.folder_name, self.settings
+
+    @property
+    def command(self) -> list[str]:
+        return ["fit", *self.flags, f"--model.lr={self.lr!r}", f"--run_dir={self.folder}"]
+
+    def job(self) -> _FitJob:
+        return _FitJob(self.command, self.devices, self.folder)
+
+    def outcome(self) -> Outcome | None:
+        result = read_result(self.folder)
+        if not result or result["status"] == "interrupted":
+            return None
+        return {name: result[name] for name in ("status", "val_loss")} | timing(result)
+
+    def row(self, outcome: Outcome) -> dict[str, Any]:
+        summary = self.plan.summary()
+        row: dict[str, Any] = {name: summary.pop(name) for name in ("ladder", "heads", "optimizer") if name in summary}
+        if network := summary.pop("network", None):
+            row["model.network"], summary["counted_flops"] = network, bool(summary.pop("flops_per_token"))
+        row |= {
+            "val_loss": outcome["val_loss"],
+            "status": outcome["status"],
+            "lr": summary.pop("lr"),
+            "seed": self.seed,
+        }
+        row |= {name: self.settings.get(name) for name in ("head_dim", "vocab_size", "seq_len", "batch_size")}
+        row["kappa"] = self.settings.get("optimizer_args.kappa")
+        row |= self.point | self.tuning_columns() | summary | timing(outcome) | {"run": self.folder.name}
+        return row | {name: outcome[name] for name in ("last_lines",) if name in outcome}
+
+
+def resolve(sweep: Sweep) -> list[Trial]:
+    return FitTrials(sweep).all()
+
+
+class FitTrials(Trials):
+    budget_axes = ("tokens_per_param", "trainer.max_steps")
+
+    def __init__(self, sweep: Sweep, *, with_data: bool = True) -> None:
+        super().__init__(sweep)
+        self._with_data = with_data
+        self._columns = list(dict.fromkeys(column for point in sweep.points() for column in point))
+        self._base = [*sweep.base_flags(), "--trainer.enable_progress_bar=false"]
+        self._setup = Configuration("fit", [])
+        for name in [*sweep.set, *self._columns, *sweep.tuned]:
+            self._setup.check_key(key_of(sweep.column(name)))
+        self._setup.parse(self._base)
+        self._base_recipe = self._setup.recipe
+        self._known: dict[str, Trial] = {}
+        self._lock = threading.Lock()  # there is one parser, and the ladders are climbed side by side
+        self._options_of, self._code_of = cache(self._find_options), cache(source_code.of_import_paths)
+
+    def all(self) -> list[Trial]:
+        sweep = self.sweep
+        fixed = {sweep.column(name): value for name, value in sweep.set.items() if sweep.column(name) in BETAS}
+        points = [fixed | point for point in sweep.points()]
+        for column in [*fixed, *self._columns, *sweep.tuned]:
+            wanting = [point for point in points if column in point or column in sweep.tuned]
+            if not any(self._accepts(point, column) for point in wanting):
+                known = {option for point in wanting for option in self._options(point)}
+                hint = str(unknown("option", _option_of(column), known)).partition(".")[2].partition(" Choose")[0]
+                raise InputError(f"No optimizer of this sweep has the option {column}.{hint or ' Check its spelling.'}")
+            for point in wanting:
+                self._say_what_a_plugin_gets(point, column)
+        trials = [
+            self.trial({name: value for name, value in point.items() if self._has(point, name)}) for point in points
+        ]
+        if not any(trial.heads for trial in trials):
+            unused = [name for name in _OF_A_LADDER if name in (*self._columns, *sweep.tuned)]
+            unused += ["search.max_heads"] * bool(sweep.search.max_heads)
+            if unused := unused + ["devices"] * (isinstance(sweep.devices, dict) and bool(sweep.devices)):
+                raise InputError(f"{unused[0]} is for a ladder. Vary model.network_args to size a network.")
+        return distinct(trials)
+
+    def trial(self, chosen: Settings) -> Trial:
+        with self._lock:
+            if (key := to_json(chosen)) not in self._known:
+                self._known[key] = self._parse(chosen)
+            return self._known[key]
+
+    def size_axes(self, trials: list[Trial]) -> list[str]:
+        """A network's number, such as its width, of which each size has one value."""
+
+        def follows_the_size(column: str) -> bool:
+            pairs = {(trial.size.total_params, trial.point[column]) for trial in trials if column in trial.point}
+            return len(pairs) == len(dict(pairs))
+
+        numbers = [c for c in self._columns if all(is_number(trial.point.get(c, 0)) for trial in trials)]
+        return ["heads", *(c for c in numbers if c.startswith(NETWORK_ARGUMENT) and follows_the_size(c))]
+
+    def declared_type(self, trial: Trial, column: str) -> type | None:
+        if column in BETAS or _option_of(column) == "lr_scales":
+            return float
+        if key_of(column).startswith(OPTION):
+            return option_type(trial.optimizer, _option_of(column))
+        section, _, name = key_of(column).partition(".")
+        owner: Any = {"model": Recipe, "data": TokenData.__init__}.get(section)
+        hint = typing.get_type_hints(owner).get(name) if owner else None
+        return next((kind for kind in (float, int) if kind in (hint, *typing.get_args(hint))), None)
+
+    def _find_options(self, optimizer: str) -> dict[str, Any]:
+        values = {name: value for point in self.sweep.points() for name, value in point.items()}
+        for column, choice in self.sweep.tuned.items():
+            values[column] = choice.middle if isinstance(choice, Range) else choice[len(choice) // 2]
+        wanted = {c: value for c, value in values.items() if key_of(c).startswith(OPTION)}
+        candidates = {_option_of(c): (0.9, 0.999) if c in BETAS else value for c, value in wanted.items()}
+        candidates.pop("lr_scales", None)
+        return options_of(optimizer, self._base_recipe.optimizer_args, candidates)
+
+    def _options(self, point: Settings) -> dict[str, Any]:
+        return self._options_of(point.get("optimizer", self._base_recipe.optimizer))
+
+    def _accepts(self, point: Settings, column: str) -> bool:
+        return not key_of(column).startswith(OPTION) or _option_of(column) in (*self._options(point), "lr_scales")
+
+    def _has(self, point: Settings, column: str) -> bool:
+        """False for an option that the optimizer lacks or does not use, so that AdamW is not run once for each κ."""
+        options = self._options(point) | self._base_recipe.optimizer_args | point
+        decay = None if "decay" in self.sweep.tuned else options.get("decay")
+        return self._accepts(point, column) and (column, decay) != ("horizon_ratio", "constant")
+
+    def _say_what_a_plugin_gets(self, point: Settings, column: str) -> None:
+        name, option = point.get("optimizer", self._base_recipe.optimizer), _option_of(column)
+        if name in BUILT_IN or not key_of(column).startswith(OPTION) or option == "lr_scales":
+            return
+        if not self._accepts(point, column):
+            self.warnings[f"{name} has no option {option}, so {column} is not varied for it."] = None
+        elif takes_any_keyword(name):
+            self.warnings[f"{name} takes any keyword, and is given {option}. Check that it uses it."] = None
+
+    def _flags(self, chosen: Settings) -> list[str]:
+        settings = {column: value for column, value in chosen.items() if column not in BETAS}
+        if chosen.keys() & set(BETAS):
+            options = self._options(chosen) | self._base_recipe.optimizer_args
+            betas = chosen.get("optimizer_args.betas") or options["betas"]
+            own = [chosen.get(name, beta) for name, beta in zip(BETAS, betas, strict=False)]
+            settings["optimizer_args.betas"] = [*own, *betas[len(BETAS) :]]
+        return self._base + as_flags(settings)
+
+    def _parse(self, chosen: Settings) -> Trial:
+        sweep, setup, flags = self.sweep, self._setup, self._flags(chosen)
+        is_law = isinstance(sweep.lr, str) and sweep.lr != "search"
+        law = [f"--model.lr_law={sweep.lr}"] if sweep.lr != "auto" else []
+        setup.parse(flags + (["--model.lr=auto", *law] if is_law else ["--model.lr=1"]))
+        trainer = setup.config.trainer
+        plan = make_plan(setup.recipe, setup.data, trainer.max_steps)
+        config, summary = yaml.safe_load(setup.as_yaml()), plan.summary()
+        devices = sweep.devices_at(summary.get("heads"))
+        if devices or str(trainer.devices) == "auto":  # the sweep shares out the devices
+            flags.append(f"--trainer.devices={(devices := devices or 1)}")
+        devices = devices or devices_per_node(trainer.devices)
+        setup.data.micro_batch_sizes(devices * trainer.num_nodes)
+        settings = plan.settings()
+        if self._with_data:
+            settings = run_settings(plan, setup.data, setup.precision)
+            check_vocabulary(setup.data, plan.network.vocab_size)
+        callbacks = listed(config["trainer"]["callbacks"] or [])
+        if callbacks:  # they may change the run, or record what a figure needs
+            own = list(map(_identity_of_callback, callbacks))
+            settings["callbacks"] = own if isinstance(config["trainer"]["callbacks"], list) else own[0]
+        self.warnings |= dict.fromkeys(plan.warnings)
+
+        # A point that leaves an axis alone still has a value on it, which decides what it is compared with.
+        def values(columns: Iterable[str], options: dict[str, Any]) -> Settings:
+            known = {f"optimizer_args.{name}": value for name, value in options.items()} | settings
+            return {c: chosen.get(c, _setting(c, config, known)) for c in columns if self._has(chosen, c)}
+
+        return FitTrial(
+            point={column: value for column, value in values(self._columns, {}).items() if value is not None},
+            chosen=chosen,
+            tunable=values(sweep.tuned, self._options(chosen)),
+            optimizer=plan.recipe.optimizer,
+            seed=plan.recipe.seed,
+            lr=plan.lr,
+            size=Size(*(summary[name] for name in Size._fields)),
+            store=Path(sweep.store),
+            heads=summary.get("heads"),
+            vocab_size=plan.network.vocab_size,
+            devices=devices,
+            nodes=trainer.num_nodes,
+            code=self._code_of((*plan.source_code(), *(callback["class_path"] for callback in callbacks))),
+            plan=plan,
+            flags=tuple(flags),
+            settings=settings,
+        ).at(rounded(plan.lr))
+
+
+def _option_of(column: str) -> str:
+    return "betas" if column in BETAS else key_of(column).removeprefix(OPTION).partition(".")[0]
+
+
+def _identity_of_callback(callback: dict[str, Any]) -> dict[str, Any]:
+    if not callback["class_path"].startswith("lit_adana.") or "init_args" not in callback:
+        return callback
+    declared = inspect.signature(pkgutil.resolve_name(callback["class_path"])).parameters.values()
+    return callback | {"init_args": identifying(callback["init_args"], {p.name: p.default for p in declared})}
+
+
+def _setting(column: str, config: dict[str, Any], settings: dict[str, Any]) -> Any:
+    key = key_of(column)
+    if column in BETAS:
+        return (settings.get("optimizer_args.betas") or (None, None))[BETAS.index(column)]
+    if key.startswith(OPTION):
+        value = settings.get(key.removeprefix("model."), 1.0 if key.startswith(f"{OPTION}lr_scales.") else None)
+        return list(value) if isinstance(value, tuple) else value
+    value = config
+    for part in key.split("."):
+        value = value.get(part) if isinstance(value, dict) else None
+    return value

@@ -1,0 +1,154 @@
+"""All that a sweep knows of a run: its settings, cost, identity and job, and how to read its outcome."""
+
+import hashlib
+import json
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol, Self
+
+from lit_adana import source_code
+from lit_adana.analysis.divergence import is_hopeless
+from lit_adana.storage import to_json
+from lit_adana.sweeps.names import Settings
+from lit_adana.sweeps.spec import Sweep
+
+Outcome = dict[str, Any]  # status and val_loss; hours and hardware if known; and whatever else the run reported
+
+
+class Size(NamedTuple):
+    """What is known before the run. Only the ratios between trials matter, so what is not known is 1."""
+
+    total_params: float
+    non_embedding_params: float
+    tokens: float
+    pfh: float | None
+
+
+class Job(Protocol):
+    """A trial's work, which is pickled and carried out in another process."""
+
+    def in_worker(self, gpu_share: float) -> None:
+        """On this machine, with this share of each visible GPU's memory."""
+
+    def in_slurm_task(self) -> int:
+        """Returns the exit status."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Trial(ABC):
+    point: Settings  # its value on each axis of the sweep
+    chosen: Settings  # what the sweep sets for it, where `point` also has the defaults
+    tunable: Settings  # its values of the settings in `tune`
+    optimizer: str
+    seed: Any
+    lr: float
+    size: Size
+    store: Path
+    heads: int | None = None  # of a ladder
+    vocab_size: int | None = None
+    devices: int = 1  # on each node
+    nodes: int = 1
+    code: source_code.Fingerprints = field(default_factory=dict)  # of the user's own
+    stage: str | None = None
+
+    @abstractmethod
+    def identity(self) -> tuple[str, dict[str, Any]]:
+        """A readable name, and all but the user's code that decides the outcome."""
+
+    @abstractmethod
+    def job(self) -> Job: ...
+
+    @abstractmethod
+    def outcome(self) -> Outcome | None:
+        """Once the run has finished or diverged. Any other is made again."""
+
+    @abstractmethod
+    def row(self, outcome: Outcome) -> dict[str, Any]:
+        """Its line in results.csv."""
+
+    @property
+    def slurm_tasks(self) -> int:
+        """On each node."""
+        return self.devices
+
+    def log(self, of_the_job: Path) -> Path:
+        """The file in which to look for the cause of a failure."""
+        return of_the_job
+
+    def failure(self, log: Path) -> Outcome:
+        """Of a run that has ended without an outcome."""
+        return {"status": "crashed", "val_loss": None, "last_lines": last_lines(log)}
+
+    def at(self, lr: float, stage: str | None = None) -> Self:
+        return replace(self, lr=lr, stage=stage)
+
+    def judged(self, outcome: Outcome) -> Outcome:
+        loss = outcome["val_loss"]
+        hopeless = loss is not None and self.vocab_size and is_hopeless(loss, self.vocab_size)
+        return outcome | {"status": "diverged", "val_loss": None} if hopeless else outcome
+
+    @cached_property
+    def folder(self) -> Path:
+        name, settings = self.identity()
+        settings = settings | ({"code": source_code.combined(self.code)} if self.code else {})
+        canonical = json.loads(to_json(settings), parse_int=float)  # 4 and 4.0 are one setting
+        return self.store / f"{name}-{hashlib.sha256(json.dumps(canonical, sort_keys=True).encode()).hexdigest()[:12]}"
+
+    @property
+    def label(self) -> str:
+        shown = ({"heads": self.heads} if self.heads else {}) | self.point
+        return " ".join([self.optimizer, *(f"{k}={v}" for k, v in shown.items() if k not in ("optimizer", "seed"))])
+
+    def tuning_columns(self) -> dict[str, Any]:
+        return self.tunable | {"stage": self.stage, "tuned": " ".join(self.tunable)} if self.stage else {}
+
+
+class Trials(ABC):
+    """Checks a sweep's points and turns them into trials. Searched and listed learning rates are still to be set."""
+
+    budget_axes: tuple[str, ...]
+
+    def __init__(self, sweep: Sweep) -> None:
+        self.sweep = sweep
+        self.warnings: dict[str, None] = {}  # in order, and each once
+
+    @abstractmethod
+    def all(self) -> list[Trial]:
+        """Each distinct point."""
+
+    @abstractmethod
+    def trial(self, chosen: Settings) -> Trial: ...
+
+    @abstractmethod
+    def size_axes(self, trials: list[Trial]) -> list[str]:
+        """The axes that only follow the size, along which one search starts from the last."""
+
+    @abstractmethod
+    def declared_type(self, trial: Trial, column: str) -> type | None:
+        """int for a count and float for any number, if the setting's owner says which it is."""
+
+    def varied(self, trial: Trial, changes: Settings) -> Trial:
+        """The same point of the sweep, with other values of the tuned settings, of the seed or of the budget."""
+        varied = self.trial(trial.chosen | changes)
+        on_axes = {name: value for name, value in changes.items() if name in trial.point}
+        return replace(varied, point=trial.point | on_axes | {"seed": varied.seed})
+
+
+def distinct(trials: list[Trial]) -> list[Trial]:
+    found: dict[Path, Trial] = {}
+    for trial in trials:
+        found.setdefault(trial.folder, trial)
+    return list(found.values())
+
+
+def last_lines(log: Path, count: int = 5) -> str:
+    try:
+        with log.open("rb") as file:
+            file.seek(max(log.stat().st_size - 4096, 0))
+            lines = file.read().decode(errors="replace").splitlines()
+    except OSError:
+        return ""
+    printable = ["".join(filter(str.isprintable, line.expandtabs())).rstrip()[:400] for line in lines]
+    return "\n".join([line for line in printable if line][-count:])

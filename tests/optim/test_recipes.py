@@ -1,0 +1,89 @@
+"""The recipes of docs/own-loop.md, run as they are printed, in the real libraries."""
+
+import copy
+import re
+
+import pytest
+import torch
+from families import gpt2
+from support import ROOT
+
+from lit_adana.optim import ADana, create_optimizer
+
+SECTIONS = re.findall(r"^## (.*?)\n(.*?)(?=^## |\Z)", (ROOT / "docs/own-loop.md").read_text(), re.DOTALL | re.MULTILINE)
+RECIPES = {title: code for title, text in SECTIONS for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL)}
+STEPS = 160
+IDS = torch.arange(8)[None].repeat(2, 1)
+
+pytestmark = pytest.mark.filterwarnings("error:.*(peak|applies to no):UserWarning")
+
+
+@pytest.fixture(autouse=True)
+def in_scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def run(title, model=None, checkpoint=None, dtype=torch.float32):
+    torch.manual_seed(0)
+    model = model or gpt2(tie_word_embeddings=False, resid_pdrop=0, embd_pdrop=0, attn_pdrop=0).to(dtype)
+    names = {"torch": torch, "model": model, "total_steps": STEPS, "checkpoint": checkpoint, "__name__": "recipe"}
+    names |= {"batches": [{"input_ids": IDS, "labels": IDS}] * STEPS, "start": copy.deepcopy(model)}
+    names["dataset"] = [{"input_ids": ids, "labels": ids} for ids in (IDS[0].roll(k) for k in range(24))]
+    exec(RECIPES[title], names)
+    return names
+
+
+def loss(model):
+    return model(IDS, labels=IDS).loss.item()
+
+
+def by_hand(model, steps):
+    optimizer = create_optimizer("adana", model, lr=1e-3, total_steps=steps, fused=False)
+    for _ in range(steps):
+        model(IDS, labels=IDS).loss.backward()
+        optimizer.step()
+        optimizer.zero_grad()
+    return model
+
+
+@pytest.mark.parametrize("title", [title for title in RECIPES if "roles" not in title])
+def test_each_recipe_learns(title):
+    names = run(title)
+    assert loss(names["model"]) < loss(names["start"]) - 0.02
+
+
+def test_the_roles_recipe(capsys):
+    run("2. Check the roles")
+    assert re.search(r"mlp.c_proj.weight .* head .* adamw\n.*mlp.c_proj.bias .* norm", capsys.readouterr().out)
+
+
+@pytest.mark.parametrize(("title", "steps"), [("torch.compile", STEPS), ("accelerate", STEPS // 2)])
+def test_a_recipe_takes_the_steps_of_the_plain_loop(title, steps):
+    """In float64: over this many steps, float32's rounding grows to a size that depends on the processor."""
+    names = run(title, dtype=torch.float64)
+    torch.testing.assert_close(
+        names["model"].state_dict(), by_hand(names["start"], steps).state_dict(), rtol=0, atol=1e-5
+    )
+
+
+def test_lightning_unfreezes_a_group_whose_decay_follows_the_given_peak():
+    (optimizer,) = run("Lightning")["trainer"].optimizers
+    backbone = optimizer.param_groups[-1]
+    assert backbone["peak_lr"] == 1e-3 and optimizer.state[backbone["params"][0]]["step"] == 150
+
+
+def test_the_trainer_resumes_exactly():
+    unbroken = run("transformers' Trainer")
+    resumed = run("transformers' Trainer", checkpoint=f"runs/trainer/checkpoint-{STEPS // 2}")
+    torch.testing.assert_close(resumed["model"].state_dict(), unbroken["model"].state_dict(), rtol=0, atol=0)
+    assert {group["peak_lr"] for group in resumed["optimizer"].param_groups} == {1e-3}
+
+
+def test_the_trainers_own_groups_are_pointed_out():
+    from transformers import Trainer, TrainingArguments
+
+    options = {"lr": 1e-3, "total_steps": 2, "omega": 4, "fused": False}
+    arguments = TrainingArguments("out", max_steps=2, save_strategy="no")
+    dataset = [{"input_ids": IDS[0], "labels": IDS[0]}]
+    with pytest.warns(UserWarning, match="omega=4 applies to no parameter"):
+        Trainer(gpt2(), arguments, train_dataset=dataset, optimizer_cls_and_kwargs=(ADana, options)).train()
