@@ -1,6 +1,7 @@
 """What a user's networks share: nothing is assumed of them, so all is measured."""
 
 import glob
+import logging
 import random
 import re
 import warnings
@@ -13,6 +14,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import nn
+from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils.checkpoint import checkpoint
 
 from lit_adana.analysis.compute import FLOPS_PER_PFH
@@ -46,9 +48,13 @@ class OwnNetwork(Network):
 
     def _measure(self) -> Measures:
         """Without memory if the module allows that. One that reads its own values needs a real device."""
-        with suppress(Exception), warnings.catch_warnings(action="ignore"), torch.device("meta"):
-            return measure(self._built(0), 2, self.seq_len)
-        return self._on_a_device(self._built(0), lambda model: measure(model, 2, self.seq_len))
+        for dtype in (torch.float32, torch.bfloat16):  # the grouped product of experts is simulated in the second alone
+            with suppress(Exception), _quietly(), torch.device("meta"):
+                model = self._built(0).to(dtype)
+                with FakeTensorMode(allow_non_fake_inputs=True):  # by which transformers knows to read no values
+                    return measure(model, 2, self.seq_len)
+        with _quietly():
+            return self._on_a_device(self._built(0), lambda model: measure(model, 2, self.seq_len))
 
     def _on_a_device(self, model: Adapter, task: Any) -> Any:
         """On the CPU or, for kernels that need one, on a GPU. The random state is left alone."""
@@ -163,6 +169,18 @@ class OwnNetwork(Network):
 def short_name(name: str) -> str:
     """For a run folder: a config by its folder's name, and any other by its last part."""
     return re.sub(r"(/config)?\.json$", "", name.rstrip("/")).rpartition("/")[2][-60:].strip(".") or "network"
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """What a trial pass warns of, or logs before it fails, does not concern the run."""
+    before = logging.root.manager.disable
+    logging.disable(logging.ERROR)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        logging.disable(before)
 
 
 @contextmanager

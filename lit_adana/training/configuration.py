@@ -53,6 +53,7 @@ _REPLACED = {
 }
 _PRECISIONS = {name: name for name in ("bf16-mixed", "32-true", "64-true", "bf16-true")}
 _PRECISIONS |= {"bf16": "bf16-mixed", "32": "32-true", "64": "64-true"}
+_SECTIONS = ("model", "data", "trainer", "checkpoint")
 _NOISE = (
     "LightningCLI's args parameter",
     ".*does not have many workers",
@@ -129,7 +130,8 @@ class Configuration(LightningCLI):
     def check_key(self, key: str) -> None:
         """The parser alone would take model.z_los for an abbreviation."""
         parser: Any = self.parser
-        if not any(f"{key.rstrip('+')}.".startswith(f"{known}.") for known in parser.settings):
+        settings = set(parser.settings) - set(_SECTIONS)
+        if not any(f"{key.rstrip('+')}.".startswith(f"{known}.") for known in settings):
             raise parser.unknown(key)
 
     def parse(self, arguments: list[str]) -> None:
@@ -249,8 +251,7 @@ def _with_configs_read(arguments: list[str]) -> list[str]:
         if result[-1:] in (["--config"], ["-c"]) and not argument.startswith("{"):
             settings = read_config(find_config(argument))
             # A section whose lines are all commented out reads as null.
-            sections = ("model", "data", "trainer", "checkpoint")
-            argument = as_argument({k: v for k, v in settings.items() if v is not None or k not in sections})
+            argument = as_argument({k: v for k, v in settings.items() if v is not None or k not in _SECTIONS})
         result.append(argument)
     return result
 

@@ -23,9 +23,13 @@ def in_scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def run(title, model=None, checkpoint=None, dtype=torch.float32):
+def new_model():
     torch.manual_seed(0)
-    model = model or gpt2(tie_word_embeddings=False, resid_pdrop=0, embd_pdrop=0, attn_pdrop=0).to(dtype)
+    return gpt2(tie_word_embeddings=False, resid_pdrop=0, embd_pdrop=0, attn_pdrop=0)
+
+
+def run(title, model=None, checkpoint=None):
+    model = model or new_model()
     names = {"torch": torch, "model": model, "total_steps": STEPS, "checkpoint": checkpoint, "__name__": "recipe"}
     names |= {"batches": [{"input_ids": IDS, "labels": IDS}] * STEPS, "start": copy.deepcopy(model)}
     names["dataset"] = [{"input_ids": ids, "labels": ids} for ids in (IDS[0].roll(k) for k in range(24))]
@@ -35,15 +39,6 @@ def run(title, model=None, checkpoint=None, dtype=torch.float32):
 
 def loss(model):
     return model(IDS, labels=IDS).loss.item()
-
-
-def by_hand(model, steps):
-    optimizer = create_optimizer("adana", model, lr=1e-3, total_steps=steps, fused=False)
-    for _ in range(steps):
-        model(IDS, labels=IDS).loss.backward()
-        optimizer.step()
-        optimizer.zero_grad()
-    return model
 
 
 @pytest.mark.parametrize("title", [title for title in RECIPES if "roles" not in title])
@@ -59,11 +54,23 @@ def test_the_roles_recipe(capsys):
 
 @pytest.mark.parametrize(("title", "steps"), [("torch.compile", STEPS), ("accelerate", STEPS // 2)])
 def test_a_recipe_takes_the_steps_of_the_plain_loop(title, steps):
-    """In float64: over this many steps, float32's rounding grows to a size that depends on the processor."""
-    names = run(title, dtype=torch.float64)
-    torch.testing.assert_close(
-        names["model"].state_dict(), by_hand(names["start"], steps).state_dict(), rtol=0, atol=1e-5
-    )
+    """Step by step, from the recipe's own gradients: two free runs drift apart at a pace that the processor sets."""
+    model, gradients = new_model(), []
+    plain = copy.deepcopy(model)
+    for name, param in model.named_parameters():
+        param.register_hook(lambda grad, name=name: gradients.append((name, grad.clone())))
+    run(title, model)
+    optimizer, each = create_optimizer("adana", plain, lr=1e-3, total_steps=steps, fused=False), len(gradients) // steps
+    for step in range(steps):
+        plain(IDS, labels=IDS).loss.backward()
+        for name, param in plain.named_parameters():
+            recorded = sum(grad for own, grad in gradients[step * each : (step + 1) * each] if own == name)
+            if step == 0:
+                torch.testing.assert_close(recorded, param.grad)
+            param.grad = recorded
+        optimizer.step()
+        optimizer.zero_grad()
+    torch.testing.assert_close(model.state_dict(), plain.state_dict())
 
 
 def test_lightning_unfreezes_a_group_whose_decay_follows_the_given_peak():

@@ -101,12 +101,12 @@ how = sys.argv[1]
 print("loss 9") if how != "silent" else print("nothing to say")
 if how == "crash": raise ValueError("out of cheese")
 if how == "hang": print("child", subprocess.Popen(["sleep", "600"]).pid); time.sleep(600)
-if how == "nan": print("loss nan"); sys.exit(1)
+if how == "blow-up": print("loss nan"); sys.exit(1)
 if how == "word": print("loss n/a")
 if how == "huge": print("loss 900")
 if how == "coloured": print("\\x1b[1mloss \\x1b[32m2.5\\x1b[0m, done\\rbar")
 """
-    expected = {"crash": "crashed", "hang": "timed out", "silent": "no loss", "word": "no loss", "nan": "diverged"}
+    expected = {"crash": "crashed", "hang": "timed out", "silent": "no loss", "word": "no loss", "blow-up": "diverged"}
     expected |= {"huge": "diverged", "coloured": "finished"}
     sweep = settings(script, "{how} {lr}", axes={"how": list(expected)}, timeout=3, set={"vocab_size": 1000})
     table = swept(sweep, status=1)[0].set_index("how")

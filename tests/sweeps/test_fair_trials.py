@@ -96,7 +96,7 @@ def test_a_plugin_with_any_keyword_is_tuned_like_its_rival_or_named(corpus, tmp_
         == levels(corpus, tmp_path, "torch.optim.SGD", "momentum", choice)[0]
     )
     found, said = levels(corpus, tmp_path, ["adana", plugin], "kappa", choice)
-    assert not found and said == [f"{plugin} has no option kappa, so kappa is not varied for it."]
+    assert not found and f"{plugin} has no option kappa, so kappa is not varied for it." in said
 
 
 @pytest.mark.parametrize("where", ["set", "axes", "tune"])

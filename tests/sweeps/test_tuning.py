@@ -74,7 +74,7 @@ class Planted(PlantedBackend):
 
     def outcome(self, run):
         settings = run.settings
-        loss = 8 * run.plan.summary()["pfh"] ** -0.03 + 0.05 * math.log(run.plan.lr / 2**-7) ** 2
+        loss = 3 * run.plan.summary()["pfh"] ** -0.03 + 0.05 * math.log(run.plan.lr / 2**-7) ** 2
         loss += 0.02 * math.log(settings["optimizer_args.omega"] / 2) ** 2 + 0.01 * settings["seed"] % 1
         loss += 0.1 * (settings.get("optimizer_args.betas", [0, 0.95])[1] - 0.95) / 0.049
         return {"status": "finished", "val_loss": loss, "hours": 1.0, "hardware": {"device": "H100", "world_size": 8}}
