@@ -4,8 +4,9 @@ import sys
 
 import torch
 
-from benchmarks import fine_tuning, optimizer_step, reporting, tokenizing, trainer_overhead, training_step
+from benchmarks import fine_tuning, one_line, optimizer_step, reporting, tokenizing, trainer_overhead, training_step
 from benchmarks.timing import DEVICE
+from lit_adana.compat.torch_versions import cpu_capabilities
 from lit_adana.errors import check_choice
 
 PARTS = {
@@ -21,12 +22,13 @@ PARTS = {
     "report": reporting.large_tables,
     "prepare": tokenizing.against_the_libraries,
 }
-ON_REQUEST = {"fine-tuning": fine_tuning.against_adamw}  # these take long, or download a model
+# These take long, or download a model.
+ON_REQUEST = {"fine-tuning": fine_tuning.against_adamw, "one-line": one_line.against_its_adamw}
 
 if __name__ == "__main__":
     for part in sys.argv[1:]:
         check_choice("benchmark", part, PARTS | ON_REQUEST)
-    name = torch.cuda.get_device_name() if DEVICE.type == "cuda" else torch.cpu.get_capabilities()["cpu_name"]
+    name = torch.cuda.get_device_name() if DEVICE.type == "cuda" else cpu_capabilities()["cpu_name"]
     print(f"{name}, {torch.get_num_threads()} threads, torch {torch.__version__}\n")
     print("| Measure | Median (quartiles) | Target |\n|---|---|---|")
     for part in sys.argv[1:] or PARTS:

@@ -38,6 +38,7 @@ def against_adamw() -> Iterator[Row]:
     adamw = torch.optim.AdamW(model.parameters(), 1e-4, fused=True)
     ours = {name: _optimizer(name, model) for name in (*_TARGETS, "adamw")}
     tasks: dict[str, Any] = {name: ours[name].step for name in _TARGETS}
+    tasks["bfloat16"] = _optimizer("adana", _model().bfloat16()).step
     tasks["clip ours"] = lambda: _clipped(ours["adana"])
     tasks["clip our adamw"] = lambda: _clipped(ours["adamw"])
     tasks["clip torch"] = lambda: (torch.nn.utils.clip_grad_norm_(model.parameters(), 0.5), adamw.step())
@@ -47,6 +48,7 @@ def against_adamw() -> Iterator[Row]:
     yield "torch's fused AdamW on Enoki 6", spread(1e3 * times["torch"], " ms", 1), ""
     for name, target in _TARGETS.items():
         yield f"`{name}` step over that", spread(times[name] / times["torch"]), target
+    yield "`adana` on bfloat16 parameters, over float32 ones", spread(times["bfloat16"] / times["adana"]), "≤ 1.3×"
     yield (
         "Clipping and `adana` over `clip_grad_norm_` and AdamW",
         spread(times["clip ours"] / times["clip torch"]),

@@ -60,6 +60,15 @@ def against_a_bare_loop() -> Iterator[Row]:
     yield "The same at quickstart size", spread(in_a_new_process(_ratios, ["--config=quickstart"], 150, 10)), "≥ 0.85×"
 
 
+def _in_full(parts: Any, spent: list[float]) -> Any:
+    def timed(*arguments: Any) -> list[Any]:
+        found: list[Any] = []
+        spent.append(seconds(lambda: found.extend(parts(*arguments))))
+        return found
+
+    return timed
+
+
 def _diagnostics_share() -> float:
     spent: list[float] = []
 
@@ -68,7 +77,10 @@ def _diagnostics_share() -> float:
 
     def time_the_monitors(trainer: Any) -> None:
         for monitor in (callback for callback in trainer.callbacks if isinstance(callback, Monitor)):
-            for name in ("on_train_start", "on_before_optimizer_step", "on_train_batch_end", "on_validation_end"):
+            hooks = ("on_train_start", "on_train_batch_start", "on_train_batch_end", "on_validation_end")
+            if hasattr(monitor, "_parts"):  # the update is measured inside the optimizer's step
+                monitor._parts = _in_full(monitor._parts, spent)
+            for name in hooks:
                 setattr(monitor, name, timed(getattr(monitor, name)))
 
     flags = ["--config=quickstart", "--config=diagnostics", "--model.optimizer=dana-star-mk4"]

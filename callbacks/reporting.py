@@ -13,6 +13,7 @@ from lit_adana.storage import Records
 METRICS = "metrics"
 
 _theory_writers: WeakKeyDictionary[Trainer, SummaryWriter] = WeakKeyDictionary()
+_tags: WeakKeyDictionary[Trainer, dict[str, Any]] = WeakKeyDictionary()
 
 
 def is_log_step(trainer: Trainer) -> bool:
@@ -24,8 +25,10 @@ def report(trainer: Trainer, topic: str, scalars: dict[str, float], arrays: dict
     """Log `scalars` as topic/name, and keep them with `arrays` in metrics/topic.jsonl."""
     if not trainer.is_global_zero:
         return
+    tagged = {f"{topic}/{name}": value for name, value in scalars.items()}
+    _tags.setdefault(trainer, {}).update(tagged)
     for logger in trainer.loggers:
-        logger.log_metrics({f"{topic}/{name}": value for name, value in scalars.items()}, trainer.global_step)
+        logger.log_metrics(tagged, trainer.global_step)
     records = Records(Path(trainer.default_root_dir) / METRICS / f"{topic}.jsonl")
     records.append(trainer.global_step, scalars | (arrays or {}))
 
@@ -35,8 +38,13 @@ def report_theory(trainer: Trainer, scalars: dict[str, float]) -> None:
     if writer := tensorboard(trainer):
         if trainer not in _theory_writers:
             _theory_writers[trainer] = SummaryWriter(Path(writer.log_dir, "theory"), purge_step=writer.purge_step)
+        _tags.setdefault(trainer, {}).update(scalars)
         for tag, value in scalars.items():
             _theory_writers[trainer].add_scalar(tag, value, trainer.global_step)
+
+
+def reported_tags(trainer: Trainer) -> list[str]:
+    return list(_tags.get(trainer, {}))
 
 
 def close_theory(trainer: Trainer) -> None:

@@ -41,7 +41,6 @@ class SpectrumMonitor(Monitor):
         self._watching, self._step = ExitStack(), 0
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
-        super().on_train_start(trainer, module)
         if not self._sites(trainer, module):
             rank_zero_warn("SpectrumMonitor is off: it finds no embedding, MLP or head in this model.")
         elif trainer.global_step == 0 and _has_validation_batch(module):
@@ -59,6 +58,7 @@ class SpectrumMonitor(Monitor):
                 self._solve(trainer)
         elif trainer.global_step % self.every_n_steps == 0 or trainer.global_step == trainer.max_steps:
             self._measure(trainer, module)
+        self.lay_out_page(trainer)
 
     def on_validation_end(self, trainer: Trainer, module: Any) -> None:
         if trainer.state.fn == TrainerFn.VALIDATING and _has_validation_batch(module):
@@ -113,6 +113,8 @@ class SpectrumMonitor(Monitor):
         if trainer.optimizers and "kappa" in trainer.optimizers[0].param_groups[0]:
             scalars["kappa_in_use"] = trainer.optimizers[0].param_groups[0]["kappa"]
             report_theory(trainer, {f"spectrum/kappa/{site}": scalars["kappa_in_use"] for site in fits})
+            if scalars["kappa_in_use"]:
+                report_theory(trainer, {f"spectrum/two_rho/{site}": 1 / scalars["kappa_in_use"] for site in fits})
         report(trainer, "spectrum", scalars, {f"eigenvalues/{site}": values for site, values in spectra.items()})
         if fits and (writer := tensorboard(trainer)):
             with image(writer, "spectrum/eigenvalues", trainer.global_step) as axes:

@@ -8,10 +8,12 @@ from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
 from torch.optim import Optimizer
 
-from lit_adana.callbacks.monitor import StepMonitor, with_roles
+from lit_adana.callbacks.monitor import StepMonitor
 from lit_adana.callbacks.reporting import report, report_theory
 from lit_adana.optim import shards
 from lit_adana.optim.inspection import clip_divisor, preview, rule_of
+from lit_adana.optim.last_step import before_each_update
+from lit_adana.optim.measures import NORMS, Sums, Totals, decay_share, grad_part, norm_part, square, update_numbers
 from lit_adana.optim.options import Group
 
 
@@ -25,60 +27,53 @@ class UpdateMonitor(StepMonitor):
         every_n_steps: Optimizer steps between measurements.
     """
 
-    needs = "gradients"
+    measure, needs = NORMS, "parameters to train"
 
     def __init__(self, every_n_steps: int = 200) -> None:
         super().__init__(every_n_steps)
-        self._copies: dict[Tensor, Tensor] = {}
-        self._decay: float | None = None
-        self._decayed: set[str | None] = set()  # the roles that have it
+        self._copies: list[tuple[Group, Tensor, Tensor]] = []
+        self._sums: Sums | None = None
+        self._hook: Any = None
 
-    def measure(self, optimizer: Optimizer, group: Group, param: Any) -> Iterator[Tensor]:
-        before = shards.local(param.detach())
-        divisor = clip_divisor(optimizer)
-        grad_square = _square(shards.local(param.grad)) / (1.0 if divisor is None else divisor.float().square())
-        yield torch.stack([_square(before), grad_square, torch.zeros_like(grad_square)])
-        if rule_of(optimizer, group, param) is None:
-            self._copies[param] = before.clone()
+    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+        super().on_train_start(trainer, module)
+
+        def measure(optimizer: Optimizer) -> None:
+            if self.is_due(trainer, trainer.global_step + 1):
+                self._copies.clear()
+                self._sums = Sums(optimizer, NORMS._replace(parts=self._parts), module)
+
+        if self._optimizer:  # Lightning's own hook comes before its clipping
+            self._hook = before_each_update(self._optimizer, measure)
+
+    def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
+        if self._hook:
+            self._hook.remove()
+
+    def _parts(self, optimizer: Optimizer, group: Group, param: Any) -> Iterator[Tensor]:
+        """Before the step, where `statistics` comes after it, so that every optimizer's update can be known."""
+        weights = shards.local(param.detach())
+        yield norm_part("weight", square(weights))
+        if param.grad is None:
             return
-        for before, after, _, c in preview(optimizer, group, param):
-            if group.get("omega"):
-                self._decay = 1 - c.decay_factor
-                self._decayed.add(group.get("role"))
-            yield _update_only(after.to(param.dtype) - before)
+        yield grad_part(param, clip_divisor(optimizer))
+        if rule_of(optimizer, group, param) is None:
+            self._copies.append((group, param, weights.clone()))
+            return
+        for before, after, *_ in preview(optimizer, group, param):
+            is_rounded = isinstance(optimizer, torch.optim.AdamW)  # and has no float32 copy
+            yield norm_part("update", square((after.to(param.dtype) if is_rounded else after) - before))
 
-    def on_before_optimizer_step(self, trainer: Trainer, module: LightningModule, optimizer: Optimizer) -> None:
-        super().on_before_optimizer_step(trainer, module, optimizer)
-        if self._copies:
-            self._roles = {param: role for role, _, param in with_roles(module, optimizer)}
+    def sums(self, module: LightningModule) -> Sums | None:
+        sums, self._sums = self._sums, None
+        while sums and self._copies:
+            group, param, before = self._copies.pop()
+            sums.add(group, param, [norm_part("update", square(before.sub_(shards.local(param.detach()))))])
+        return sums
 
-    def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
-        while self._copies:
-            param, before = self._copies.popitem()
-            self.add(self._roles[param], _update_only(before.sub_(shards.local(param.detach()))))
-        super().on_train_batch_end(trainer, module)
-
-    def publish(self, trainer: Trainer, sums: dict[str, Tensor]) -> None:
-        scalars = {} if self._decay is None else {"decay": self._decay}
-        for role, squares in sums.items():
-            size, grad, update = squares.sqrt().tolist()
-            scalars |= {
-                f"weight_norm/{role}": size,
-                f"grad_norm/{role}": grad,
-                f"update_norm/{role}": update,
-            }
-            if size:
-                scalars[f"relative/{role}"] = update / size
-        report(trainer, "updates", scalars)
-        if self._decay is not None:
-            report_theory(trainer, {f"updates/relative/{role}": self._decay for role in sums if role in self._decayed})
-
-
-def _square(tensor: Tensor) -> Tensor:
-    # On a CPU, pieces keep the copy small and the sum accurate.
-    parts = tensor.reshape(-1).split(1 << 20) if tensor.is_cpu else [tensor]
-    return torch.stack([part.float().square().sum() for part in parts]).sum()
-
-
-def _update_only(change: Tensor) -> Tensor:
-    return torch.nn.functional.pad(_square(change)[None], (2, 0))
+    def publish(self, trainer: Trainer, optimizer: Optimizer, totals: Totals) -> None:
+        decay = decay_share(optimizer)
+        report(trainer, "updates", ({} if decay is None else {"decay": decay}) | update_numbers(totals))
+        decayed = {group.get("role") for group in optimizer.param_groups if group.get("omega")}
+        if decay is not None:
+            report_theory(trainer, {f"updates/relative/{role}": decay for role in totals if role in decayed})

@@ -107,6 +107,7 @@ def test_the_page_runs(page, workplace):
             model = torch.nn.Linear(3, 1)
             names = {"torch": torch, "model": model, "total_steps": 100, "loss": model(torch.ones(3)).sum()}
             before = model.weight.clone()
+            names |= {"optimizer": torch.optim.AdamW(model.parameters())}
             exec(code, names)
             if "optimizer" in names:
                 model(torch.ones(3)).sum().backward()

@@ -12,6 +12,7 @@ from pathlib import Path
 import torch
 
 import lit_adana
+from lit_adana.compat.torch_versions import cpu_capabilities
 from lit_adana.selfcheck.checks import Checks
 from lit_adana.selfcheck.speed import measure_speed
 
@@ -22,7 +23,7 @@ def run(arguments: list[str]) -> int:
     for name in [name for name in os.environ if name.startswith("SLURM_")]:
         del os.environ[name]  # inside a job, these runs are not its tasks
     device, started = torch.device("cuda" if torch.cuda.is_available() else "cpu"), time.monotonic()
-    hardware = f"{torch.cpu.get_capabilities().get('cpu_name', 'CPU')}, {torch.get_num_threads()} threads"
+    hardware = f"{cpu_capabilities().get('cpu_name', 'CPU')}, {torch.get_num_threads()} threads"
     if device.type == "cuda":
         hardware = f"{torch.cuda.device_count()} × {torch.cuda.get_device_name()}, CUDA {torch.version.cuda}"
     libraries = ", ".join(f"{name} {version(name)}" for name in ("torch", "lightning"))

@@ -1,9 +1,58 @@
 """What differs between the versions of torch that this package runs on. Each is found by feature, not by number."""
 
 import inspect
+import itertools
+import platform
+import re
+import types
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from pathlib import Path
 from typing import Any
 
 import torch
+
+_compiled = itertools.count()
+
+
+def compile_apart(function: Any, options: dict[str, Any]) -> Callable[..., None]:
+    """For any shape, with those `options` that this torch has, and with a limit on recompilations of its own."""
+    from torch._inductor import config
+
+    def is_known(name: str, value: Any) -> bool:
+        current: Any = config
+        for part in name.split("."):
+            current = getattr(current, part, NotImplemented)
+        return current is None or type(current) is type(value)
+
+    # The compiler counts recompilations by code object.
+    code = function.__code__.replace(co_name=f"{function.__name__}_{next(_compiled)}")
+    own = types.FunctionType(code, function.__globals__, code.co_name, closure=function.__closure__)
+    return torch.compile(own, dynamic=True, options={k: v for k, v in options.items() if is_known(k, v)})
+
+
+def eagerly() -> AbstractContextManager[Any]:
+    """Inside, compiled functions run as they were written."""
+    if hasattr(torch.compiler, "set_stance"):
+        return torch.compiler.set_stance("force_eager")
+    from torch._dynamo import config
+
+    return config.patch(disable=True)
+
+
+def all_gather(whole: torch.Tensor, part: torch.Tensor, group: Any) -> None:
+    gather = getattr(torch.distributed, "all_gather_single", None) or torch.distributed.all_gather_into_tensor
+    gather(whole, part, group=group)
+
+
+def cpu_capabilities() -> dict[str, Any]:
+    """`cpu_name`, and True for each instruction set that it has. Where torch does not say, Linux does."""
+    if hasattr(torch.cpu, "get_capabilities"):
+        return dict(torch.cpu.get_capabilities())
+    info = Path("/proc/cpuinfo")
+    fields = dict(re.findall(r"^(\w[\w ]*?)\s*: (.*)$", info.read_text() if info.exists() else "", re.MULTILINE))
+    flags = (fields.get("flags") or fields.get("Features", "")).split()
+    return dict.fromkeys(flags, True) | {"cpu_name": fields.get("model name", platform.machine())}
 
 
 def ddp_leaves_buffers_alone() -> dict[str, bool]:

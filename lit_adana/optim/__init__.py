@@ -1,9 +1,11 @@
 """The optimizers. This package needs torch alone, so it fits into any training loop."""
 
 from lit_adana.optim.clipping import clipped_gradients
+from lit_adana.optim.conversion import from_adamw
 from lit_adana.optim.dana import ADana, DanaMK4, DanaStar, DanaStarMK4, SoapDana
 from lit_adana.optim.decay import add_log_time_decay
 from lit_adana.optim.matrix.method import MatrixMethod
+from lit_adana.optim.measures import statistics
 from lit_adana.optim.registry import create_optimizer, optimizer_names, register_optimizer
 from lit_adana.optim.roles import parameter_groups
 from lit_adana.optim.summary import print_roles
@@ -18,8 +20,10 @@ __all__ = [
     "add_log_time_decay",
     "clipped_gradients",
     "create_optimizer",
+    "from_adamw",
     "optimizer_names",
     "parameter_groups",
     "print_roles",
     "register_optimizer",
+    "statistics",
 ]

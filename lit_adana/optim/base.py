@@ -15,6 +15,7 @@ from lit_adana.errors import InputError
 from lit_adana.optim import rules, shards
 from lit_adana.optim.decay_checks import DecayChecks
 from lit_adana.optim.fused import Launch, launches
+from lit_adana.optim.last_step import note_step
 from lit_adana.optim.matrix import batch
 from lit_adana.optim.matrix.layout import check_layouts
 from lit_adana.optim.matrix.muon import Muon
@@ -22,7 +23,7 @@ from lit_adana.optim.matrix.owners import EveryRank
 from lit_adana.optim.matrix.soap import Soap
 from lit_adana.optim.options import Group, resolve_group, state_dtype, wants_decay
 from lit_adana.optim.roles import BLOCK_ROLES
-from lit_adana.optim.rules import Rule
+from lit_adana.optim.rules import MASTER, Rule
 from lit_adana.optim.schedules import NEED_TOTAL_STEPS
 
 
@@ -72,8 +73,9 @@ class RuleOptimizer(Optimizer):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._check_own_kind(state_dict)
         regroup_for(self, state_dict)
+        self._checks.before_load(self)
         super().load_state_dict(state_dict)
-        self._checks.forget_history()
+        self._checks.after_load(self)
         # torch has just cast the state to each parameter's dtype, which rounds it for bfloat16 ones.
         saved_ids = chain.from_iterable(group["params"] for group in state_dict["param_groups"])
         params = chain.from_iterable(group["params"] for group in self.param_groups)
@@ -113,11 +115,13 @@ class RuleOptimizer(Optimizer):
             for param in group["params"]:
                 if param.grad is not None:
                     _check_gradient(param)
+                    shards.gradient(param)
             steps.append(max((self.state[p].get("step", 0) for p in group["params"] if p in self.state), default=0))
         self._checks.before_step(self, steps)
         # All bookkeeping comes first: between passes over memory, Python would run from cold caches.
         for launch in [launch for group in self.param_groups for launch in self._plan_step(group)]:
             launch()
+        note_step(self, self._clip_divisor)
 
     def _plan_step(self, group: Group) -> Iterator[Launch]:
         """Count the group's step, and give the calls that carry it out."""
@@ -126,6 +130,8 @@ class RuleOptimizer(Optimizer):
             if param.grad is not None:
                 rule = self._rule_for(group, param)
                 state = self.state[param] = self._state_of(rule, param)
+                if param.dtype != state_dtype(param) and MASTER not in state:
+                    state[MASTER] = param.to(state_dtype(param))
                 t = batch.updates_done(rule, group, param, state["step"])
                 alike.setdefault((rule, t, param.device, param.dtype, param.grad.dtype), []).append(param)
                 state["step"] += 1
@@ -154,7 +160,8 @@ class RuleOptimizer(Optimizer):
         self, rule: Rule, group: Group, params: list[Tensor], grads: list[Tensor], t: int, divisor: Tensor | None
     ) -> Iterator[Launch]:
         # As a tensor the scalars cause no recompilation, and from pinned memory no wait for the device.
-        like, names = params[0], rule.state_names
+        like = params[0]
+        names = (*rule.state_names, *[MASTER] * (like.dtype != state_dtype(like)))
         host = torch.tensor(rules.coefficients(rule, group, t), dtype=state_dtype(like), device="cpu")
         packed = (host.pin_memory() if like.is_cuda else host).to(like.device, non_blocking=like.is_cuda)
         if divisor is not None:

@@ -42,7 +42,7 @@ def clipped_gradients(optimizer: Optimizer, max_norm: float) -> Iterator[Tensor]
             "Under FSDP1 or DeepSpeed each rank sees only a part of the gradient. "
             "Clip with the wrapper's own method, such as model.clip_grad_norm_."
         )
-    grads = [p.grad for group in optimizer.param_groups for p in group["params"] if p.grad is not None]
+    grads = [shards.gradient(p) for group in optimizer.param_groups for p in group["params"] if p.grad is not None]
     norm = _global_norm(grads)
     divisor = ((norm + 1e-6) / max_norm).clamp(min=1.0)
     if not _takes_divisor(optimizer, grads):

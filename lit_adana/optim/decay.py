@@ -1,5 +1,6 @@
 """The paper's weight decay for optimizers that have a decoupled `weight_decay` of their own."""
 
+import warnings
 from typing import Any, TypeVar
 
 import torch
@@ -8,8 +9,10 @@ from torch.optim.optimizer import Optimizer, ParamsT
 
 from lit_adana.compat.old_roles import regroup_for
 from lit_adana.errors import InputError
+from lit_adana.optim import shards
 from lit_adana.optim.decay_checks import DecayChecks
 from lit_adana.optim.decay_probe import Convention, find_conventions
+from lit_adana.optim.last_step import before_each_update, note_step
 from lit_adana.optim.options import HORIZON_RATIO, OMEGA, Group, check_options, note_peak, resolve_group, wants_decay
 from lit_adana.optim.roles import UNDECAYED_ROLES
 from lit_adana.optim.schedules import scheduled_decay
@@ -63,6 +66,29 @@ def unwrapped(optimizer: Any) -> Any:
     return optimizer
 
 
+def watch_torchs_own_step(optimizer: Optimizer) -> None:
+    """torch's optimizers round each step to the parameter's precision, and take each gradient as it is laid out."""
+    is_torchs = any(kind.__module__.startswith("torch.optim") for kind in set(type(optimizer).__mro__) - {Optimizer})
+    if not is_torchs or "_is_watched" in vars(optimizer):
+        return
+    vars(optimizer)["_is_watched"], has_warned = True, False
+
+    @torch._disable_dynamo
+    def prepare(stepping: Optimizer) -> None:
+        nonlocal has_warned
+        params = (param for group in stepping.param_groups for param in group["params"])
+        narrow = [param.dtype for param in params if shards.gradient(param) is not None and param.element_size() < 4]
+        if narrow and not has_warned:
+            has_warned = True
+            warnings.warn(
+                f"torch's own step rounds each update to {narrow[0]}, so small steps and the weight decay are lost. "
+                "Keep the parameters in float32 and use autocast, as bf16-mixed does, or compare with care.",
+                stacklevel=2,
+            )
+
+    before_each_update(optimizer, prepare)
+
+
 class _Schedule:
     """Hooks that set each group's `weight_decay` before a step, and count the step after it."""
 
@@ -73,7 +99,9 @@ class _Schedule:
         optimizer._step_supports_amp_scaling = False
         optimizer.register_step_pre_hook(self._before_step)
         optimizer.register_step_post_hook(self._after_step)
-        optimizer.register_load_state_dict_post_hook(lambda _: checks.forget_history())
+        optimizer.register_load_state_dict_pre_hook(lambda loading, _: checks.before_load(loading))
+        optimizer.register_load_state_dict_post_hook(checks.after_load)
+        watch_torchs_own_step(optimizer)
 
     def conventions(self, optimizer: Optimizer) -> list[Convention]:
         return [Convention()] * len(optimizer.param_groups)
@@ -92,6 +120,7 @@ class _Schedule:
         if self._entered:  # a `step` that calls its parent's runs the hooks twice
             for group in optimizer.param_groups:
                 group["decay_step"] += 1
+            note_step(optimizer)
         self._entered = False
 
 
@@ -131,6 +160,8 @@ class ScheduledAdamW(optim.AdamW):
 
     def add_param_group(self, param_group: Group) -> None:
         super().add_param_group(resolve_group(param_group, self._options, ignores=()) | {"decay_step": 0})
+        if len({shards.sharding(param) for param in self.param_groups[-1]["params"]}) > 1:
+            self.param_groups[-1].update(fused=False, foreach=False)  # one call cannot take plain and sharded tensors
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         if not all("decay_step" in group for group in state_dict["param_groups"]):

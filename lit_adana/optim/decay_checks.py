@@ -1,7 +1,6 @@
 """Finds each group's peak learning rate, and warns once for each way in which the decay would surprise."""
 
 import gc
-import math
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +12,7 @@ from torch.optim.lr_scheduler import CyclicLR
 
 from lit_adana.optim import shards
 from lit_adana.optim.options import Group
-from lit_adana.optim.schedules import decay_rate
+from lit_adana.optim.schedules import DECAY_OVER_ADAMW, decay_rate, lr_over_adamw
 
 # λ·rms(θ)/lr compares what the decay takes from a parameter with the most that an update can give back. It is 0.1
 # for Enoki 6, 2 for the quickstart and 280 for a fine-tuning of distilgpt2. Random weights can shrink at no loss.
@@ -30,6 +29,7 @@ class _History:
     scheduler_marks: tuple[Any, Any] = (None, None)
     highest_lr: float = 0.0
     sized: bool = False
+    loaded_lr: float = 0.0  # of a state that was loaded after some steps, until the next step
 
 
 class DecayChecks:
@@ -40,17 +40,35 @@ class DecayChecks:
         self._said: set[str] = set()
         self._histories: dict[int, _History] = {}
 
-    def forget_history(self) -> None:
-        for history in self._histories.values():
-            history.from_the_start, history.scheduler_marks = False, (None, None)
+    def before_load(self, optimizer: Optimizer) -> None:
+        self._planned = [group.get("total_steps") for group in optimizer.param_groups]
+
+    def after_load(self, optimizer: Optimizer) -> None:
+        for index, (group, planned) in enumerate(zip(optimizer.param_groups, self._planned, strict=False)):
+            if history := self._histories.get(index):
+                history.from_the_start, history.scheduler_marks, history.loaded_lr = (
+                    False,
+                    (None, None),
+                    float(group["lr"]),
+                )
+            if planned and (saved := group.get("total_steps") or planned) != planned:
+                group["total_steps"] = max(saved, planned)  # a shorter one is more often the steps that are left
+                self._warn(
+                    f"length {saved} {planned}",
+                    f"This state is of a run of {saved} steps, and the optimizer was made with total_steps={planned}. "
+                    "The longer holds. To shorten a run, set each group's total_steps after loading.",
+                )
 
     def before_step(self, optimizer: Optimizer, steps: list[int]) -> None:
         """`steps` are each group's completed updates."""
         if not self._histories:
             self._check_omega_is_used(optimizer.param_groups)
-        unsized, cyclic = [], None
+        unsized, peaks = [], None
         for index, (group, t) in enumerate(zip(optimizer.param_groups, steps, strict=True)):
             history = self._histories.get(index) or self._histories.setdefault(index, _History(from_the_start=t == 0))
+            if history.loaded_lr and t == 0 and float(group["lr"]) != history.loaded_lr:
+                _take_found_lr(group, history)
+            history.loaded_lr = 0.0
             if group.get("weight_decay") and "decay_step" not in group:
                 self._warn(
                     "weight_decay",
@@ -62,8 +80,9 @@ class DecayChecks:
             marks = (group.get("max_lr"), group.get("initial_lr"))
             if any(new is not old for new, old in zip(marks, history.scheduler_marks, strict=True)):
                 history.scheduler_marks = marks
-                cyclic = _cyclic_maxima(optimizer) if cyclic is None else cyclic
-                _follow_scheduler(group, cyclic[index] if index < len(cyclic) else None)
+                peaks = peaks or scheduler_peaks(optimizer)
+                if not group.get("peak_lr_given"):
+                    group["peak_lr"] = float(peaks[index] or group["peak_lr"])
             self._check_schedule(group, t, history)
             if not history.sized and group["peak_lr"]:
                 history.sized = True
@@ -127,25 +146,30 @@ class DecayChecks:
                 self._warn("overwhelming", self._overwhelming(group, t, ratio))
 
     def _overwhelming(self, group: Group, t: int, ratio: float) -> str:
-        constant = self._weight_decay * group["peak_lr"] * group["total_steps"]
-        matching = f"omega={constant:.2g}"
-        if group["decay"] == "log-time":
-            start = max(group["total_steps"] / group["horizon_ratio"], 1)
-            matching = f"omega={constant / math.log1p(group['total_steps'] / start):.2g}"
+        steps, is_dana = group["total_steps"], "kappa" in group and "betas" not in group
+        adamws_lr = group["peak_lr"] / (lr_over_adamw(steps, group["kappa"], group["alpha_scale"]) if is_dana else 1)
+        omega = self._weight_decay * adamws_lr * steps * (DECAY_OVER_ADAMW if group["decay"] == "log-time" else 1)
         return (
             f"At omega={group['omega']:g} the weight decay will overwhelm the updates: at the peak learning rate it "
             f"takes {min(decay_rate(group, t), 1):.2%} of each parameter in a step, about {ratio:.0f} times what an "
-            f"update can give back. That erases a pretrained model. Pass {matching} to decay as much over the run as "
-            f"AdamW does at weight_decay={self._weight_decay:g}, or omega=0 for no decay."
+            f"update can give back. That erases a pretrained model. Pass omega={omega:.2g} in place of "
+            f"AdamW at weight_decay={self._weight_decay:g}, or omega=0 for no decay."
         )
 
 
-def _follow_scheduler(group: Group, cyclic_maximum: float | None) -> None:
-    """torch's schedulers leave their base in the group as initial_lr, and OneCycleLR its maximum as max_lr."""
-    if group.get("peak_lr_given"):
-        return
-    peak = group.get("max_lr") or cyclic_maximum or group.get("initial_lr")
-    group["peak_lr"] = float(peak or group["peak_lr"])
+def _take_found_lr(group: Group, history: _History) -> None:
+    """A learning-rate finder takes some steps, loads the state from before them, and gives every group one `lr`."""
+    group["lr"] = float(group["lr"]) * group.get("role_lr_scale", 1.0)
+    if "peak_lr" in group and not group.get("peak_lr_given") and "max_lr" not in group:
+        group["peak_lr"] *= group["lr"] / history.loaded_lr
+        group |= {"peak_lr_given": True} if "initial_lr" in group else {}  # which still has the first guess
+        history.from_the_start, history.highest_lr, history.sized = True, 0.0, False
+
+
+def scheduler_peaks(optimizer: Optimizer) -> list[Any]:
+    """torch's schedulers leave their base in each group as initial_lr, and OneCycleLR its maximum as max_lr."""
+    groups, cyclic = optimizer.param_groups, dict(enumerate(_cyclic_maxima(optimizer)))
+    return [group.get("max_lr") or cyclic.get(index) or group.get("initial_lr") for index, group in enumerate(groups)]
 
 
 def _cyclic_maxima(optimizer: Optimizer) -> list[float]:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from lit_adana.compat.torch_versions import eagerly
 from lit_adana.errors import InputError
 
 # The learning rate, and the share to be decayed, in each trial step. A rule must hold for all of them.
@@ -87,7 +88,7 @@ def _decays_as_asked(optimizer: Optimizer, conventions: list[Convention], device
 def _run_quietly(step: Callable[[], Any], device: torch.device) -> None:
     """Without compiling, and with the same random numbers for both copies and the user's untouched."""
     devices = [] if device.type == "cpu" else [device]
-    with warnings.catch_warnings(), torch.random.fork_rng(devices), torch.compiler.set_stance("force_eager"):
+    with warnings.catch_warnings(), torch.random.fork_rng(devices), eagerly():
         warnings.simplefilter("ignore")
         step()
 

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
+from lit_adana.compat.torch_versions import compile_apart
 from lit_adana.optim.rules import Coefficients, Rule, apply
 
 Kernel = Callable[[Tensor, Tensor, list[Tensor], Tensor], None]
@@ -82,9 +83,9 @@ def _kernel(
         return torch.ones(length, dtype=of, device=device)
 
     try:
-        kernel = torch.compile(update, dynamic=True, isolate_recompiles=True, options=_OPTIONS)  # type: ignore[call-overload]
+        kernel = compile_apart(update, _OPTIONS)
         # Compile on scratch tensors, so that a failure cannot leave real parameters half updated.
-        state = [scratch(dtype) for _ in rule.state_names]
+        state = [scratch(dtype) for _ in range(len(rule.state_names) + (param_dtype != dtype))]
         kernel(scratch(param_dtype), scratch(grad_dtype), state, scratch(dtype, len(Coefficients._fields)))
     except Exception as error:  # a missing or broken toolchain surfaces as many types
         _failed_devices.add(device.type)

@@ -1,4 +1,4 @@
-"""Looking inside an optimizer without changing it: its schedules, its next update, its memory."""
+"""Looking inside an optimizer without changing it: its schedules, its next and its last update, its memory."""
 
 import math
 import warnings
@@ -13,16 +13,18 @@ from torch.optim import Optimizer
 from lit_adana.optim import rules, schedules, shards
 from lit_adana.optim.base import RuleOptimizer
 from lit_adana.optim.decay import ScheduledAdamW
+from lit_adana.optim.last_step import last_step
 from lit_adana.optim.matrix import batch
 from lit_adana.optim.matrix.layout import layout_of
 from lit_adana.optim.options import Group, state_dtype
 from lit_adana.optim.registry import create_optimizer
 from lit_adana.optim.roles import ROLES
-from lit_adana.optim.rules import Coefficients, Direction, Rule
+from lit_adana.optim.rules import MASTER, Coefficients, Direction, Rule
 
 # `advance` holds about twenty temporaries, so a tensor is looked at in slices: of the cache's size on a CPU, and
 # elsewhere long enough to be worth a launch.
 _CPU_SLICE, DEVICE_SLICE = 1 << 17, 1 << 23
+_ADAMWS_NAMES = {"short": "exp_avg", "v": "exp_avg_sq"}
 
 
 class Preview(NamedTuple):
@@ -30,7 +32,7 @@ class Preview(NamedTuple):
 
     before: Tensor
     after: Tensor
-    direction: Direction  # under SOAP, its m and r are in the rotated basis
+    direction: Direction
     coefficients: Coefficients
 
 
@@ -46,31 +48,70 @@ def preview(optimizer: Any, group: Group, param: Any) -> Iterator[Preview]:
     """The coming update of this rank's part of `param`, slice by slice. Needs a `rule_of`."""
     rule = rule_of(optimizer, group, param)
     assert rule is not None
-    state, grad, divisor = optimizer.state.get(param, {}), param.grad, clip_divisor(optimizer)
+    state, grad, divisor = optimizer.state.get(param, {}), shards.gradient(param), clip_divisor(optimizer)
     # Fused AdamW keeps each parameter's count on the device, and the schedule has the same count on the host.
     t = batch.updates_done(rule, group, param, group.get("decay_step", state.get("step", 0)))
-    inspected: rules.State = {}
     if rule.matrix_method:
         states = {param: optimizer._state_of(rule, param)}
-        found = batch.directions(rule, group, states, t, owners=optimizer._owners, divisor=divisor, inspect=True)
+        found = batch.directions(rule, group, states, t, owners=optimizer._owners, divisor=divisor)
         rule, grad, divisor = rule.matrix_method.final_rule(rule), found.directions, None
-        inspected = found.inspected
     c = rules.coefficients(rule, group, max(t, 0))
     c = c._replace(grad_factor=1.0 if divisor is None else 1 / divisor, decay_factor=c.decay_factor if t >= 0 else 1.0)
-    stored_as = {"short": "exp_avg", "v": "exp_avg_sq"} if isinstance(optimizer, ScheduledAdamW) else {}
+    for part in _slices(param):
+        before = _precise(param, state, part)
+        old = _averages(rule, state, part) if state else dict.fromkeys(rule.state_names, torch.zeros_like(before))
+        yield Preview(before, *rules.advance(rule, before, _flat(grad, part), old, c), c)
 
-    length = _CPU_SLICE if param.is_cpu else DEVICE_SLICE
-    for start in range(0, max(shards.local(param).numel(), 1), length):  # an empty shard takes part too
-        part = slice(start, start + length)
-        before = _flat(param, part)
-        old = {
-            name: _flat(state[stored_as.get(name, name)], part) if state else torch.zeros_like(before)
-            for name in rule.state_names
-        }
-        after, direction = rules.advance(rule, before, _flat(grad, part), old, c)
-        if inspected:
-            direction = direction._replace(state={"m": _flat(inspected["m"], part)}, r=_flat(inspected["r"], part))
-        yield Preview(before, after, direction, c)
+
+def last_coefficients(optimizer: Any, group: Group, param: Tensor) -> Coefficients | None:
+    """The scalars of the parameter's last update, or None if it has had none that is known here."""
+    rule, state = rule_of(optimizer, group, param), optimizer.state.get(param)
+    if (
+        not rule
+        or not state
+        or (t := batch.updates_done(rule, group, param, group.get("decay_step", state["step"]))) < 1
+    ):
+        return None
+    lrs = dict(zip(map(id, optimizer.param_groups), last_step(optimizer).lrs, strict=False))
+    return rules.coefficients(rule, group | {"lr": lrs.get(id(group), group["lr"])}, t - 1)
+
+
+@torch.no_grad()
+def review(optimizer: Any, group: Group, param: Any) -> Iterator[tuple[Tensor, Direction, Coefficients]]:
+    """The last update of this rank's part of `param`, slice by slice: the parameter now, and what led to it.
+
+    The direction `u` is right only for an elementwise rule, and while the step's gradient is at hand. Under SOAP the
+    averages are those of the rotated basis, whole, and on the matrix's owner alone.
+    """
+    rule, state, c = (
+        rule_of(optimizer, group, param),
+        optimizer.state.get(param),
+        last_coefficients(optimizer, group, param),
+    )
+    if not rule or not c or (rule.matrix_method and not state.keys() >= set(rule.state_names)):
+        return
+    divisor, grad = last_step(optimizer).divisor, None if rule.matrix_method else shards.gradient(param)
+    settled = c._replace(m_rate=0.0, v_rate=0.0, short_rate=0.0)  # the averages have taken the gradient in already
+    for part in _slices(state["m"] if rule.matrix_method else param):
+        averages = _averages(rule, state, part)
+        g = torch.zeros_like(next(iter(averages.values()))) if grad is None else _flat(grad, part)
+        g = g if divisor is None else g / divisor.to(g.device)
+        yield _precise(param, state, part), rules.direction(rule, g, averages, settled), c
+
+
+def _slices(tensor: Tensor) -> list[slice]:
+    """An empty shard has one too."""
+    length = _CPU_SLICE if tensor.is_cpu else DEVICE_SLICE
+    return [slice(start, start + length) for start in range(0, max(shards.local(tensor).numel(), 1), length)]
+
+
+def _averages(rule: Rule, state: dict[str, Any], part: slice) -> rules.State:
+    return {name: _flat(state[name if name in state else _ADAMWS_NAMES[name]], part) for name in rule.state_names}
+
+
+def _precise(param: Tensor, state: dict[str, Any], part: slice) -> Tensor:
+    rounded = _flat(param, part)
+    return rules.precise(rounded, _flat(state[MASTER], part), param.dtype) if MASTER in state else rounded
 
 
 def clip_divisor(optimizer: Optimizer) -> Tensor | None:

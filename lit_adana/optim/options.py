@@ -85,7 +85,7 @@ def refuse_weight_decay(group: Group) -> None:
     raise InputError(
         f"weight_decay={weight_decay} is not supported: the decay is set by omega (default {OMEGA:g}), "
         f"which the learning rate does not scale. The same constant decay is {conversion}, "
-        "with decay='constant'. Only weight_decay=0, for no decay, is accepted."
+        "with decay='constant'. Only weight_decay=0, for no decay, is accepted. from_adamw converts an AdamW."
     )
 
 

@@ -11,10 +11,10 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from lit_adana.compat.old_roles import regroup_for
-from lit_adana.errors import InputError, as_switch, check_choice, unknown
+from lit_adana.errors import InputError, as_switch, check_choice, check_range, unknown
 from lit_adana.optim.base import RuleOptimizer
 from lit_adana.optim.catalog import BUILT_IN, Factory
-from lit_adana.optim.decay import ScheduledAdamW
+from lit_adana.optim.decay import ScheduledAdamW, watch_torchs_own_step
 from lit_adana.optim.options import Group, refuse_weight_decay
 from lit_adana.optim.roles import ROLES, check_qkv_in_thirds, parameter_groups
 
@@ -77,13 +77,15 @@ def create_optimizer(
     lr: float,
     total_steps: int | None = None,
     roles: Mapping[str, str] | None = None,
+    lr_scales: Mapping[str, float] | None = None,
     **options: Any,
 ) -> Optimizer:
     """Build an optimizer from a registered name or the import path of a factory.
 
     A module is split by `parameter_groups`, so its embeddings, norm scales and biases get no decay.
     `roles` corrects that split by name pattern, and `print_roles` shows it. Parameters and groups
-    are taken as they are. The other options go to the optimizer: see `ADana` for the usual ones.
+    are taken as they are. `lr_scales` multiplies `lr` for some roles, as in {"embedding": 10}. The
+    other options go to the optimizer: see `ADana` for the usual ones.
 
     >>> optimizer = create_optimizer("ademamix-dw", nn.Linear(4, 4), lr=1e-3, total_steps=1000)
     >>> [(group["role"], group["omega"]) for group in optimizer.param_groups]
@@ -100,6 +102,8 @@ def create_optimizer(
         options["omega"] = 0.0
     if roles is not None and "roles" in declared:  # a plugin's own option
         options["roles"], roles = roles, None
+    if lr_scales is not None and "lr_scales" in declared:
+        options["lr_scales"], lr_scales = lr_scales, None
     if roles and not isinstance(params, nn.Module):
         raise InputError("roles matches the parameters' names, so it needs the module, not its parameters.")
     splits_qkv = "split_qkv" in known and as_switch("split_qkv", options.get("split_qkv") or False)
@@ -110,14 +114,37 @@ def create_optimizer(
             raise unknown(f"option of {name}:", option, known)
     if takes_any or "total_steps" in declared:
         options["total_steps"] = total_steps
-    optimizer = factory(_as_groups(params, roles), lr=lr, **options)
+    groups = _as_groups(params, roles)
+    if lr_scales is not None:
+        groups = _with_scaled_rates(groups, lr_scales, {"lr": lr, "peak_lr": options.get("peak_lr")})
+    optimizer = factory(groups, lr=lr, **options)
     if not isinstance(optimizer, Optimizer):
         raise InputError(f"{name} returned a {type(optimizer).__name__}, not a torch.optim.Optimizer.")
     if name in BUILT_IN:
         vars(optimizer)["_name"] = name
     if not isinstance(optimizer, RuleOptimizer | ScheduledAdamW):  # which do this themselves
         optimizer.register_load_state_dict_pre_hook(regroup_for)
+    watch_torchs_own_step(optimizer)
     return optimizer
+
+
+def _with_scaled_rates(groups: list[Group], scales: Mapping[str, float], rates: Group) -> list[Group]:
+    if not isinstance(scales, Mapping):
+        raise InputError(f"lr_scales must map roles to factors, as in {{'embedding': 10}}, not {scales!r}.")
+    present = {group.get("role") for group in groups}
+    for role, scale in scales.items():
+        check_choice("role in lr_scales:", role, ROLES)
+        check_range(f"lr_scales.{role}", scale, "(0, inf)")
+        if present == {None}:
+            raise InputError("lr_scales goes by role, so it needs the module, or groups with a 'role'.")
+        if role not in present:
+            warnings.warn(f"lr_scales: no parameter has the role {role}. A tied head is an embedding.", stacklevel=3)
+
+    def scaled(group: Group, scale: float) -> Group:
+        own = {name: group.get(name, rate) for name, rate in rates.items()}
+        return group | {name: rate * scale for name, rate in own.items() if rate is not None} | {"role_lr_scale": scale}
+
+    return [scaled(group, scales[group["role"]]) if group.get("role") in scales else group for group in groups]
 
 
 def _as_groups(params: nn.Module | Iterable[Any], roles: Mapping[str, str] | None) -> list[Group]:

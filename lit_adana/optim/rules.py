@@ -7,6 +7,7 @@ kernel, SOAP, the diagnostics and the synthetic problems can all call it.
 
 from typing import Any, Literal, NamedTuple
 
+import torch
 from torch import Tensor
 
 from lit_adana.optim import schedules
@@ -14,6 +15,8 @@ from lit_adana.optim.options import BETAS, CLIPSNR, EPS, Group
 from lit_adana.optim.power import power
 
 State = dict[str, Tensor]
+
+MASTER = "master"  # a float32 copy of a 16-bit parameter, in which steps below its precision add up
 
 
 class Rule(NamedTuple):
@@ -103,7 +106,7 @@ class Direction(NamedTuple):
     state: State
     r: Any
     frequency: Any  # τ̃
-    effective_time: Any  # t_eff
+    momentum_factor: Any  # on m, before α̃ and any clip
 
 
 def direction(rule: Rule, g: Tensor, state: State, c: Coefficients) -> Direction:
@@ -111,7 +114,7 @@ def direction(rule: Rule, g: Tensor, state: State, c: Coefficients) -> Direction
     new: State = {}
     r: Any = 1.0
     frequency: Any = 1.0
-    effective_time, momentum_factor = c.time, c.momentum_factor
+    momentum_factor = c.momentum_factor
 
     if rule.momentum:
         # m ← m + ρ(g − m)
@@ -152,7 +155,7 @@ def direction(rule: Rule, g: Tensor, state: State, c: Coefficients) -> Direction
             bound = c.clipsnr * frequency
             amplified = normalized_momentum + amplified.clamp(-bound, bound)
         u = u + c.alpha_scale * amplified
-    return Direction(u, new, r, frequency, effective_time)
+    return Direction(u, new, r, frequency, momentum_factor)
 
 
 def advance(rule: Rule, param: Tensor, grad: Tensor, state: State, c: Coefficients) -> tuple[Tensor, Direction]:
@@ -161,12 +164,20 @@ def advance(rule: Rule, param: Tensor, grad: Tensor, state: State, c: Coefficien
     return c.decay_factor * param - c.step_size * found.u, found
 
 
+def precise(rounded: Tensor, master: Tensor, dtype: torch.dtype) -> Tensor:
+    """The copy, wherever the parameter is still its rounding to `dtype`. Elsewhere someone has set the parameter."""
+    limits = torch.finfo(dtype)
+    return torch.where((master - rounded).abs() <= limits.eps * (0.5 * master.abs() + limits.tiny), master, rounded)
+
+
 def apply(rule: Rule, param: Tensor, grad: Tensor, state: list[Tensor], packed: Tensor) -> None:
-    """`advance` in place, in the precision of `packed`, which holds the coefficients."""
-    named = dict(zip(rule.state_names, state, strict=True))
-    c = Coefficients(*packed.unbind())
-    updated, found = advance(rule, param.to(packed.dtype), grad.to(packed.dtype), named, c)
+    """`advance` in place, in the precision of `packed`, which holds the coefficients. Any MASTER ends `state`."""
+    named = dict(zip((*rule.state_names, MASTER), state, strict=False))
+    c, before = Coefficients(*packed.unbind()), param.to(packed.dtype)
+    if MASTER in named:
+        before = precise(before, named[MASTER], param.dtype)
+    updated, found = advance(rule, before, grad.to(packed.dtype), named, c)
     # With the writes last, the compiler makes all of this one pass over memory.
     param.copy_(updated)
-    for name in rule.state_names:
-        named[name].copy_(found.state[name])
+    for name, value in named.items():
+        value.copy_(updated if name == MASTER else found.state[name])

@@ -43,6 +43,14 @@ def local(tensor: Any) -> Tensor:
     return tensor.to_local() if is_sharded(tensor) else tensor
 
 
+def gradient(param: Any) -> Any:
+    """Its gradient, laid out as it is. Tensor parallelism can leave a partial sum, or a whole copy on each rank."""
+    grad = param.grad
+    if is_sharded(grad) and is_sharded(param) and grad.placements != param.placements:
+        param.grad = grad.redistribute(param.device_mesh, param.placements)
+    return param.grad
+
+
 def whole(tensor: Any) -> Tensor:
     """The full tensor. Every rank must call this."""
     return tensor.full_tensor() if is_sharded(tensor) else tensor

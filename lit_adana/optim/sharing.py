@@ -12,7 +12,7 @@ from torch.optim import Optimizer
 from lit_adana.optim.base import RuleOptimizer
 from lit_adana.optim.matrix import batch
 from lit_adana.optim.matrix.owners import OneRank
-from lit_adana.optim.rules import Rule, State
+from lit_adana.optim.rules import MASTER, Rule, State
 
 
 def _matrices(optimizer: Optimizer) -> dict[Tensor, Rule]:
@@ -31,7 +31,7 @@ def share_matrices(optimizer: Any) -> None:
 def names_held(optimizer: Any) -> dict[Tensor, tuple[str, ...]]:
     """For each matrix that another rank owns, the state that this rank has all the same."""
     return {
-        param: ("step", *batch.elementwise_names(rule))
+        param: ("step", MASTER, *batch.elementwise_names(rule))
         for param, rule in _matrices(optimizer).items()
         if not optimizer._owners.owned([param])
     }

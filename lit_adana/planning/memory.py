@@ -80,7 +80,9 @@ def memory_per_device(plan: Plan, place: Placement, work: Workload) -> dict[str,
 def _optimizer_bytes(plan: Plan, place: Placement) -> tuple[int, int]:
     """The state on the rank that owns the most matrices, and what its step needs besides."""
     ranks, shapes = place.shards * place.replicas, plan.network.parameter_shapes
-    options = {"total_steps": plan.steps} | {k: v for k, v in plan.optimizer_args.items() if k != "roles"}
+    options = {"total_steps": plan.steps} | {
+        k: v for k, v in plan.optimizer_args.items() if k not in ("roles", "lr_scales")
+    }
     counts = Counter(shapes)
     owned = [entry for entry, count in counts.items() for _ in range(-(-count // ranks))]
     everything = state_bytes(plan.recipe.optimizer, shapes, **options)
@@ -123,7 +125,8 @@ def _parts(plan: Plan, place: Placement, work: Workload, optimizer: tuple[int, i
     parts = {
         "weights": weights,
         "gradients": weights,
-        "optimizer": optimizer[0] * max(wide, _FLOAT32) // _FLOAT32,
+        "optimizer": optimizer[0] * max(wide, _FLOAT32) // _FLOAT32
+        + _FLOAT32 * count // place.shards * (wide < _FLOAT32),
         "communication": buffers,
         "activations": int(_MARGIN * max(passes + weights, weights + optimizer[1], weights + backward)) - weights,
     }

@@ -20,10 +20,9 @@ from lit_adana.networks.rung import Rung
 from lit_adana.optim import create_optimizer, registry
 from lit_adana.optim.catalog import BUILT_IN
 from lit_adana.optim.registry import default_options
-from lit_adana.optim.schedules import SCHEDULES, decay_rate, lr_factor
+from lit_adana.optim.schedules import PAPER_BATCH_TOKENS, SCHEDULES, alpha_scale_for, decay_rate, lr_factor
 from lit_adana.planning import lr_laws
 
-_PAPER_BATCH_TOKENS = 32 * lr_laws.PAPER_SEQ_LEN
 _SPEED_ONLY = ("compile", "activation_checkpointing", "loss_chunk_tokens")
 _OF_THE_NETWORK = ("ladder", "heads", "head_dim", "vocab_size", "network", "network_args", "trust_remote_code")
 _WORKED_OUT = ("optimizer_args", "lr", "lr_law", "tokens_per_param")
@@ -177,6 +176,8 @@ class Plan:
         settings = identifying({each.name: getattr(self.recipe, each.name) for each in own}, asdict(Recipe()))
         built_in = default_options(self.recipe.optimizer) if self.recipe.optimizer in BUILT_IN else {}
         options = identifying(built_in | self.optimizer_args, built_in)
+        if isinstance(options.get("lr_scales"), dict) and "lr_scales" not in default_options(self.recipe.optimizer):
+            options |= {f"lr_scales.{role}": scale for role, scale in options.pop("lr_scales").items() if scale != 1}
         settings |= {f"optimizer_args.{name}": value for name, value in options.items() if name != "fused"}
         batch = {"seq_len": self.seq_len, "batch_size": self.batch_size}
         return self.network.settings() | settings | {"lr": self.lr, "steps": self.steps} | batch
@@ -211,15 +212,17 @@ def make_plan(recipe: Recipe, data: Batches, max_steps: int = -1) -> Plan:
         check_count("trainer.max_steps", max_steps)
         steps = max_steps
 
-    options, defaults = dict(recipe.optimizer_args), default_options(recipe.optimizer)
+    options, defaults = _with_lr_scales_gathered(recipe.optimizer_args), default_options(recipe.optimizer)
     follows_paper = recipe.optimizer in BUILT_IN and "ademamix" not in recipe.optimizer
-    if follows_paper and "alpha_scale" in defaults and batch_tokens > _PAPER_BATCH_TOKENS:
-        options.setdefault("alpha_scale", round((batch_tokens / _PAPER_BATCH_TOKENS) ** 0.33, 2))
+    if follows_paper and "alpha_scale" in defaults and batch_tokens > PAPER_BATCH_TOKENS:
+        options.setdefault("alpha_scale", alpha_scale_for(batch_tokens))
     probe: Any = [{"params": [torch.nn.Parameter(torch.zeros(2, 2))], "role": "mlp"}]
-    if options.get("roles"):  # the patterns need the model's names
-        probe = network.optimized(network.skeleton())[0]
     try:
-        optimizer = create_optimizer(recipe.optimizer, probe, lr=1e-3, total_steps=steps, **options)
+        if options.get("roles") or options.get("lr_scales"):  # which need the model's names
+            trial = Plan(recipe, network, data.seq_len, data.batch_size, steps, 1e-3, options, [])
+            optimizer = trial.optimizer(network.skeleton())
+        else:
+            optimizer = create_optimizer(recipe.optimizer, probe, lr=1e-3, total_steps=steps, **options)
     except (TypeError, ValueError) as error:
         raise InputError(f"model.optimizer: {error}") from error
 
@@ -238,6 +241,14 @@ def make_plan(recipe: Recipe, data: Batches, max_steps: int = -1) -> Plan:
     if "peak_lr" in group and plan.lr_factor(first) * decay_rate(group, first) >= 1:
         warnings.append(f"in a run of only {steps} steps, the decay at omega={group['omega']:g} erases the parameters.")
     return plan
+
+
+def _with_lr_scales_gathered(options: dict[str, Any]) -> dict[str, Any]:
+    """A flag or a sweep names one role's as lr_scales.ROLE."""
+    single = {name: value for name, value in options.items() if name.startswith("lr_scales.")}
+    rest = {name: value for name, value in options.items() if name not in single}
+    scales = {name.partition(".")[2]: value for name, value in single.items()}
+    return rest | {"lr_scales": (rest.get("lr_scales") or {}) | scales} if single else rest
 
 
 def _floor(setting: float, amount: int | Fraction) -> int:

@@ -217,7 +217,7 @@ class Checkpoint:
 
         held = names_held(optimizer)
         wanted = {
-            name: {key: entry[key] for key in held[params[name]]} if params.get(name) in held else entry
+            name: {key: entry[key] for key in held[params[name]] if key in entry} if params.get(name) in held else entry
             for name, entry in saved["state"].items()
         }
         state = _mapped(wanted, place)

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 
 import lit_adana
+from lit_adana.compat.torch_versions import cpu_capabilities
 from lit_adana.errors import InputError
 from lit_adana.planning.recipe import Plan
 from lit_adana.storage import read_json, to_json, write_json
@@ -40,7 +41,7 @@ def device_name(device: torch.device) -> str:
         return torch.cuda.get_device_name(device)
     if device.type != "cpu":
         return f"{device.type} ({platform.machine()})"
-    model, threads = torch.cpu.get_capabilities().get("cpu_name", platform.machine()), torch.get_num_threads()
+    model, threads = cpu_capabilities().get("cpu_name", platform.machine()), torch.get_num_threads()
     traits = [model, *_cpu_generation(), torch.backends.cpu.get_cpu_capability()]
     return f"cpu ({', '.join(traits)}, {threads} thread{'s' * (threads > 1)})"
 

@@ -34,7 +34,7 @@ def test_make_help_lists_every_figure_with_its_true_cost(capsys):
     ],
 )
 def test_the_cpu_scale_avoids_emulated_bfloat16(scale, instructions, gpu, precision, tmp_path, monkeypatch):
-    monkeypatch.setattr(torch.cpu, "get_capabilities", lambda: instructions)
+    monkeypatch.setattr("lit_adana.planning.precision.cpu_capabilities", lambda: instructions)
     monkeypatch.setattr(torch.accelerator, "is_available", lambda: gpu)
     sweeps = []
     monkeypatch.setattr(catalog, "run_sweep", lambda sweep: sweeps.append(sweep) or 1)

@@ -134,9 +134,8 @@ def test_a_decay_that_would_erase_a_model_is_refused_in_time_with_adamws_omega(n
     assert torch.equal(model[0].weight, before)
     omega = float(re.search(r"Pass omega=(\S+)", str(said.value))[1])
     group = first_step(model, name, lr=2e-5, total_steps=total_steps, omega=omega).param_groups[0]
-    start = total_steps / 10 if group["decay"] == "log-time" else None
-    total = sum(omega / (start + t if start else total_steps) for t in range(total_steps))
-    assert total == pytest.approx(0.01 * 2e-5 * total_steps, rel=0.03)
+    adamws_lr = 2e-5 * ((1 + total_steps**0.15) / 1.76 if name == "adana" else 1)
+    assert omega == pytest.approx(0.01 * adamws_lr * total_steps / (2 if group["decay"] == "log-time" else 1), rel=0.05)
 
 
 @pytest.mark.parametrize(("heads", "head_dim", "lr", "steps"), [(6, 64, 1.3e-3, 13_950), (4, 32, 2e-3, 800)])

@@ -19,6 +19,7 @@ from lit_adana.sweeps.search import next_settings, search
 from lit_adana.sweeps.space import tuning_space
 from lit_adana.sweeps.spec import make_sweep
 from lit_adana.sweeps.trials import trials_of
+from lit_adana.training import load_model
 
 
 class Constant(PlantedBackend):
@@ -168,3 +169,28 @@ def test_a_search_is_a_function_of_the_results_so_far():
     while not (answer := next_settings(schedule, results[::-1]))[1]:
         results += [(lr, loss(lr)) for lr in answer[0]]
     assert answer[1] == schedule(lambda rates: list(map(loss, rates))) and dict(results) == answer[1].losses
+
+
+def test_a_roles_learning_rate_is_tuned_and_reaches_the_optimizer(corpus, tmp_path):
+    class Planted(PlantedBackend):
+        def outcome(self, run):
+            return {
+                "status": "finished",
+                "val_loss": 3 + abs(run.plan.optimizer_args["lr_scales"]["embedding"] - 4) / 9,
+            }
+
+    axes, search = {"optimizer": "muon", "seed": [0, 1]}, {"max_runs": 4, "lr_alone": False}
+    settings = settings_for(
+        corpus, tmp_path, axes=axes, lr=[0.01], tune={"lr_scales.embedding": [2, 4, 8]}, search=search
+    )
+    assert run_sweep(make_sweep(settings), Planted()) == 0
+    table = pd.read_csv(tmp_path / "out/results.csv").groupby("stage")["optimizer_args.lr_scales.embedding"]
+    assert table.agg(set).to_dict() == {"final": {4}, "search": {1, 2, 4, 8}}
+
+    still = {"model.optimizer_args": {"fused": False, "omega": 0}, "model.lr": 1e-9}
+    assert fit(corpus, tmp_path / "run", still | {"model.optimizer_args.lr_scales.head": 1e7}) == 0
+    trained = load_model(tmp_path / "run")
+    moved = [
+        name for name, start in trained.initial_weights() if not trained.get_parameter(name).allclose(start, atol=1e-6)
+    ]
+    assert moved == ["head.weight"]

@@ -217,3 +217,8 @@ def test_enoki_40_on_64_fake_ranks_holds_what_plan_says(capsys):
     planned = memory["weights"] + memory["gradients"] + memory["optimizer"]
     print(f"held {held:,}, planned {planned:,}")
     assert held == pytest.approx(planned, rel=0.1)
+
+
+def test_split_models_take_the_steps_and_give_the_statistics_of_one_process():
+    torchrun = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]
+    finish(start([*torchrun, f"--master-port={free_port()}", TESTS / "split_models.py"]))

@@ -127,7 +127,7 @@ def test_bfloat16_with_clipping_trains(corpus, tmp_path, optimizer):
     [("bf16-mixed", False, True), ("bf16-mixed", True, False), ("32-true", False, False)],
 )
 def test_emulated_bfloat16_is_warned_of(corpus, tmp_path, capsys, monkeypatch, precision, native, warned):
-    monkeypatch.setattr(torch.cpu, "get_capabilities", lambda: {"amx_bf16": native})
+    monkeypatch.setattr("lit_adana.planning.precision.cpu_capabilities", lambda: {"amx_bf16": native})
     assert fit(corpus, tmp_path, {"trainer.precision": precision, "trainer.max_steps": 1}) == 0
     assert ("emulates bfloat16" in capsys.readouterr().err) == warned
 

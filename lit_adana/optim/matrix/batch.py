@@ -12,7 +12,7 @@ from lit_adana.optim.matrix.layout import layout_of
 from lit_adana.optim.matrix.method import Transformed
 from lit_adana.optim.matrix.owners import EveryRank
 from lit_adana.optim.options import Group, state_dtype
-from lit_adana.optim.rules import Rule, State
+from lit_adana.optim.rules import MASTER, Rule, State
 
 _BATCH_ELEMENTS = 1 << 26  # a batch is copied several times over, so its size is limited
 
@@ -23,7 +23,6 @@ class Directions(NamedTuple):
     directions: Tensor  # this rank's part of each parameter's, stacked
     elementwise_state: State  # stacked likewise
     matrix_state: dict[Tensor, State]  # of the parameters that this rank owns
-    inspected: State  # stacked like the directions, if asked for
 
 
 def batch_length(elements: int, ranks: int) -> int:
@@ -58,12 +57,12 @@ def elementwise_names(rule: Rule) -> tuple[str, ...]:
 
 def matrix_state(rule: Rule, state: dict[str, Any]) -> State:
     """The rest, which the matrix's owner holds whole."""
-    shared = ("step", *elementwise_names(rule))
+    shared = ("step", MASTER, *elementwise_names(rule))
     return {name: value for name, value in state.items() if name not in shared}
 
 
 def _checked(result: Any, matrices: Tensor) -> Transformed:
-    found = Transformed(result) if isinstance(result, Tensor) else Transformed(*result)
+    found = Transformed(result, {}) if isinstance(result, Tensor) else Transformed(*result)
     if found.direction.shape != matrices.shape:  # which could be reshaped to fit, in silence
         raise InputError(f"transform returned {tuple(found.direction.shape)} for matrices of {tuple(matrices.shape)}.")
     return found
@@ -77,14 +76,13 @@ def directions(
     *,
     owners: EveryRank,
     divisor: Tensor | None,
-    inspect: bool = False,
 ) -> Directions:
     """For the parameters that are the keys of `states`. Every rank must call this."""
     assert rule.matrix_method
     method, params = rule.matrix_method, list(states)
     shape, layout, owned = params[0].shape, layout_of(params[0].shape, group), owners.owned(params)
     with torch.autocast(params[0].device.type, enabled=False):
-        grads = torch.stack([shards.local(param.grad) for param in params]).to(state_dtype(params[0]))
+        grads = torch.stack([shards.local(shards.gradient(param)) for param in params]).to(state_dtype(params[0]))
         if divisor is not None:
             grads /= divisor.to(grads.device)
         old = {name: torch.stack([shards.local(s[name]) for s in states.values()]) for name in method.elementwise_state}
@@ -92,22 +90,16 @@ def directions(
         matrices = layout.split(owners.gather(params, inputs))
         del grads, old, inputs
 
-        direction, changed, inspected = matrices, State(), State()
+        direction, changed = matrices, State()
         if owned:
             stacked = {
                 name: torch.cat([states[p][name] for p in owned]) for name in matrix_state(rule, states[owned[0]])
             }
-            direction, changed, inspected = _checked(method.transform(matrices, stacked, rule, group, t), matrices)
+            direction, changed = _checked(method.transform(matrices, stacked, rule, group, t), matrices)
 
-        def returned(result: Tensor) -> Tensor:
-            return owners.scatter(params, layout.join(result, shape))
-
-        # A rank that owns nothing still takes part in each exchange.
-        wanted = ("m", "r") if inspect and t >= 0 and "m" in rule.state_names and rule.variance else ()
         pieces = {name: value.split(layout.parts) for name, value in changed.items()}
         return Directions(
-            returned(direction),
+            owners.scatter(params, layout.join(direction, shape)),  # in which a rank that owns nothing takes part too
             elementwise,
             {param: {name: pieces[name][index] for name in pieces} for index, param in enumerate(owned)},
-            {name: returned(inspected[name] if owned else matrices) for name in wanted},
         )

@@ -12,8 +12,7 @@ from lit_adana.optim.rules import Rule, State
 
 class Transformed(NamedTuple):
     direction: Tensor
-    state: State = {}  # noqa: RUF012  # the entries that have changed
-    inspected: State = {}  # noqa: RUF012  # m and r in the method's own basis, for the diagnostics
+    state: State  # the entries that have changed
 
 
 class MatrixMethod:

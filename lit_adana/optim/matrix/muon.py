@@ -27,7 +27,7 @@ class Muon(MatrixMethod):
 
     def transform(self, matrices: Tensor, state: State, rule: Rule, group: Group, t: int) -> Transformed:
         orthogonal = orthogonalize(matrices.bfloat16() if group["bfloat16"] else matrices).to(matrices.dtype)
-        return Transformed(orthogonal * (_ADAMW_RMS * math.sqrt(max(matrices.shape[1:]))), {}, {})
+        return Transformed(orthogonal * (_ADAMW_RMS * math.sqrt(max(matrices.shape[1:]))), {})
 
 
 def orthogonalize(matrices: Tensor) -> Tensor:

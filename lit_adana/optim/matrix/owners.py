@@ -8,6 +8,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from lit_adana.compat.torch_versions import all_gather
 from lit_adana.optim import shards
 
 
@@ -91,7 +92,7 @@ class OneRank(EveryRank):
             padded = parts.new_zeros(most, *parts.shape[1:])
             padded[: len(parts)] = parts
             parts = padded.new_empty(len(by_replica) * most, *padded.shape[1:])
-            dist.all_gather_single(parts, padded, group=self._replicas)
+            all_gather(parts, padded, self._replicas)
         place = {index: replica * most + k for replica, own in enumerate(by_replica) for k, index in enumerate(own)}
         return _picked(parts, [place[index] for index in range(len(params))])
 

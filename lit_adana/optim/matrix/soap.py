@@ -38,7 +38,7 @@ class Soap(MatrixMethod):
             for side in sides:
                 state[f"{side}_covariance"] = _covariance(grads, side)
                 state[f"{side}_basis"] = _eigenvectors(grads, side)
-            return Transformed(torch.zeros_like(grads), state, {})
+            return Transformed(torch.zeros_like(grads), state)
 
         bases = {side: state[f"{side}_basis"] for side in sides}
         rotated, c = _rotated(grads, bases), rules.coefficients(rule, group, t)
@@ -51,8 +51,7 @@ class Soap(MatrixMethod):
             new[f"{side}_covariance"] = covariance.lerp(_covariance(grads, side), 1 - group["covariance_beta"])
         if (t + 1) % group["refresh_every"] == 0:
             new = _with_new_bases(new, bases)
-        inspected = {"m": found.state["m"], "r": found.r} if rule.momentum else {}
-        return Transformed(_rotated_back(found.u, bases), new, inspected)
+        return Transformed(_rotated_back(found.u, bases), new)
 
 
 def _within_range(grads: Tensor) -> Tensor:
