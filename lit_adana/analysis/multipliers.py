@@ -1,11 +1,13 @@
 """How much more compute the baseline needs to reach another optimizer's loss."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import interpolate, special
 
+from lit_adana.analysis.noise import Sample
 from lit_adana.errors import check_choice
 
 INTERPOLATIONS = ("log", "linear")
@@ -16,14 +18,6 @@ class Multiplier(NamedTuple):
     low: float  # NaN without repeated seeds
     high: float
     extrapolated: bool
-
-
-class Sample(NamedTuple):
-    """The runs of one setting."""
-
-    compute: float
-    losses: np.ndarray
-    seeds: tuple[Any, ...] | None  # one label for each loss
 
 
 def falling(losses: np.ndarray) -> np.ndarray:
@@ -73,10 +67,25 @@ def seeded_multiplier(
     return compute_multiplier(own.compute, on_common(own), costs, losses, interpolation, level)
 
 
-def cost_on_smooth_curve(costs: np.ndarray, losses: np.ndarray, loss: float) -> float:
-    """Where a monotone cubic in log-log reaches `loss`, which lies within the falling `losses`."""
+def log_multiplier(costs: Sequence[float], losses: Sequence[float] | np.ndarray, interpolation: str) -> float:
+    """From the costs and mean losses of a run and of two points of the baseline. NaN unless those two fall."""
+    (cost, c0, c1), (own, first, second) = costs, losses
+    if first <= second:
+        return math.nan
+    if interpolation == "log":
+        return math.log(c0 / cost) + math.log(c1 / c0) * math.log(own / first) / math.log(second / first)
+    reached = c0 + (c1 - c0) * (own - first) / (second - first)
+    return math.log(reached / cost) if reached > 0 else math.nan
+
+
+def smooth_curve(costs: np.ndarray, losses: np.ndarray) -> Callable[[float], float]:
+    """The cost at which a monotone cubic in log-log reaches a loss that lies within the falling `losses`."""
     curve = interpolate.PchipInterpolator(np.log(costs), np.log(losses))
-    return float(np.exp(next(iter(curve.solve(np.log(loss), extrapolate=False)), np.nan)))
+    return lambda loss: float(np.exp(next(iter(curve.solve(np.log(loss), extrapolate=False)), np.nan)))
+
+
+def cost_on_smooth_curve(costs: np.ndarray, losses: np.ndarray, loss: float) -> float:
+    return smooth_curve(costs, losses)(loss)
 
 
 def with_uncertain_costs(found: Multiplier, cost: float, ends: np.ndarray, margins: Sequence[float]) -> Multiplier:
@@ -89,9 +98,9 @@ def with_uncertain_costs(found: Multiplier, cost: float, ends: np.ndarray, margi
         return found
     position = np.log(found.multiplier * cost / ends[0]) / np.log(ends[1] / ends[0])
     timing = np.linalg.norm(np.multiply(margins, [1, 1 - position, position]))
-    with np.errstate(over="ignore"):
-        factor = float(np.exp(np.hypot(np.log(found.high / found.multiplier), timing)))
-    return found._replace(low=found.multiplier / factor, high=found.multiplier * factor)
+    with np.errstate(over="ignore", divide="ignore"):
+        down, up = np.exp(np.hypot(np.log(np.array([found.low, found.high]) / found.multiplier), timing)).tolist()
+    return found._replace(low=found.multiplier / down, high=found.multiplier * up)
 
 
 class _Reading:
@@ -138,10 +147,4 @@ class _Reading:
         return special.stdtrit(freedom, quantile) * np.sqrt(freedom * np.var(list(map(self._log_multiplier, left_out))))
 
     def _log_multiplier(self, samples: list[np.ndarray]) -> float:
-        (c0, c1), (own, first, second) = self._costs, (sample.mean() for sample in samples)
-        if first <= second:
-            return np.nan
-        if self._interpolation == "log":
-            return np.log(c0 / self._compute) + np.log(c1 / c0) * np.log(own / first) / np.log(second / first)
-        reached = c0 + (c1 - c0) * (own - first) / (second - first)
-        return np.log(reached / self._compute) if reached > 0 else np.nan
+        return log_multiplier([self._compute, *self._costs], [s.mean() for s in samples], self._interpolation)

@@ -1,6 +1,7 @@
 """Choosing the best of the runs that one optimizer made at one size and budget, and judging that choice."""
 
 import math
+import re
 from collections import defaultdict
 from collections.abc import Sequence
 from statistics import fmean
@@ -15,6 +16,11 @@ _Trials = dict[tuple[Any, ...], list[Record]]  # by the learning rate and the ot
 
 # The `stage` of a run in a sweep with `tune`: part of a search, or its winner on a fresh seed.
 SEARCH, FINAL, SEARCH_LR_ALONE, FINAL_LR_ALONE = "search", "final", "search-lr-alone", "final-lr-alone"
+# Settings that leave the cost of a step as it is.
+_FREE = re.compile(
+    r"(^|[._])(lr|kappa|omega|decay|wd|horizon_ratio|clipsnr|alpha_scale|delta|eps|convention|beta[12s]|momentum|warmup"
+    r"|schedule|cooldown|lr_scales)([._]|$)"
+)
 
 
 def best_of(runs: list[Record], tuned: Sequence[str] = ()) -> Record:
@@ -23,6 +29,8 @@ def best_of(runs: list[Record], tuned: Sequence[str] = ()) -> Record:
     - `losses`, `seed_labels` (None without them), their mean `val_loss`, and the counts `seeds` and `failed`.
     - `hours`, their mean, and `hours_margin`, the half-width of its 95% interval in ln(hours), or 0 without repeats.
       `timed_on` has the runs' hours by their `hardware`, in lower case.
+    - `paces`, the hardware and the hours a token of each run that shares the winner's `costly_settings`.
+    - `tuning_runs`, `profiles` with the best loss at each value of each searched setting, and `token_spread`.
     - `trials`, the settings that gave a loss, and `searched`, the names of those that varied.
     - `by_rate`, the loss at each learning rate with the winner's other settings, and its length `rates`.
     - `edges`, the settings whose best value is the lowest or the highest tried, and `at_edge` for the lr.
@@ -49,6 +57,17 @@ def best_of(runs: list[Record], tuned: Sequence[str] = ()) -> Record:
     if "hours" in point:
         timed = [run for run in _finished(measured) if _value(run, "hours") is not None]
         point |= mean_time([(_value(run, "hardware"), run["hours"]) for run in timed])
+        costly = [name for name in tuned if not _FREE.search(name)]
+        point["costly_settings"] = own = tuple(_value(point, name) for name in costly)
+        alike = [run for run in _finished(runs) if tuple(_value(run, name) for name in costly) == own]
+        point["paces"] = [
+            ((_value(run, "hardware") or "").casefold() or None, run["hours"] / run["tokens"])
+            for run in alike
+            if _value(run, "hours") is not None
+        ]
+    if len(budgets := {run["tokens"] for run in _finished(measured)}) > 1:  # so that the cost fits the mean loss
+        point["tokens"] = fmean(run["tokens"] for run in _finished(measured))
+    budgets |= {run["tokens"] for run in runs}
     tried = {name: {key[axis] for key in [*trials, best]} for axis, name in enumerate(names)}
     by_rate = dict(sorted((key[0], loss) for key, loss in scores.items() if key[1:] == best[1:] and key[0]))
     edges = [name for name, value in zip(names, best, strict=True) if _is_at_edge(value, tried[name])]
@@ -56,6 +75,9 @@ def best_of(runs: list[Record], tuned: Sequence[str] = ()) -> Record:
     return point | {
         "trials": sum(bool(_finished(runs)) for runs in trials.values()),
         "searched": tuple(name for name in names if len(tried[name]) > 1),
+        "tuning_runs": sum(map(len, trials.values())) - (0 if final else len(measured) - 1) if len(trials) > 1 else 0,
+        "profiles": {name: _profile(scores, axis) for axis, name in enumerate(names) if len(tried[name]) > 1},
+        "token_spread": max(budgets) / min(budgets) - 1,
         "by_rate": by_rate,
         "rates": len(by_rate),
         "edges": tuple(edges),
@@ -63,6 +85,14 @@ def best_of(runs: list[Record], tuned: Sequence[str] = ()) -> Record:
         "hole": hole,
         "hole_is_best": hole_is_best,
     }
+
+
+def _profile(scores: dict[tuple[Any, ...], float], axis: int) -> dict[Any, float]:
+    best: dict[Any, float] = {}
+    for key, loss in scores.items():
+        if key[axis] is not None:
+            best[key[axis]] = min(loss, best.get(key[axis], math.inf))
+    return best
 
 
 def _value(run: Record, name: str) -> Any:

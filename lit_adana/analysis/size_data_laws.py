@@ -1,7 +1,7 @@
 """Laws in both the size N and the tokens D: of the loss, and of the best learning rate."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,8 @@ _STARTS, _DRAWS = 6, 100
 _BOUNDS = (np.array([-20, -20, 0, -20, 0]), np.array([20, 20, 3, 20, 3]))
 _LEAST_SPREAD = 0.1  # of ln D around its line in ln N; on that line, N and D cannot be told apart
 
+_MOST_UNSTABLE, _FAR_ABOVE, _IN_SPREADS = 0.15, 0.03, 8  # a share of the points; in ln L; in typical errors
+
 Interval = tuple[float, float]
 
 
@@ -27,6 +29,7 @@ class SizeDataLaw:
     intervals: dict[str, Interval]  # 95%
     residual: float  # the root mean square of ln(fitted/measured)
     held_out_error: float  # the same, with each size left out in turn
+    unstable: tuple[int, ...] = ()  # the indices of the points that lie far above the law, and were left out
 
     def __call__(self, size: Any, tokens: Any) -> Any:
         v = self.values
@@ -49,10 +52,13 @@ def _varies_both(sizes: np.ndarray, tokens: np.ndarray, levels: int) -> bool:
     return bool(np.std(y - np.polyval(np.polyfit(x, y, 1), x)) > _LEAST_SPREAD)
 
 
-def fit_size_data_law(sizes: np.ndarray, tokens: np.ndarray, losses: np.ndarray, seed: int = 0) -> SizeDataLaw | None:
+def fit_size_data_law(
+    sizes: np.ndarray, tokens: np.ndarray, losses: np.ndarray, seed: int = 0, *, leave_out: bool = True
+) -> SizeDataLaw | None:
     """By a Huber loss on ln L from a grid of starts (Hoffmann et al., arXiv:2203.15556), with a bootstrap over points.
 
-    None under seven points, three sizes and three token counts, or if the tokens follow from the size.
+    None under seven points, three sizes and three token counts, or if the tokens follow from the size. With
+    `leave_out`, a few points that lie far above the law of the others do not count.
     """
     count = len(losses)
     if count < 7 or not _varies_both(sizes, tokens, 3):
@@ -61,6 +67,10 @@ def fit_size_data_law(sizes: np.ndarray, tokens: np.ndarray, losses: np.ndarray,
     problem = _HuberProblem(np.log(sizes) - centre[0], np.log(tokens) - centre[1], np.log(losses))
     fitted, costs = problem.solve(problem.starts(), np.ones((_STARTS, count)))
     best = fitted[np.argmin(costs)]
+    if leave_out and (unstable := _unstable(problem, best, seed)).any():
+        others = fit_size_data_law(sizes[~unstable], tokens[~unstable], losses[~unstable], seed, leave_out=False)
+        if others:
+            return replace(others, unstable=tuple(np.flatnonzero(unstable).tolist()))
 
     # Random weights, where a resampling of few points would often lose a whole size.
     draws = np.random.default_rng(seed).exponential(size=(_DRAWS, count))
@@ -77,6 +87,23 @@ def fit_size_data_law(sizes: np.ndarray, tokens: np.ndarray, losses: np.ndarray,
     values, intervals = _named(("E", "A", "alpha", "B", "beta"), uncentred(best), margins, logarithms=("A", "B"))
     intervals["E"] = (max(intervals["E"][0], 0.0), intervals["E"][1])
     return SizeDataLaw(values, intervals, rms(problem.errors(best[None])[0]), rms(held_out))
+
+
+def _unstable(problem: "_HuberProblem", best: np.ndarray, seed: int) -> np.ndarray:
+    """By trimmed least errors. A Huber loss alone is bent by spikes in a corner, where one term can follow them."""
+    count = len(problem.log_loss)
+    if count < 12:
+        return np.zeros(count, bool)
+    most, errors = max(int(_MOST_UNSTABLE * count), 1), problem.errors(best[None])[0][0]
+    if np.abs(errors).max() < _FAR_ABOVE / 3:
+        return np.zeros(count, bool)
+    x, y = problem.log_size, problem.log_tokens
+    suspicions = [errors, x, -x, y, -y, x + y, -x - y, x - y, y - x, *np.random.default_rng(seed).random((6, count))]
+    kept = np.argsort(np.argsort(suspicions, axis=1), axis=1) >= most
+    trials = -problem.errors(problem.solve(np.tile(best, (len(kept), 1)), kept.astype(float))[0])[0]
+    above = trials[np.argmin(np.sort(np.abs(trials), axis=1)[:, : count - most].sum(axis=1))]
+    unstable = above > max(_FAR_ABOVE, _IN_SPREADS * np.median(np.abs(above)))
+    return unstable if unstable.sum() <= most else np.zeros(count, bool)
 
 
 def fit_rate_size_data_law(sizes: np.ndarray, tokens: np.ndarray, rates: np.ndarray) -> RateSizeDataLaw | None:

@@ -3,9 +3,10 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable
-from statistics import fmean, stdev
+from statistics import fmean
 from typing import Any
 
+import numpy as np
 from scipy import special
 
 HoursByHardware = dict[str, list[float]]
@@ -20,7 +21,7 @@ def mean_time(timed_runs: list[tuple[str | None, float]]) -> dict[str, Any]:
         if hardware:
             timed_on[hardware.casefold()].append(value)
     mean = fmean(hours) if hours else math.nan
-    return {"hours": mean, "hours_margin": _relative_margin(hours), "timed_on": dict(timed_on)}
+    return {"hours": mean, "hours_margin": relative_margin(hours), "timed_on": dict(timed_on)}
 
 
 def shared_hardware(points: Iterable[HoursByHardware]) -> str | None:
@@ -33,7 +34,10 @@ def shared_hardware(points: Iterable[HoursByHardware]) -> str | None:
     return max(shared, key=lambda name: sum(len(point[name]) for point in timed))
 
 
-def _relative_margin(values: list[float]) -> float:
+def relative_margin(values: list[float], *, of_median: bool = False) -> float:
+    """The half-width of the 95% interval of their mean or median, in its logarithm."""
     if len(values) < 2 or min(values) <= 0:
         return 0.0
-    return special.stdtrit(len(values) - 1, 0.975) * stdev(values) / fmean(values) / math.sqrt(len(values))
+    loss_of_precision = math.sqrt(math.pi / 2) if of_median and len(values) > 3 else 1.0  # with fewer, t is wide enough
+    spread = loss_of_precision * float(np.std(values, ddof=1)) / fmean(values)
+    return special.stdtrit(len(values) - 1, 0.975) * spread / math.sqrt(len(values))

@@ -25,6 +25,7 @@ def run(arguments: list[str]) -> int:
     add("--run_names", metavar="PATTERN", help="How runs' names spell their settings, as in '{optimizer}-{params}'.")
     add("--allow_untuned", action="store_true", help="Compare tuned optimizers with a baseline that has one setting.")
     add("--encoding", help="The code page of a file that is not Unicode, such as cp1252.")
+    add("--store", help="The folder of the runs, for their training curves, if it has moved since the sweep.")
     options = vars(parser.parse_args(arguments))
     out = options.pop("out")
     options |= {name: _pairs(f"--{name}", options[name]) for name in ("columns", "assume")}

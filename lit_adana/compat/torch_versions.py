@@ -23,7 +23,7 @@ def compile_apart(function: Any, options: dict[str, Any]) -> Callable[..., None]
         current: Any = config
         for part in name.split("."):
             current = getattr(current, part, NotImplemented)
-        return current is None or type(current) is type(value)
+        return type(current) is type(value) or (current is None and hasattr(config, "get_type"))  # which allows None
 
     # The compiler counts recompilations by code object.
     code = function.__code__.replace(co_name=f"{function.__name__}_{next(_compiled)}")

@@ -10,6 +10,7 @@ import pandas as pd
 
 from lit_adana.errors import InputError
 from lit_adana.reports.judging import summary
+from lit_adana.reports.judging.appendix import find_store
 from lit_adana.reports.judging.findings import Findings, analyse
 from lit_adana.reports.reading.table import read_table
 
@@ -21,6 +22,12 @@ class Verdict:
     _findings: Findings
     notes: list[str]  # on what was left out in reading
     _source: str
+    _store: Path | None
+
+    @property
+    def answer(self) -> str | None:
+        """The page's first sentence, or None if the table allows no multiplier."""
+        return summary.headline(self._findings)
 
     @property
     def multipliers(self) -> pd.DataFrame:
@@ -40,14 +47,16 @@ class Verdict:
         """Write the page and its files into the folder `out`. Returns the page."""
         from lit_adana.reports.drawing.page import write_report  # which loads matplotlib
 
-        write_report(self._findings, self.notes, self._source, Path(out))
+        write_report(self._findings, self.notes, self._source, Path(out), self._store)
         return Path(out) / "index.html"
 
     def __str__(self) -> str:
         return "\n".join(summary.terminal_lines(self._findings))
 
     def __repr__(self) -> str:
-        return "\n".join([str(self), *(f"Warning: {warning}" for warning in self.warnings)])
+        return "\n".join(
+            [*filter(None, [self.answer]), str(self), *(f"Warning: {warning}" for warning in self.warnings)]
+        )
 
 
 def judge(
@@ -62,6 +71,7 @@ def judge(
     run_names: str | None = None,
     allow_untuned: bool = False,
     encoding: str | None = None,
+    store: str | Path | None = None,
 ) -> Verdict:
     """The verdict on a CSV, a sweep's folder or a DataFrame. The keywords are the flags of `report`."""
     columns, assume = columns or {}, {name: str(value) for name, value in (assume or {}).items()}
@@ -78,4 +88,7 @@ def judge(
         else:
             path = Path(results).expanduser()
         table, notes = read_table(path, columns, encoding, **reading)
-    return Verdict(analyse(table, baseline, compute, interpolation, allow_untuned=allow_untuned), notes, path.name)
+    folders = Path(store) if store else find_store(path)
+    return Verdict(
+        analyse(table, baseline, compute, interpolation, allow_untuned=allow_untuned), notes, path.name, folders
+    )

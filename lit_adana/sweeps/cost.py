@@ -1,9 +1,13 @@
 """What a sweep will cost, before anything is trained."""
 
 import sys
+from collections import defaultdict
+from collections.abc import Iterator
 from typing import Any
 
+from lit_adana.storage import to_json
 from lit_adana.sweeps.ladders import ladders
+from lit_adana.sweeps.precision import further_budgets
 from lit_adana.sweeps.rates import fixed_rates
 from lit_adana.sweeps.space import tuning_space
 from lit_adana.sweeps.spec import Sweep
@@ -15,31 +19,58 @@ from lit_adana.sweeps.tuning import LEAST_LR_ALONE_RUNS, LR_ALONE_RUNS
 def dry_run(sweep: Sweep) -> list[dict[str, Any]]:
     """For each point, how its lr is chosen, and the fewest and the most runs and petaflop-hours. Needs no data."""
     trials, lines = trials_of(sweep, with_data=False), []
-    for ladder in ladders(trials, trials.all()):
+    trials.check_precision(points := trials.all())
+    for ladder in ladders(trials, points):
         searches = 0
         for seeds in ladder:
-            rates, counts = _tuned(sweep, trials, seeds, searches) if sweep.tune else _untuned(sweep, seeds)
+            lines.append(_line(trials, seeds, searches))
             searches += sweep.is_searched(seeds[0].heads)
-            pfh = seeds[0].size.pfh or 0.0
-            lines.append({"point": seeds[0].label, "lr": rates, "runs": counts, "pfh": [pfh * n for n in counts]})
+    for seeds in _further_points(trials, points) if sweep.precision else []:
+        line = _line(trials, seeds, max(range(1, len(points) + 9), key=sweep.tuning_runs), is_further=True)
+        lines.append(
+            line | {"point": f"{line['point']}, if needed"} | {key: [0, line[key][1]] for key in ("runs", "pfh")}
+        )
     for warning in trials.warnings:
         print(f"Warning: {warning}", file=sys.stderr)
     return lines
 
 
-def _untuned(sweep: Sweep, seeds: list[Trial]) -> tuple[str, list[int]]:
+def _line(trials: Trials, seeds: list[Trial], earlier_searches: int, *, is_further: bool = False) -> dict[str, Any]:
+    sweep, pfh = trials.sweep, seeds[0].size.pfh or 0.0
+    is_searched = is_further or sweep.is_searched(seeds[0].heads)
+    rates, counts = (
+        _tuned(trials, seeds, earlier_searches, is_searched) if sweep.tune else _untuned(sweep, seeds, is_searched)
+    )
+    counts[1] += max(sweep.precision.max_seeds - len(seeds), 0) if sweep.precision else 0
+    return {"point": seeds[0].label, "lr": rates, "runs": counts, "pfh": [pfh * count for count in counts]}
+
+
+def _further_points(trials: Trials, points: list[Trial]) -> Iterator[list[Trial]]:
+    """The budgets that `precision` may add to the baseline's, at each size."""
+    precision: Any = trials.sweep.precision
+    curves: dict[str, list[Trial]] = defaultdict(list)
+    for trial in (trial for trial in points if trial.optimizer == precision.baseline):
+        curves[to_json({k: v for k, v in trial.point.items() if k not in ("seed", *trials.budget_axes)})].append(trial)
+    for curve in curves.values():
+        for end, factor in ((max, 2.0), (min, 0.5)):
+            for further in further_budgets(trials, end(curve, key=lambda trial: trial.size.tokens), factor):
+                yield [further] * len({trial.seed for trial in points})
+
+
+def _untuned(sweep: Sweep, seeds: list[Trial], is_searched: bool) -> tuple[str, list[int]]:
     if sweep.lr != "search":
         runs = fixed_rates(sweep, seeds[0])
         return ", ".join(f"{run.lr:g}" for run in runs), [len(runs) * len(seeds)] * 2
-    if sweep.is_searched(seeds[0].heads):
+    if is_searched:
         return "search", [count + len(seeds) - 1 for count in (sweep.runs_at_least(), sweep.lr_search_runs)]
     return "law of the smaller sizes", [len(seeds)] * 2
 
 
-def _tuned(sweep: Sweep, trials: Trials, seeds: list[Trial], earlier_searches: int) -> tuple[str, list[int]]:
+def _tuned(trials: Trials, seeds: list[Trial], earlier_searches: int, is_searched: bool) -> tuple[str, list[int]]:
     """The runs of lr alone are often those of the full search too, which the fewest allows for."""
+    sweep = trials.sweep
     lr_alone = sweep.searches_lr_alone_too
-    if not sweep.is_searched(seeds[0].heads):
+    if not is_searched:
         return "law of the smaller sizes, with their settings", [len(seeds), len(seeds) * (1 + lr_alone)]
     if not earlier_searches:
         tuning_space(trials, seeds[0])  # which checks the candidates

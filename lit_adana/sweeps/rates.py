@@ -17,13 +17,14 @@ def fixed_rates(sweep: Sweep, trial: Trial) -> list[Trial]:
     return [trial] if isinstance(sweep.lr, str) else [trial.at(float(lr)) for lr in dict.fromkeys(listed(sweep.lr))]
 
 
-def climb(sweep: Sweep, runner: Runner, ladder: Ladder) -> None:
+def climb(sweep: Sweep, runner: Runner, ladder: Ladder, start: float | None = None) -> None:
     """Search each size in turn, from the optimum of the one before."""
-    start, searched, pending = sweep.search.start, {}, []
+    is_further = start is not None  # a single point, for which no law can be fitted
+    start, searched, pending = start or sweep.search.start, {}, []
     for first, *others in ladder:
         if sweep.lr != "search":
             pending += [runner.start(trial) for seed in (first, *others) for trial in fixed_rates(sweep, seed)]
-        elif sweep.is_searched(first.heads):
+        elif sweep.is_searched(first.heads) or is_further:
             try:
                 found = runner.carry_out(partial(search, start=start, max_runs=sweep.lr_search_runs), first.at)
             except CrashedError:

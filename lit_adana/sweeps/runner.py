@@ -76,6 +76,10 @@ class Runner:
             future = self.pool.submit(self._execute, trial)
         return future
 
+    def is_new(self, trial: Trial) -> bool:
+        """Whether this sweep's table lacks it so far."""
+        return (self._as_stored(trial).folder.name, trial.stage or "") not in self.table.rows
+
     def _as_stored(self, trial: Trial) -> Trial:
         """Earlier releases named a run without its code. It is taken to be today's, and a later edit is noticed."""
         if not trial.code or trial.folder.exists() or self.table.known(trial):

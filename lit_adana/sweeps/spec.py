@@ -66,6 +66,21 @@ class Range:
 
 
 @dataclass(frozen=True)
+class Precision:
+    within: Any = 0.1  # the half-width of every 95% interval, as a share or as text such as "10%"
+    max_seeds: int = 12  # at any one size and budget
+    max_lengthening: float = 4.0  # the baseline's longest run may grow by this factor
+    baseline: str = "adamw"
+
+    def __post_init__(self) -> None:
+        if percent := re.fullmatch(r"±?\s*(\d+(?:\.\d+)?)\s*%", str(self.within)):
+            object.__setattr__(self, "within", float(percent[1]) / 100)
+        check_range("precision.within", self.within, "(0, 1)")
+        check_count("precision.max_seeds", self.max_seeds, least=2)
+        check_range("precision.max_lengthening", self.max_lengthening, "[1, 1024]")
+
+
+@dataclass(frozen=True)
 class Sweep:
     out: str
     axes: Any  # {name: values}, or a list of these
@@ -78,6 +93,7 @@ class Sweep:
     workers: int | None = None
     devices: dict[int, int] | int = field(default_factory=dict)  # on each node; or {heads: devices from that size on}
     slurm: dict[str, Any] | None = None  # submitit's parameters
+    precision: Precision | None = None
     command: str | list[Any] | None = None  # a program to run in place of `fit`
     read: dict[str, str] = field(default_factory=dict)  # {name: the pattern of that number in the program's output}
     timeout: float | None = None  # the seconds after which the program is ended
@@ -242,7 +258,7 @@ def _settings(path: Path, scale: str | None, seen: tuple[Path, ...]) -> dict[str
 
 def _merged(old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
     merged = old | new
-    for key in ("set", "search", "tune", "slurm", "read"):
+    for key in ("set", "search", "tune", "slurm", "read", "precision"):
         if isinstance(old.get(key), dict) and isinstance(new.get(key), dict):
             merged[key] = old[key] | new[key]
     if "axes" in old and "axes" in new and all(isinstance(a, dict) for a in listed(old["axes"]) + listed(new["axes"])):
@@ -255,6 +271,9 @@ def make_sweep(settings: dict[str, Any]) -> Sweep:
     if "axes" not in settings:
         raise InputError("A sweep needs `axes`, as in `axes: {optimizer: [adamw, adana], heads: [4, 6]}`.")
     settings["search"] = _section(Search, settings.get("search", {}))
+    if "precision" in settings:
+        wanted = settings["precision"]
+        settings["precision"] = _section(Precision, wanted if isinstance(wanted, dict) else {"within": wanted})
     return _section(Sweep, settings)
 
 

@@ -21,6 +21,7 @@ class Table:
     def __init__(self, folder: Path, reuse: Path | None) -> None:
         self.path, self._lock = folder / RESULTS, threading.Lock()
         self.rows: dict[tuple[str, str], dict[str, Any]] = {}
+        self.trials: dict[tuple[str, str], Trial] = {}  # like the rows, by their folder's name and their stage
         earlier = _read(reuse) if reuse else []
         self._known = {row["run"]: row for row in earlier if row["status"] == "diverged" or row["val_loss"] is not None}
         # The table may be the only copy of these runs, so they stay in it until the sweep is through.
@@ -42,7 +43,8 @@ class Table:
 
     def add(self, trial: Trial, outcome: Outcome) -> None:
         with self._lock:
-            self.rows[trial.folder.name, trial.stage or ""] = trial.row(outcome)
+            key = trial.folder.name, trial.stage or ""
+            self.rows[key], self.trials[key] = trial.row(outcome), trial
             self._write(self._waiting)
 
     def close(self) -> None:
@@ -52,12 +54,15 @@ class Table:
             write_csv(aside, [*(_read(aside) if aside.exists() else []), *others])
             self._write({})
 
-    def _write(self, waiting: dict[tuple[str, str], dict[str, Any]]) -> None:
+    def in_order(self) -> list[dict[str, Any]]:
         def place(row: dict[str, Any]) -> list[Any]:
             return [(0, v) if isinstance(v := row.get(name), int | float) else (1, str(v)) for name in _ORDER]
 
+        return sorted(self.rows.values(), key=place)
+
+    def _write(self, waiting: dict[tuple[str, str], dict[str, Any]]) -> None:
         rest = [row for key, row in waiting.items() if key not in self.rows]
-        write_csv(self.path, sorted(self.rows.values(), key=place) + rest)
+        write_csv(self.path, self.in_order() + rest)
 
 
 def _read(table: Path) -> list[dict[str, Any]]:

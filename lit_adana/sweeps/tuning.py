@@ -1,6 +1,7 @@
 """A sweep's `tune`: the same number of runs for each optimizer, and then its winner again on fresh seeds."""
 
 import math
+from collections.abc import Iterable
 from functools import partial
 from typing import NamedTuple
 
@@ -35,8 +36,19 @@ class TunedLadder:
         self._winners: dict[str, list[_Winner]] = {FINAL: [], FINAL_LR_ALONE: []}
 
     def climb(self, runner: Runner) -> None:
+        self._tune(runner, zip(self.ladder, self._spaces, strict=True))
+
+    def __contains__(self, trial: Trial) -> bool:
+        return any(seeds[0].label == trial.label for seeds in self.ladder)
+
+    def add(self, runner: Runner, seeds: list[Trial]) -> None:
+        """Tune and run one further point."""
+        self.ladder.append(seeds)
+        self._tune(runner, [(seeds, tuning_space(self.trials, seeds[0]))])
+
+    def _tune(self, runner: Runner, points: Iterable[tuple[list[Trial], dict[str, Coordinate] | None]]) -> None:
         pending = []
-        for seeds, space in zip(self.ladder, self._spaces, strict=True):
+        for seeds, space in points:
             try:
                 winners = self._winners_at(runner, seeds[0], space)
             except CrashedError:

@@ -36,7 +36,7 @@ def _family_with(character: str) -> str | None:
 def _texts(figure: Figure) -> list[Text]:
     """Those that can hold users' words. Looking for all would build every tick."""
     texts = [*figure.texts, *(text for legend in figure.legends for text in legend.get_texts())]
-    return texts + [text for axes in figure.axes for text in (axes.title, axes.yaxis.label)]
+    return texts + [text for axes in figure.axes for text in (axes.title, axes.xaxis.label, axes.yaxis.label)]
 
 
 def needs_other_fonts(figure: Figure) -> bool:

@@ -9,11 +9,10 @@ from typing import Any
 import jinja2
 import pandas as pd
 
-from lit_adana.reports.drawing import fonts, plots, style
-from lit_adana.reports.judging import summary
+from lit_adana.reports.drawing import fonts, plots, style, tables
+from lit_adana.reports.judging import appendix, summary
 from lit_adana.reports.judging.findings import Findings, by_numbers
 from lit_adana.reports.judging.laws import on_ladders
-from lit_adana.reports.judging.tuning import span
 from lit_adana.storage import write_atomically, write_csv, write_json
 
 _MOST_PANELS = 12  # of one kind of plot
@@ -22,23 +21,41 @@ _MOST_ROWS = 2000
 Panel = tuple[str, Callable[[Any], None]]  # its title, and what draws it
 
 
-def write_report(findings: Findings, notes: list[str], source: str, out: Path) -> None:
+def write_report(findings: Findings, notes: list[str], source: str, out: Path, store: Path | None = None) -> None:
+    """`store` has the runs' folders, if they are at hand."""
     (out / "figures").mkdir(parents=True, exist_ok=True)
     fits = summary.fits(findings) | {"skipped": findings.skipped + notes}
     write_csv(out / "multipliers.csv", summary.multiplier_rows(findings))
     write_json(out / "fits.json", "fits", fits)
     write_json(out / "lr_laws.json", "law", {"laws": fits["lr_laws"]})
+    methods, losses, curves = (
+        appendix.methods(findings),
+        appendix.sensitivity(findings),
+        appendix.curves(findings, store),
+    )
+    multipliers = appendix.multiplier_table(findings)
+    printed = [("How each optimizer was tuned. A point is one size at one token budget.", methods)]
+    printed += [(f"Multipliers over {findings.baseline}. A star marks an extrapolated one.", multipliers)] * bool(
+        multipliers
+    )
+    write_atomically(out / "methods.md", tables.as_markdown(printed))
+    write_atomically(out / "methods.tex", tables.as_latex(printed))
+    for name, rows in (("sensitivity", losses), ("curves", curves)):
+        write_csv(out / f"{name}.csv", rows) if rows else (out / f"{name}.csv").unlink(missing_ok=True)
+    figures = [*_figures(findings), *_work_shown(findings, pd.DataFrame(losses), pd.DataFrame(curves))]
     templates = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "."), autoescape=True, trim_blocks=True)
     templates.filters["number"] = lambda value, spec: "–" if pd.isna(value) else format(value, spec)
-    templates.filters["span"] = span
+    templates.filters["settling"] = summary.what_would_settle
     points = summary.in_page_order(findings.points.sort_values(["series", "cost"]).to_dict("records"))
     page = templates.get_template("page.html").render(
         findings=findings,
         fits=fits,
+        headline=summary.headline(findings),
+        methods=methods[:_MOST_ROWS],
         answers=summary.answers(findings),
         token_answers=summary.answers(findings, "token_"),
         points=points[:_MOST_ROWS],
-        figures=[_saved(out / "figures", *figure) for figure in _figures(findings) if figure[2]],
+        figures=[_saved(out / "figures", *figure) for figure in figures if figure[2]],
         notes=notes,
         source=source,
     )
@@ -81,6 +98,30 @@ def _figures(findings: Findings) -> Iterator[tuple[str, str, list[Panel]]]:
     yield "lr-laws", f"Learning-rate laws. {plots.bands(findings)}", panels(plots.rate_laws, contexts)
     curved = findings.sensitivity.dropna(subset="curvature")["context"] if contexts else []
     yield "curvature", "How sharply the loss rises around the best learning rate.", panels(plots.curvature, curved)
+
+
+def _work_shown(
+    findings: Findings, losses: pd.DataFrame, curves: pd.DataFrame
+) -> Iterator[tuple[str, str, list[Panel]]]:
+    def panel(draw: Callable[..., None], rows: pd.DataFrame, tokens: float) -> Panel:
+        first = rows.iloc[0]
+        title = ", ".join(
+            filter(None, [first["recipe"], f"{first['total_params']:,.0f} parameters, {tokens:,.0f} tokens"])
+        )
+        return title, lambda axes: draw(axes, findings, rows)
+
+    by_setting: dict[bool, list[Panel]] = {True: [], False: []}
+    for (_, setting), rows in losses.dropna(subset="val_loss").groupby(["recipe", "setting"]) if len(losses) else []:
+        counts = rows.groupby(["total_params", "tokens"]).size()
+        size, tokens = counts[::-1].idxmax()  # where most values were tried, and of those the largest
+        own = rows[(rows["total_params"] == size) & (rows["tokens"] == tokens)]
+        by_setting[setting == "lr"].append(panel(plots.sensitivity, own, tokens))
+    where = "Each is the best over the other settings, where most values were tried. A flat line is forgiving."
+    yield "loss-by-lr", f"The loss at each learning rate. {where}", by_setting[True]
+    yield "loss-by-setting", f"The loss at each value of the other tuned settings. {where}", by_setting[False]
+    places = curves.groupby(["recipe", "total_params", "horizon"]) if len(curves) else []
+    caption = "The training curves of the winning settings, on their first seed."
+    yield "curves", caption, [panel(plots.curves, rows, horizon) for (_, _, horizon), rows in places]
 
 
 def _draw(draw: Callable[..., None], findings: Findings, key: str, options: tuple[Any, ...], axes: Any) -> None:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.colors import to_hex
+from matplotlib.ticker import EngFormatter
 from matplotlib.transforms import ScaledTranslation
 
 from lit_adana.analysis.runs import groups
@@ -185,3 +186,33 @@ def curvature(axes: Any, findings: Findings, context: str) -> None:
         axes.update_datalim([(size, 0) for size in points["non_embedding_params"]])  # a size may have no parabola
     axes.set(xscale="log", xlabel=SIZE, ylabel="curvature ζ (nats per ln² of the lr)")
     short_counts(axes.xaxis)
+
+
+def lines(axes: Any, findings: Findings, rows: pd.DataFrame, across: str, loss: str) -> None:
+    """A line for each series. Values far above the others leave the axes, so that the differences stay visible."""
+    styles = series_styles((row["series"], row["optimizer"]) for row in findings.rows)
+    is_number = rows[across].map(lambda value: isinstance(value, int | float)).all()
+    for (series,), own in groups(rows.sort_values("series"), ["series"]):
+        own = own.assign(x=own[across].astype(float) if is_number else own[across].map(str).map(literal)).sort_values(
+            "x"
+        )
+        axes.plot(own["x"], own[loss].astype(float), **styles[series] | ({"marker": ""} if len(own) > 30 else {}))
+    low, middle, high = rows[loss].astype(float).quantile([0, 0.7, 1])
+    if high > (top := low + 2.5 * (middle - low)) > low:
+        axes.set_ylim(low - 0.05 * (top - low), top)
+
+
+def sensitivity(axes: Any, findings: Findings, rows: pd.DataFrame) -> None:
+    lines(axes, findings, rows, "value", "val_loss")
+    values, setting = rows["value"].tolist(), rows["setting"].iloc[0]
+    if all(isinstance(value, int | float) and value > 0 for value in values) and max(values) >= 4 * min(values):
+        axes.set_xscale("log")
+    axes.set(xlabel="peak learning rate" if setting == "lr" else literal(setting), ylabel=LOSS)
+
+
+def curves(axes: Any, findings: Findings, rows: pd.DataFrame) -> None:
+    lines(axes, findings, rows, "tokens", "loss")
+    axes.set(
+        xlabel="tokens", ylabel=LOSS if rows["kind"].iloc[0] == "val" else "loss of a training batch (nats a token)"
+    )
+    axes.xaxis.set_major_formatter(EngFormatter(sep=""))

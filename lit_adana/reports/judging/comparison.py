@@ -1,21 +1,25 @@
 """Each point against the baseline: its multipliers, or the reason why no fair one exists."""
 
+import functools
 import math
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from lit_adana.analysis.budgets import SAME_TOKENS
+from lit_adana.analysis.intervals import pooled_multiplier, seeds_to_settle
 from lit_adana.analysis.multipliers import (
+    INTERPOLATIONS,
     Multiplier,
-    Sample,
-    cost_on_smooth_curve,
     falling,
     seeded_multiplier,
+    smooth_curve,
     with_uncertain_costs,
 )
+from lit_adana.analysis.noise import Sample
+from lit_adana.errors import check_choice
 from lit_adana.reports.judging.remarks import Point, Remarks
 
 _NONE = Multiplier(math.nan, math.nan, math.nan, False)
@@ -36,11 +40,14 @@ class Options(NamedTuple):
 class _Reading(NamedTuple):
     found: Multiplier = _NONE
     missing: str = ""  # why there is no number
-    if_smooth: float = math.nan  # the multiplier on a smooth curve, where that is much another
+    smooth: float = math.nan  # the multiplier on a smooth curve through the baseline's points
+    shares: Mapping[str, float] = {}  # of its variance, by a run of each point that it rests on
+    more_seeds: float = math.nan  # that would move its interval off 1
 
 
 def compared(points: list[Point], options: Options, remarks: Remarks) -> list[Point]:
     """The points, with `multiplier` along the sizes and `token_multiplier` along the budgets of one size."""
+    check_choice("interpolation", options.interpolation, INTERPOLATIONS)
     points = [point | {"baseline": options.baseline in (point["series"], point["optimizer"])} for point in points]
     ladders, recipes = defaultdict(list), defaultdict(list)
     for point in points:
@@ -64,11 +71,17 @@ def compared(points: list[Point], options: Options, remarks: Remarks) -> list[Po
             unfair = _unfair(point, siblings, options)
             along = _read(point, curve, "cost", options, unfair or _no_ladder(point, curve, siblings, ladders))
             tokens = _read(point, token_curve, "tokens", options, unfair)
-            clock = _read(point, token_curve, "hours", options, unfair)
+            clock = _read(point, token_curve, "typical_hours", options, unfair)
         row = point | along.found._asdict() | {"efficiency": along.found.multiplier - 1, "missing": along.missing}
         row |= {f"token_{name}": value for name, value in tokens.found._asdict().items()}
         row |= {f"time_{name}": value for name, value in clock.found._asdict().items()}
-        row |= {"time_missing": clock.missing, "if_smooth": along.if_smooth, "token_if_smooth": tokens.if_smooth}
+        for kind, reading in (("", along), ("token_", tokens)):
+            row |= {f"{kind}smooth_multiplier": reading.smooth, f"{kind}more_seeds": reading.more_seeds}
+            row[f"{kind}shares"] = reading.shares
+        row["time_missing"] = clock.missing
+        row["other_size"] = (
+            bool(token_curve) and abs(token_curve[0]["total_params"] / point["total_params"] - 1) > 0.005
+        )
         rows.append(row | {"token_missing": tokens.missing if len(token_curve) > 1 else ""})
     _remark(rows, recipes, remarks)
     return rows
@@ -136,22 +149,40 @@ def _read(point: Point, curve: list[Point], across: str, options: Options, missi
     if np.log(losses[upper - 1] / losses[upper]) < _FLAT * np.log(costs[upper] / costs[upper - 1]):
         return _Reading(missing="the baseline's loss hardly falls there, so any gap would read as a vast multiplier")
     three = [point, curve[upper - 1], curve[upper]]
-    by_the_clock = across == "hours" or (across == "cost" and point["cost_is_time"])
+    by_the_clock = across == "typical_hours" or (across == "cost" and point["cost_is_time"])
     if by_the_clock and not _timed_alike(three):
         return _Reading(missing=_OTHER_HARDWARE)
     own, *others = (Sample(each[across], each["losses"], each["seed_labels"]) for each in [point, *curve])
-    found = seeded_multiplier(own, others, options.interpolation)
+    shares: tuple[float, ...] = (0.0, 0.0, 0.0)
+    if any(each.get("checkpoint") is True for each in three):  # neighbours along one run are no further evidence
+        found = seeded_multiplier(own, others, options.interpolation)
+    else:
+        samples = [own, *others[upper - 1 : upper + 1]]
+        found, shares = pooled_multiplier(samples, [each["noise"] for each in three], options.interpolation)
+        reached = found.multiplier * point[across] * np.array([1 + 1e-6, 1 - 1e-6])
+        found = found._replace(extrapolated=bool(reached[0] < costs[0] or reached[1] > costs[-1]))
     if not costs[0] / _REACH <= found.multiplier * point[across] <= costs[-1] * _REACH:
         side = "lower" if point["val_loss"] < losses[-1] else "higher"
         return _Reading(missing=f"its loss is far {side} than any of the baseline's. Extend the baseline's runs")
+    smooth = math.nan
+    if len(curve) > 2 and losses[-1] <= point["val_loss"] <= losses[0] and options.interpolation == "log":
+        chord = np.exp(np.interp(-np.log(point["val_loss"]), -np.log(losses), np.log(costs)))
+        shift = _smooth_curve(tuple(costs), tuple(losses))(point["val_loss"]) / chord
+        if shift > 0:  # the interval reaches over both readings, or more seeds would only close in on the chord's error
+            smooth = found.multiplier * shift
+            found = found._replace(low=found.low * min(shift, 1), high=found.high * max(shift, 1))
     if by_the_clock:
         margins = [each["hours_margin"] for each in three]
+        if across == "typical_hours":  # the baseline's two points have one pace, and so one error
+            margins = [math.hypot(margins[0], max(margins[1:])), 0.0, 0.0]
         found = with_uncertain_costs(found, point[across], costs[upper - 1 : upper + 1], margins)
-    if across == "hours" or len(curve) < 3 or found.extrapolated or options.interpolation != "log":
-        return _Reading(found)
-    chord = np.exp(np.interp(-np.log(point["val_loss"]), -np.log(losses), np.log(costs)))
-    shift = cost_on_smooth_curve(costs, losses, point["val_loss"]) / chord
-    return _Reading(found, if_smooth=found.multiplier * shift if abs(math.log(shift)) > _BENT else math.nan)
+    by_run = {each.get("run", ""): share for each, share in zip(three, shares, strict=True)}
+    return _Reading(found, "", smooth, by_run, seeds_to_settle(found, min(each["seeds"] for each in three)))
+
+
+@functools.lru_cache(maxsize=1024)
+def _smooth_curve(costs: tuple[float, ...], losses: tuple[float, ...]) -> Callable[[float], float]:
+    return smooth_curve(np.array(costs), np.array(losses))
 
 
 def _timed_alike(points: list[Point]) -> bool:
@@ -169,13 +200,15 @@ def _remark(rows: list[Point], recipes: dict[str, list[Point]], remarks: Remarks
             kind = "token multiplier" if row["token_missing"] else "multiplier"
             remarks.warn_at(f"There is no {kind}, because {reason}", [row])
     for kind in ("", "token_"):
-        bent = [row | {"read": row[f"{kind}multiplier"], "smooth": row[f"{kind}if_smooth"]} for row in rivals]
+        bent = [row | {"read": row[f"{kind}multiplier"], "smooth": row[f"{kind}smooth_multiplier"]} for row in rivals]
         remarks.warn_at(
             "The baseline's curve bends between its points, so the multiplier depends on how they are joined. "
             f"Add runs of the baseline at {'budgets' if kind else 'sizes'} in between",
-            [row for row in bent if row["smooth"] > 0],
+            [row for row in bent if abs(math.log(row["smooth"] / row["read"])) > _BENT],
             " ({read:.2f}× by straight lines, {smooth:.2f}× by a smooth curve)",
         )
+    text = "Sizes that differ by a few percent were merged for the token multiplier, which favours the larger model"
+    remarks.warn_at(text, where(lambda row: row["other_size"] and row["token_multiplier"] > 0))
     unlike = where(lambda row: row["time_missing"] == _OTHER_HARDWARE)
     remarks.warn_at(f"There is no multiplier by the clock, because {_OTHER_HARDWARE}", unlike)
     remarks.warn_at(
@@ -194,7 +227,7 @@ def _remark(rows: list[Point], recipes: dict[str, list[Point]], remarks: Remarks
             if (b["total_params"], b["horizon"]) == (row["total_params"], row["horizon"])
         )
         other = next(same, {})
-        ratio = row.get("hours", math.nan) / other.get("hours", math.nan)
+        ratio = row.get("typical_hours", math.nan) / other.get("typical_hours", math.nan)
         if ratio > _DEARER and not row["cost_is_time"] and _timed_alike([row, other]):
             dearer.append(row | {"ratio": ratio})
     text = "These runs take longer than the baseline's, which FLOPs do not show; compare with --compute time too"

@@ -27,6 +27,7 @@ class Findings:
     formula: str
     interpolation: str
     points: pd.DataFrame  # each optimizer at each size and budget, with its multipliers
+    rows: list[Point]  # the same, cheapest first
     tuning: list[Tuning]
     loss_laws: dict[str, dict[str, LossLaw]]  # by context and form
     rate_laws: dict[laws.Key, RateLaw]
@@ -60,8 +61,7 @@ def analyse(
 
     The cost is by default Chinchilla's formula or, for a user's own network, the FLOPs that were counted on it.
     """
-    counted = "counted_flops" in table and table["counted_flops"].eq(True).any()
-    formula = formula or ("given" if counted else "chinchilla")
+    formula = formula or _usual_cost(table)
     remarks, options = Remarks(), Options(_find_baseline(table, baseline), interpolation, allow_untuned)
     rows = multipliers(table, options, formula, remarks)
     points = pd.DataFrame(rows)
@@ -73,6 +73,7 @@ def analyse(
         formula,
         interpolation,
         points,
+        rows,
         describe_tuning(rows),
         loss_laws,
         rate_laws.laws,
@@ -83,6 +84,15 @@ def analyse(
         remarks.warnings,
         remarks.skipped,
     )
+
+
+def compared_points(table: pd.DataFrame, baseline: str | None) -> list[Point]:
+    """The points of `analyse`, without its laws."""
+    return multipliers(table, Options(_find_baseline(table, baseline)), _usual_cost(table), Remarks())
+
+
+def _usual_cost(table: pd.DataFrame) -> str:
+    return "given" if "counted_flops" in table and table["counted_flops"].eq(True).any() else "chinchilla"
 
 
 def multipliers(table: pd.DataFrame, options: Options, formula: str, remarks: Remarks) -> list[Point]:

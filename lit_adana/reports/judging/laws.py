@@ -89,11 +89,12 @@ def _by_series(points: pd.DataFrame) -> Iterator[tuple[Key, np.ndarray, np.ndarr
 
 
 def size_data_laws(points: pd.DataFrame, remarks: Remarks) -> dict[Key, SizeDataLaw]:
-    """The Huber loss deals with outliers itself."""
     laws = {}
     for key, sizes, tokens, own in _by_series(points):
         if law := fit_size_data_law(sizes, tokens, own["val_loss"].to_numpy()):
             laws[key] = law
+            text = "Some runs lie far above L(N, D), as unstable ones do, and are left out of it"
+            remarks.warn_at(text, own.iloc[list(law.unstable)].to_dict("records"), " and {tokens:,.0f} tokens")
             if loose := [name for name in ("E", "alpha", "beta") if law.intervals[name][0] < law.values[name] / 2]:
                 text = "The data cannot identify some parameters of a loss law, so use it only to interpolate"
                 remarks.warn(text, f"{', '.join(loose)} of L(N, D) for {named(*key)}")
@@ -142,6 +143,6 @@ def flattened(laws: dict[Key, Any]) -> list[dict[str, Any]]:
         {"series": series, "context": recipe}
         | law.values
         | {f"{name}_interval": interval for name, interval in law.intervals.items()}
-        | {name: value for name, value in vars(law).items() if name not in ("values", "intervals")}
+        | {name: value for name, value in vars(law).items() if name not in ("values", "intervals", "unstable")}
         for (recipe, series), law in laws.items()
     ]

@@ -8,13 +8,14 @@ import pandas as pd
 from lit_adana.analysis import runs
 from lit_adana.analysis.budgets import ladder_budgets
 from lit_adana.analysis.compute import FORMULAS, petaflop_hours
-from lit_adana.analysis.timing import mean_time, shared_hardware
+from lit_adana.analysis.noise import Sample, pooled_noise
 from lit_adana.errors import InputError, check_choice
+from lit_adana.reports.judging.clock import with_typical_hours
 from lit_adana.reports.judging.remarks import Point, Remarks
 
 COSTS = (*FORMULAS, "given", "time")
 
-_AGREEMENT = 1.03
+_AGREEMENT, _SAME_BUDGET = 1.03, 0.005
 
 
 def formula_compute(table: pd.DataFrame, formula: str) -> pd.Series:
@@ -34,9 +35,9 @@ def formula_compute(table: pd.DataFrame, formula: str) -> pd.Series:
 def measured_points(table: pd.DataFrame, baseline: str, cost: str, remarks: Remarks) -> list[Point]:
     """Cheapest first. `cost` is what the multipliers compare. With several ladders, `context` names each."""
     check_choice("way to count compute", cost, COSTS)
-    points = _with_ladders(_timed_on_shared_hardware(runs.tuned_points(table), remarks), baseline)
+    points = _with_ladders(with_typical_hours(runs.tuned_points(table), remarks), baseline)
     points["pfh"] = formula_compute(points, cost if cost in FORMULAS else "chinchilla")
-    column = {"given": "given_pfh", "time": "hours"}.get(cost, "pfh")
+    column = {"given": "given_pfh", "time": "typical_hours"}.get(cost, "pfh")
     if column not in points or points[column].isna().all():
         needed = "hours, each run's training time" if cost == "time" else "flops or pfh"
         raise InputError(f"--compute {cost} needs the column {needed}. Map yours with --columns.")
@@ -51,7 +52,7 @@ def measured_points(table: pd.DataFrame, baseline: str, cost: str, remarks: Rema
     left_out = {
         "Every run failed, so there is no result": lambda point: point["seeds"] == 0,
         "The search has not measured its winner on fresh seeds yet, so there is no result": lambda p: p["unconfirmed"],
-        f"There is no value of {column.removeprefix('given_')}, so there is no result": lambda p: not p["cost"] > 0,
+        f"There is no value of {column.rpartition('_')[2]}, so there is no result": lambda p: not p["cost"] > 0,
     }
     for text, applies in left_out.items():
         remarks.warn_at(text, filter(applies, found))
@@ -59,17 +60,11 @@ def measured_points(table: pd.DataFrame, baseline: str, cost: str, remarks: Rema
     if not found:
         raise InputError(f"The table has no result to report. {' '.join(remarks.warnings)}")
     _mark_outliers(found)
+    _add_noise(found)
+    merged = [point for point in found if point["token_spread"] > _SAME_BUDGET]
+    text = "Runs whose budgets differ were merged, and their mean tokens count. A longer one may have won by its length"
+    remarks.warn_at(text, merged, " ({token_spread:.1%} apart)")
     return found
-
-
-def _timed_on_shared_hardware(points: pd.DataFrame, remarks: Remarks) -> pd.DataFrame:
-    """Seeds that were added on another machine count for the loss, and need not cost the table its times."""
-    hardware = shared_hardware(points.loc[~points["unconfirmed"], "timed_on"]) if "timed_on" in points else None
-    if hardware is None:
-        return points
-    remarks.warn("The runs were timed on several kinds of hardware, and only the times from this one count", hardware)
-    times = [mean_time([(hardware, hours) for hours in timed.get(hardware, [])]) for timed in points["timed_on"]]
-    return points.assign(**pd.DataFrame(times, points.index))
 
 
 def _with_ladders(points: pd.DataFrame, baseline: str) -> pd.DataFrame:
@@ -93,6 +88,16 @@ def _check_given_compute(points: pd.DataFrame, remarks: Remarks) -> None:
             "Pass --compute given to use it",
             f"it is {ratios.min():.3g} to {ratios.max():.3g} times the formula's",
         )
+
+
+def _add_noise(points: list[Point]) -> None:
+    recipes = defaultdict(list)
+    for point in points:
+        recipes[point["recipe"]].append(point)
+    for own in recipes.values():
+        samples = [Sample(point["pfh"], point["losses"], point["seed_labels"]) for point in own]
+        for point, noise in zip(own, pooled_noise(samples, [point["series"] for point in own]), strict=True):
+            point["noise"] = noise
 
 
 def _mark_outliers(points: list[Point]) -> None:

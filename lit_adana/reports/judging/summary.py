@@ -13,13 +13,15 @@ from lit_adana.reports.judging.remarks import Point, named
 
 _MEASURES = ["lr", "seeds", "pfh", "val_loss", "multiplier", "low", "high", "efficiency", "extrapolated", "outlier"]
 _MEASURES += ["token_multiplier", "token_low", "token_high", "token_extrapolated", "trials"]
+_LATER = ["smooth_multiplier", "token_smooth_multiplier", "more_seeds", "token_more_seeds", "typical_hours"]
+_HOPELESS_SEEDS = 100
 _TIMED = ["hours", "time_multiplier", "time_low", "time_high"]
 
 
 def multiplier_rows(findings: Findings) -> list[Point]:
     table = findings.points
     names = [*runs.context_columns(table), "heads", "optimizer", *runs.option_columns(table), *runs.SIZE, *_MEASURES]
-    names += _TIMED * ("hours" in table) + [name for name in table if name.startswith("lr_alone_")]
+    names += _TIMED * ("hours" in table) + [name for name in table if name.startswith("lr_alone_")] + _LATER
     return table[[name for name in names if name in table]].to_dict("records")
 
 
@@ -28,22 +30,55 @@ def in_page_order(rows: list[Point]) -> list[Point]:
 
 
 def answers(findings: Findings, kind: str = "") -> list[Point]:
-    """Each series of each context at its largest size that is not extrapolated, if it has one, best first.
+    """Each series of each context at its largest size that has a multiplier, best first.
 
     With `kind` "token_", the rows' `multiplier`, `low` and so on are those of the token multiplier.
     """
     table = findings.points
-    names = ("multiplier", "low", "high", "extrapolated")
+    names = ("multiplier", "low", "high", "extrapolated", "smooth_multiplier", "more_seeds")
     table = table.assign(**{name: table[kind + name] for name in names})
     table = table.assign(**{f"alone_{name}": table.get(f"lr_alone_{kind}{name}", float("nan")) for name in names})
     table = table[table["multiplier"].notna() & ~table["outlier"] & ~table["baseline"]]
     rows = []
     for _, points in runs.groups(table, ["context", "series"]):
-        inside = points[~points["extrapolated"]]
-        point = (inside if len(inside) else points).iloc[-1].to_dict()
+        point = points.sort_values(["total_params", "tokens"], kind="stable").iloc[-1].to_dict()
         span = {"least": points["multiplier"].min(), "most": points["multiplier"].max(), "sizes": len(points)}
         rows.append(point | span | {"saved": 1 - 1 / point["multiplier"]})
     return in_page_order(sorted(rows, key=lambda row: -row["multiplier"]))
+
+
+def what_would_settle(row: Point) -> str:
+    """For a row of `answers`. Nothing if its interval excludes 1."""
+    if pd.isna(row["low"]):
+        return "2 more seeds would give an interval"
+    if (more := row["more_seeds"]) > _HOPELESS_SEEDS:
+        return f"too close to 1 for {_HOPELESS_SEEDS} more seeds to settle"
+    return f"about {more:.0f} more seed{'s' * (more > 1)} on each side would settle it" if more > 0 else ""
+
+
+def headline(findings: Findings) -> str | None:
+    """One sentence, on the best rival at the largest size and budget that has a multiplier. None if there is none."""
+    what = "training time" if findings.formula == "time" else "compute"
+    rows: list[Point] = [row | {"what": f"as much {what}"} for row in answers(findings)]
+    rows = rows or [row | {"what": "as many tokens"} for row in answers(findings, "token_")]
+    if not rows:
+        return None
+    last = max(rows, key=lambda row: (row["total_params"], row["tokens"]))
+    there = [row for row in rows if (row["context"], row["total_params"]) == (last["context"], last["total_params"])]
+    best = max(there, key=lambda row: row["multiplier"])
+    doubts = [
+        "one seed, so no interval" if pd.isna(best["low"]) else f"95% interval {best['low']:.2f} to {best['high']:.2f}"
+    ]
+    doubts += ["extrapolated"] * bool(best["extrapolated"])
+    if best["low"] > 1 or best["high"] < 1:
+        verdict = f"{best['series']} is {'better' if best['low'] > 1 else 'worse'} than {findings.baseline}"
+    else:
+        verdict = f"These runs do not settle whether {best['series']} is better than {findings.baseline}"
+    return (
+        f"{verdict}: at {best['total_params']:,.0f} parameters and {best['tokens']:,.0f} tokens, "
+        f"{findings.baseline} needs {best['multiplier']:.2f} times {best['what']} to reach the same loss "
+        f"({'; '.join(doubts)})."
+    )
 
 
 def terminal_lines(findings: Findings) -> Iterator[str]:
@@ -53,9 +88,9 @@ def terminal_lines(findings: Findings) -> Iterator[str]:
             line = f"{named(row['context'], row['series'])}: {_with_interval(row, '', unit)} at {size}"
             if kind and row["time_multiplier"] > 0:
                 line += f"; by the clock {_with_interval(row, 'time_')}"
-            yield line + (
-                f"; with lr alone tuned {_with_interval(row, 'alone_')}" if row["alone_multiplier"] > 0 else ""
-            )
+            if row["alone_multiplier"] > 0:
+                line += f"; with lr alone tuned {_with_interval(row, 'alone_')}"
+            yield "; ".join(filter(None, [line, what_would_settle(row)]))
     if findings.baseline and not answers(findings) and not answers(findings, "token_"):
         yield f"This table allows no fair multiplier over {findings.baseline}. The warnings say what is missing."
     for (recipe, series), law in findings.size_data_laws.items():

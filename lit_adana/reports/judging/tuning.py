@@ -41,14 +41,14 @@ def describe_tuning(points: list[Point]) -> list[Tuning]:
         trials, seeds = ([point[name] for point in own] for name in ("trials", "seeds"))
         searched = list(dict.fromkeys(name for point in own for name in point["searched"]))
         counts = {name: sum(name in point["edges"] for point in own) for name in searched}
-        edges = [f"{_short(name)} ({count} of {len(own)})" for name, count in counts.items() if count]
+        edges = [f"{short(name)} ({count} of {len(own)})" for name, count in counts.items() if count]
         described.append(
-            Tuning(series, (min(trials), max(trials)), list(map(_short, searched)), edges, (min(seeds), max(seeds)))
+            Tuning(series, (min(trials), max(trials)), list(map(short, searched)), edges, (min(seeds), max(seeds)))
         )
     return described
 
 
-def _short(column: str) -> str:
+def short(column: str) -> str:
     return column.rpartition(".")[2]
 
 
@@ -62,7 +62,7 @@ def warn_of_tuning(points: list[Point], remarks: Remarks) -> None:
     }
     for text, mark in warnings.items():
         remarks.warn_at(text, (point for point in points if point[mark]))
-    others = [point | {"names": ", ".join(_short(n) for n in point["edges"] if n != "lr")} for point in points]
+    others = [point | {"names": ", ".join(short(n) for n in point["edges"] if n != "lr")} for point in points]
     remarks.warn_at(
         "A tuned setting is best at the edge of those tried", [p for p in others if p["names"]], " ({names})"
     )

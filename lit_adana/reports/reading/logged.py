@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
+from lit_adana.analysis.budgets import SAME_TOKENS
 from lit_adana.analysis.runs import SIZE
 from lit_adana.analysis.selection import Record
 from lit_adana.errors import InputError
@@ -15,7 +16,7 @@ _ALONG_A_RUN = ("step", "val_loss", "status", "tokens", "flops", "pfh", "hours",
 _BUDGETS = ("tokens", "tokens_per_param", "flops", "pfh", "steps")
 _X_AXES = ("step", "tokens", "flops", "pfh", "hours")
 _EXAMPLE = "'{optimizer}-{params}-{tokens}'"
-_STOPPED_EARLY = 0.95
+_STOPPED_EARLY, _MOST_CHECKPOINTS = 0.95, 100
 _NUMBER = r"\d+(?:\.\d+)?(?:e[-+]?\d+)?"
 
 
@@ -26,11 +27,19 @@ class Row(NamedTuple):
 
 
 def last_steps(rows: list[Row], notes: list[str]) -> list[Row]:
-    """One row for each run, as of the last step that has a loss."""
-    ends = [_end_of(run) for run in _runs(rows)]
-    if len(ends) == len(rows):
+    """One row for each run, as of the last step that has a loss; or at a constant learning rate, one a checkpoint."""
+    runs = _runs(rows)
+    if len(runs) == len(rows):
         return rows
-    notes.append(f"The table has a row for each logged step. The last one of each of its {len(ends)} runs was used.")
+    found = [(run, _checkpoints(run)) for run in runs]
+    ends, checkpoints = [_end_of(run) for run, own in found if not own], [row for _, own in found for row in own]
+    if ends:
+        notes.append(
+            f"The table has a row for each logged step. The last one of each of its {len(ends)} runs was used. "
+            "If their learning rate was constant, --assume schedule=constant makes each checkpoint a point."
+        )
+    if checkpoints:
+        notes.append(f"At a constant learning rate each checkpoint is a point, and {len(checkpoints)} were used.")
 
     # Where the tokens are the planned budget, only the step shows that a run did not get there.
     def plan(row: Row) -> tuple[str, ...]:
@@ -49,7 +58,31 @@ def last_steps(rows: list[Row], notes: list[str]) -> list[Row]:
             and row.values.get("step", 0) < _STOPPED_EARLY * furthest[plan(row)]
         ):
             row.values["status"] = "stopped early"
-    return ends
+    return ends + checkpoints
+
+
+def _checkpoints(rows: list[Row]) -> list[Row]:
+    """With no decay to come, a run that stopped at a checkpoint would have ended at its loss. Empty for any other."""
+    whole = _end_of(rows)
+    measured = sorted((row for row in rows if "val_loss" in row.values), key=lambda row: -row.values.get("step", 0))
+    measured = [row for row in measured if all(row.values.get(name, 1) > 0 for name in _X_AXES)]
+    budgets = [name for name in _BUDGETS if name in whole.values] or ["step"]
+    is_counted_along = all(len({row.values.get(name) for row in measured}) > 1 for name in budgets)
+    if whole.values.get("schedule") != "constant" or not is_counted_along:
+        return []
+    # Closer ones would be merged as repeats of one budget, and hundreds of them say no more than dozens.
+    span = measured[0].values.get(budgets[0], 1) / measured[-1].values.get(budgets[0], 1)
+    gap, kept = (
+        max(SAME_TOKENS, span ** (1 / _MOST_CHECKPOINTS) if len(measured) > _MOST_CHECKPOINTS else 1),
+        measured[:1],
+    )
+    for row in measured[1:]:
+        if row.values.get(budgets[0], math.inf) * gap < kept[-1].values.get(budgets[0], 0):
+            kept.append(row)
+    settings = {
+        name: value for name, value in whole.values.items() if name == "lr" or name not in (*_ALONG_A_RUN, *_BUDGETS)
+    }
+    return [row._replace(values=row.values | settings | {"checkpoint": True}) for row in kept]
 
 
 def _grouped(rows: Iterable[Row], names: Iterable[str]) -> list[list[Row]]:

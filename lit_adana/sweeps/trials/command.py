@@ -157,6 +157,11 @@ class CommandTrials(Trials):
     def size_axes(self, trials: list[Trial]) -> list[str]:
         return [name for name in self._columns if name not in (*self._varied, "optimizer", *_BUDGETS)]
 
+    def scaled_budget(self, trial: Any, factor: float) -> Settings:
+        scaled = {name: factor * trial.values[name] for name in _BUDGETS if name in trial.values}
+        scaled |= {name: max(round(scaled[name]), 1) for name in scaled.keys() & {"tokens", "steps"}}
+        return scaled if self._fields & scaled.keys() else {}
+
     def declared_type(self, trial: Trial, column: str) -> type | None:
         return None
 

@@ -66,6 +66,8 @@ class FitTrial(Trial):
     plan: Plan
     flags: tuple[str, ...]
     settings: dict[str, Any]
+    passes: float  # over the corpus, or 0 if that is not at hand
+    is_counted_in_steps: bool
 
     def at(self, lr: float, stage: str | None = None) -> Self:
         return replace(self, lr=lr, plan=replace(self.plan, lr=lr), settings=self.settings | {"lr": lr}, stage=stage)
@@ -162,6 +164,13 @@ class FitTrials(Trials):
         numbers = [c for c in self._columns if all(is_number(trial.point.get(c, 0)) for trial in trials)]
         return ["heads", *(c for c in numbers if c.startswith(NETWORK_ARGUMENT) and follows_the_size(c))]
 
+    def scaled_budget(self, trial: Any, factor: float) -> Settings:
+        if trial.passes <= 1 < factor * trial.passes:  # repeated data would handicap the baseline
+            return {}
+        if trial.is_counted_in_steps:
+            return {"trainer.max_steps": max(round(factor * trial.plan.steps), 1)}
+        return {"tokens_per_param": factor * trial.plan.recipe.tokens_per_param}
+
     def declared_type(self, trial: Trial, column: str) -> type | None:
         if column in BETAS or _option_of(column) == "lr_scales":
             return float
@@ -256,6 +265,8 @@ class FitTrials(Trials):
             plan=plan,
             flags=tuple(flags),
             settings=settings,
+            passes=setup.data.passes(plan.steps) if self._with_data else 0.0,
+            is_counted_in_steps=trainer.max_steps != -1,
         ).at(rounded(plan.lr))
 
 

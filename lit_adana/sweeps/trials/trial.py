@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Protocol, Self
 
 from lit_adana import source_code
 from lit_adana.analysis.divergence import is_hopeless
+from lit_adana.errors import InputError, check_choice
 from lit_adana.storage import to_json
 from lit_adana.sweeps.names import Settings
 from lit_adana.sweeps.spec import Sweep
@@ -128,6 +129,24 @@ class Trials(ABC):
     @abstractmethod
     def declared_type(self, trial: Trial, column: str) -> type | None:
         """int for a count and float for any number, if the setting's owner says which it is."""
+
+    @abstractmethod
+    def scaled_budget(self, trial: Trial, factor: float) -> Settings:
+        """The settings that make it `factor` times as long, or none if that cannot be done fairly."""
+
+    def lengthened(self, trial: Trial, factor: float) -> Trial | None:
+        """A further point of the sweep, with the sweep's own values of the tuned settings."""
+        if not (changes := self.scaled_budget(trial, factor)):
+            return None
+        own = {name: value for name, value in trial.chosen.items() if name not in self.sweep.tuned}
+        return replace(self.trial(own | changes), point=trial.point | changes)
+
+    def check_precision(self, trials: list[Trial]) -> None:
+        optimizers = dict.fromkeys(trial.optimizer for trial in trials)
+        if self.sweep.precision:
+            check_choice("precision.baseline", self.sweep.precision.baseline, optimizers)
+            if self.varied(trials[0], {"seed": 1}).folder == self.varied(trials[0], {"seed": 0}).folder:
+                raise InputError("`precision` adds seeds, so the command must pass on {seed}.")
 
     def varied(self, trial: Trial, changes: Settings) -> Trial:
         """The same point of the sweep, with other values of the tuned settings, of the seed or of the budget."""

@@ -1,0 +1,87 @@
+"""A multiplier and its interval, from noise that is pooled over neighbouring points."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from lit_adana.analysis.multipliers import Multiplier, log_multiplier
+from lit_adana.analysis.noise import Noise, Sample
+
+_POOL_WEIGHT = 4  # the pool counts as this many seeds, against a comparison's own
+
+
+class Pooled(NamedTuple):
+    found: Multiplier
+    shares: tuple[float, ...] = (0.0, 0.0, 0.0)  # of its variance, by the run and the baseline's two points
+
+
+def pooled_multiplier(
+    three: Sequence[Sample], noises: Sequence[Noise | None], interpolation: str = "log", level: float = 0.95
+) -> Pooled:
+    """For a run, and the two points of the baseline between or beyond which it is read.
+
+    Every seed counts. Where they differ between the points, the luck of the shared ones is taken out by generalised
+    least squares. `extrapolated` is relative to these two points.
+    """
+    known = [noise for noise in noises if noise]
+    costs, are_paired = [sample.compute for sample in three], len({frozenset(s.seeds or [id(s)]) for s in three}) == 1
+    losses = np.concatenate([sample.losses for sample in three])
+    point = np.repeat(np.arange(3), [len(sample.losses) for sample in three])
+    design, same_seed = np.eye(3)[point], _same_seed(three)
+    estimator = design.T / design.sum(axis=0)[:, None]
+    typical = max(known, key=lambda noise: noise.luck, default=Noise(0.0, 1.0))
+    own = np.array([(noise or typical).own for noise in noises])
+    if not are_paired and typical.is_luck_evident:
+        weighted = np.linalg.solve(np.diag(own[point] / typical.luck + 1e-9) + same_seed, design).T
+        estimator = np.linalg.solve(weighted @ design, weighted)
+    means = estimator @ losses
+    centre, is_outside = log_multiplier(costs, means, interpolation), not means[2] <= means[0] <= means[1]
+    if len(known) < 3 or math.isnan(centre):
+        return Pooled(Multiplier(math.exp(min(centre, 700)), math.nan, math.nan, is_outside))
+
+    slopes = np.array([log_multiplier(costs, means + step, interpolation) - centre for step in 1e-7 * np.eye(3)]) / 1e-7
+    weights = slopes @ estimator  # of each run's loss in ln(multiplier)
+    parts = np.bincount(point, weights**2) * own
+    luck = max(float(weights @ same_seed @ weights), 0.0) * typical.luck
+    if not any(sample.seeds for sample in three[1:]):  # without labels, the baseline's two points may share their luck
+        luck += 2 * math.sqrt(parts[1] * parts[2]) * (slopes[1] * slopes[2] > 0)
+    variance = pooled = float(parts.sum() + luck)
+    if (seen := _variance_by_seed(three, slopes)) is not None:  # what the pool cannot know can only widen it
+        variance = max(variance, (_POOL_WEIGHT * variance + seen[0] * seen[1]) / (_POOL_WEIGHT + seen[1]))
+    # The three pools overlap, so their errors are taken to go together.
+    doubt = sum(part / noise.freedom for part, noise in zip(parts, known, strict=True)) + luck / typical.luck_freedom
+    freedom = pooled / doubt if doubt else known[0].freedom
+    half_width = special.stdtrit(freedom, (1 + level) / 2) * math.sqrt(variance)
+    with np.errstate(over="ignore"):
+        value, low, high = np.exp([centre, centre - half_width, centre + half_width]).tolist()
+    return Pooled(Multiplier(value, low, high, is_outside), tuple((parts / (parts.sum() or 1)).tolist()))
+
+
+def _same_seed(samples: Sequence[Sample]) -> np.ndarray:
+    labels = [seed for sample in samples for seed in sample.seeds or [object() for _ in sample.losses]]
+    number = {seed: index for index, seed in enumerate(labels)}
+    numbers = np.array([number[seed] for seed in labels])
+    return (numbers[:, None] == numbers).astype(float)
+
+
+def _variance_by_seed(three: Sequence[Sample], slopes: np.ndarray) -> tuple[float, int] | None:
+    """That of ln(multiplier) as the shared seeds alone show it, and its degrees of freedom."""
+    by_seed = [dict(zip(sample.seeds or (), sample.losses, strict=False)) for sample in three]
+    shared = [seed for seed in by_seed[0] if seed in by_seed[1] and seed in by_seed[2]]
+    if len(shared) < 2:
+        return None
+    readings = np.array([[losses[seed] for losses in by_seed] for seed in shared]) @ slopes
+    runs = slopes**2 @ np.ones(3) / (slopes**2 @ [1 / len(sample.losses) for sample in three])
+    return float(readings.var(ddof=1) / runs), len(shared) - 1
+
+
+def seeds_to_settle(found: Multiplier, seeds: int) -> float:
+    """How many more seeds on each side would move the interval off 1, if the estimate held. 0 if it is off already."""
+    if not found.low <= 1 <= found.high:
+        return math.nan if math.isnan(found.low) else 0
+    gap, half_width = abs(math.log(found.multiplier)), math.log(found.high / found.low) / 2 if found.low else math.inf
+    needed = seeds * (half_width / gap) ** 2 if gap > 1e-9 else math.inf
+    return max(math.ceil(needed) - seeds, 1) if needed < 1e6 else math.inf
