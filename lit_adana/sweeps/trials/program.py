@@ -103,7 +103,7 @@ def _hardware() -> str:
             return f"{len(visible.split(',') if visible else names)} x {' or '.join(sorted(set(names)))}"
     described = Path("/proc/cpuinfo").read_text(errors="replace") if Path("/proc/cpuinfo").exists() else ""
     fields = dict(re.findall(r"^(model name|cpu family|model)\s*: (.+)$", described, re.MULTILINE))
-    name = " ".join(fields.values()) or platform.machine()
+    name = ", ".join(f"{key.split()[-1]} {value}" for key, value in fields.items()) or platform.machine()
     return f"cpu ({name}, threads: {os.environ.get('OMP_NUM_THREADS', 'all')})"
 
 
