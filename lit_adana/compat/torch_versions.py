@@ -5,10 +5,11 @@ import itertools
 import platform
 import re
 import types
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import torch
 
@@ -29,6 +30,27 @@ def compile_apart(function: Any, options: dict[str, Any]) -> Callable[..., None]
     code = function.__code__.replace(co_name=f"{function.__name__}_{next(_compiled)}")
     own = types.FunctionType(code, function.__globals__, code.co_name, closure=function.__closure__)
     return torch.compile(own, dynamic=True, options={k: v for k, v in options.items() if is_known(k, v)})
+
+
+@contextmanager
+def twice_the_vector_width() -> Iterator[None]:
+    """For compiling a CPU kernel with 16-bit and 32-bit tensors, so that each 16-bit access fills a whole register.
+
+    The compiler has no option for it, and its half-filled accesses double such a kernel's time.
+    """
+    from torch._inductor.codegen import cpp
+
+    chooser = getattr(cpp, "TilingSelect", None)
+    if (select := getattr(chooser, "select_tiling", None)) is None:
+        yield
+        return
+
+    def doubled(*args: Any) -> Any:
+        widths, *rest = select(*args)
+        return [2 * width for width in widths], *rest
+
+    with mock.patch.object(chooser, "select_tiling", doubled):
+        yield
 
 
 def eagerly() -> AbstractContextManager[Any]:

@@ -3,11 +3,12 @@
 import functools
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 
 import torch
 from torch import Tensor
 
-from lit_adana.compat.torch_versions import compile_apart
+from lit_adana.compat.torch_versions import compile_apart, twice_the_vector_width
 from lit_adana.optim.rules import Coefficients, Rule, apply
 
 Kernel = Callable[[Tensor, Tensor, list[Tensor], Tensor], None]
@@ -86,7 +87,8 @@ def _kernel(
         kernel = compile_apart(update, _OPTIONS)
         # Compile on scratch tensors, so that a failure cannot leave real parameters half updated.
         state = [scratch(dtype) for _ in range(len(rule.state_names) + (param_dtype != dtype))]
-        kernel(scratch(param_dtype), scratch(grad_dtype), state, scratch(dtype, len(Coefficients._fields)))
+        with twice_the_vector_width() if param_dtype.itemsize == 2 else nullcontext():
+            kernel(scratch(param_dtype), scratch(grad_dtype), state, scratch(dtype, len(Coefficients._fields)))
     except Exception as error:  # a missing or broken toolchain surfaces as many types
         _failed_devices.add(device.type)
         cause = str(error).strip().partition("\n")[0]
