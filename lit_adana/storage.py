@@ -75,6 +75,11 @@ def to_json(content: Any, indent: int | None = 2) -> str:
     return json.dumps(plain(content), indent=indent, allow_nan=False, default=str)
 
 
+def as_json(content: Any) -> Any:
+    """As it would come back from a file."""
+    return json.loads(to_json(content))
+
+
 def write_json(path: Path, kind: str, content: dict[str, Any]) -> None:
     write_atomically(path, to_json(stamped(kind, content)) + "\n")
 

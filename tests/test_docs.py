@@ -12,17 +12,17 @@ from pathlib import Path
 
 import pytest
 import torch
-from support import ROOT, TESTS
+from support import ROOT, TESTS, result
 
 from lit_adana.cli import main
 from lit_adana.data.preparing.tokenizers import load_tokenizer
 from lit_adana.optim import ADana
 from lit_adana.text import parse_yaml
 
-# test_recipes.py runs own-loop.md.
+OWN_TESTS = ("own-loop.md", "going-on.md")  # test_recipes.py runs the first
 PAGES = [
     *sorted(ROOT.glob("*.md")),
-    *sorted(page for page in (ROOT / "docs").glob("*.md") if page.name != "own-loop.md"),
+    *sorted(page for page in (ROOT / "docs").glob("*.md") if page.name not in OWN_TESTS),
 ]
 SMALL = "--model.heads=2 --model.head_dim=4 --data.seq_len=16 --data.batch_size=2 --data.val_tokens=64"
 SMALL += " --trainer.max_steps=3 --trainer.accelerator=cpu --trainer.devices=1 --model.compile=false"
@@ -115,7 +115,7 @@ def test_the_page_runs(page, workplace):
                 assert not torch.equal(model.weight, before)
 
 
-@pytest.mark.parametrize("page", [*PAGES, ROOT / "docs/own-loop.md"], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*PAGES, *(ROOT / "docs" / name for name in OWN_TESTS)], ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
         target = page.parent / file if file else page
@@ -123,6 +123,30 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+def test_the_recipes_for_going_on(workplace, corpus):
+    """With a hundredth of the steps, and a small GPT-2 for the published one."""
+    import transformers
+
+    config = transformers.GPT2Config(vocab_size=320, n_positions=16, n_embd=8, n_layer=1, n_head=2)
+    transformers.GPT2LMHeadModel(config).save_pretrained("distilbert/distilgpt2")
+    small = [flag for flag in SMALL.split() if "max_steps" not in flag]
+    for line in re.findall(r"^python -m lit_adana (.*)", (ROOT / "docs/going-on.md").read_text(), re.MULTILINE):
+        line = re.sub(r"(?<=steps )(\d+)00\b", r"\1", re.sub(r"step-(\d+)00\b", r"step-00\1", line))
+        extra = [*small, f"--data.path={corpus}", "--trainer.max_steps=8"] if "quickstart" in line else []
+        extra += ["--data.batch_size=2", "--trainer.precision=32-true"] if "init_from" in line else []
+        assert main([*shlex.split(line), *extra]) == 0, line
+    found = {path.name: result(path) for path in Path("runs").iterdir() if path.name != "sweeps"}
+    assert {name: (each.get("branched_at"), each["steps"]) for name, each in found.items()} == {
+        "parent": (None, 8),
+        "longer": (6, 16),
+        "calmer": (4, 8),
+        "shorter": (4, 5),
+        "switched": (2, 8),
+        "continued": (None, 10),
+    }
+    assert transformers.AutoModelForCausalLM.from_pretrained("exported").config.n_embd == 8
 
 
 def test_the_plain_version_of_adana_is_the_real_one():

@@ -16,7 +16,10 @@ def run(arguments: list[str]) -> int:
         "or a preset: fineweb, fineweb-10bt, python-stdlib, torch-source.",
     )
     parser.add_argument("--out", required=True, help="The folder to write.")
-    parser.add_function_arguments(prepare, skip={"source", "out"})
+    parser.add_function_arguments(prepare, skip={"source", "out", "append"})
+    parser.add_argument(
+        "--append", action="store_true", help="Add to the corpus in --out: new sources, or more tokens."
+    )
     options = parser.parse_args(arguments).as_dict()
     manifest = prepare(**options)
     gc.collect()  # a Parquet stream that is still alive at exit hangs the interpreter

@@ -6,7 +6,6 @@ import torch
 
 from lit_adana.errors import check_range
 from lit_adana.planning.memory import Placement, first_that_fits, memory_per_device, usable, workloads
-from lit_adana.planning.recipe import make_plan
 from lit_adana.storage import to_json
 from lit_adana.training import run
 from lit_adana.training.configuration import Configuration, devices_per_node, fit_command
@@ -28,7 +27,7 @@ def validate(arguments: list[str]) -> int:
 def plan(arguments: list[str]) -> int:
     setup = Configuration("plan", [argument for argument in arguments if argument != "--json"])
     options = setup.config.trainer
-    planned = make_plan(setup.recipe, setup.data, options.max_steps)
+    planned = setup.plan(in_run_dir=bool(setup.config.branch_from or setup.recipe.init_from))
     per_node = devices_per_node(options.devices)
     devices = per_node * options.num_nodes
     place, fixed = _placement(setup, per_node, devices)

@@ -17,11 +17,11 @@ from lit_adana.models.loss import IGNORED
 
 
 class _Steps(Dataset):
-    def __init__(self, sequences: Sequences, batch_size: int, share: range, seed: int) -> None:
-        self.sequences, self.batch_size, self.share, self.seed = sequences, batch_size, share, seed
+    def __init__(self, sequences: Sequences, batch_size: int, share: range, seed: int, offset: int) -> None:
+        self.sequences, self.batch_size, self.share, self.seed, self.offset = sequences, batch_size, share, seed, offset
 
     def __getitem__(self, step: int) -> Tensor:
-        first = step * self.batch_size
+        first = self.offset + step * self.batch_size
         positions = range(first + self.share.start, first + self.share.stop)
         return torch.from_numpy(self.sequences.draw(positions, f"train/{self.seed}"))
 
@@ -67,6 +67,7 @@ class TokenData(LightningDataModule):
         val_tokens: Validate on at most this many tokens. They are the same for every seed.
         num_workers: Loader processes for each device. They help only on slow storage.
         seed: Decides the order.
+        id_bits: The width of the ids in files without a header, if it cannot be told: 8, 16, 32 or 64.
     """
 
     def __init__(
@@ -78,6 +79,7 @@ class TokenData(LightningDataModule):
         val_tokens: int = 4_194_304,
         num_workers: int = 0,
         seed: int = 0,
+        id_bits: int | None = None,
     ) -> None:
         super().__init__()
         for name, value in {"seq_len": seq_len, "batch_size": batch_size, "val_tokens": val_tokens}.items():
@@ -92,12 +94,25 @@ class TokenData(LightningDataModule):
             micro_batch_size,
         )
         self.val_tokens, self.num_workers, self.seed = val_tokens, num_workers, seed
+        if id_bits not in (None, 8, 16, 32, 64):
+            raise InputError(f"data.id_bits must be 8, 16, 32 or 64, not {id_bits!r}.")
+        self.id_bits = id_bits
+        self.start = 0, 0  # the step at which a branch begins, and the sequences that its parents have drawn
 
     @cached_property
     def corpus(self) -> Corpus:
         if self.path is None:
             raise InputError("data.path is not set. Give a folder made by `python -m lit_adana prepare`.")
-        return open_corpus(self.path)
+        return open_corpus(self.path, self.id_bits)
+
+    def keep_to(self, fingerprint: str) -> None:
+        """Leave out what has been added to the corpus since it had this fingerprint."""
+        if fingerprint in self.corpus.earlier:
+            self.corpus = self.corpus.as_it_was(fingerprint)
+            vars(self).pop("train_sequences", None)
+
+    def _position(self, step: int) -> int:
+        return self.start[1] + (step - self.start[0]) * self.batch_size
 
     @cached_property
     def train_sequences(self) -> Sequences:
@@ -112,7 +127,7 @@ class TokenData(LightningDataModule):
 
     def passes(self, steps: int) -> float:
         """How many times this many steps go through the training data."""
-        return steps * self.batch_size / len(self.train_sequences)
+        return self._position(steps) / len(self.train_sequences)
 
     def validation_set(self, rows: int, rank: int = 0, world_size: int = 1) -> _Validation:
         length = min(self.seq_len, max(shard.tokens for shard in self.corpus.val) - 1)
@@ -145,7 +160,7 @@ class TokenData(LightningDataModule):
         trainer: Any = self.trainer
         share = self.batch_size // trainer.world_size
         rows = range(trainer.global_rank * share, (trainer.global_rank + 1) * share)
-        steps = _Steps(self.train_sequences, self.batch_size, rows, self.seed)
+        steps = _Steps(self.train_sequences, self.batch_size, rows, self.seed, self._position(0))
         return self._loader(steps, range(trainer.global_step, trainer.max_steps))
 
     def val_dataloader(self) -> DataLoader | Prefetched:
@@ -177,10 +192,13 @@ class TokenData(LightningDataModule):
 
     def check_ids(self, batch: Tensor, model_rows: int) -> None:
         """On a GPU, an id past the embedding would be a device fault with no cause given."""
-        limit = self.corpus.vocab_size if self.corpus.tokenizer else model_rows
+        limit = self.corpus.vocab_size if self.corpus.knows_vocabulary else model_rows
         ids = batch.numpy()
-        if len(outside := ids[(ids >= limit) | ((ids < 0) & (ids != IGNORED))]):
+        ids = ids[(ids != IGNORED).any(axis=1)]  # without the rows that pad a validation batch
+        if len(outside := ids[(ids >= limit) | (ids < 0)]):
+            shards = (*self.corpus.train, *self.corpus.val)
+            file = next((shard.path for shard in shards if shard.holds(outside.max())), self.corpus.folder)
             raise InputError(
-                f"{self.corpus.folder} holds the token id {outside.max()}, outside the vocabulary of {limit}. "
+                f"{file} holds the token id {outside.max()}, outside the vocabulary of {limit}. "
                 "Set model.vocab_size to that of its tokenizer or, if a shard is damaged, prepare it again."
             )

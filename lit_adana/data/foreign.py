@@ -1,7 +1,13 @@
-"""Token files that say little about themselves: Megatron's, and nanoGPT's without a header."""
+"""Token files of other tools: Megatron's, NumPy's, litdata's, and bare ids as nanoGPT and Dolma write them."""
 
+import json
+import math
+import pickletools
 import struct
+from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +15,7 @@ from lit_adana.errors import InputError
 
 _MEGATRON_HEADER = struct.Struct("<9sQBQQ")  # magic, version, type of the ids, sequences, documents
 _MEGATRON_TYPES = {1: "u1", 2: "i1", 3: "<i2", 4: "<i4", 5: "<i8", 8: "<u2"}
+ASK_WIDTH = "say how many bits each has with data.id_bits"
 _LARGEST_HIGH_HALF = 15  # no vocabulary has over 2^20 ids
 
 
@@ -31,16 +38,95 @@ def sampled_bytes(path: Path) -> np.ndarray:
     return np.concatenate([np.fromfile(path, "u1", min(8192, size), offset=start) for start in starts])
 
 
-def bare_dtype(path: Path) -> np.dtype:
+def is_npy(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(6) == b"\x93NUMPY"
+
+
+def npy_layout(path: Path) -> tuple[np.dtype, int, int]:
+    """The type of the ids, their offset and their count. Rows follow each other, as one stream."""
+    try:
+        array = np.load(path, mmap_mode="r", allow_pickle=False)
+    except ValueError as error:
+        raise InputError(f"{path} is cut short, or holds objects in place of token ids ({error}).") from None
+    if array.dtype.kind not in "iu" or array.ndim not in (1, 2) or not array.flags.c_contiguous:
+        raise InputError(
+            f"{path} holds {array.dtype} of shape {array.shape}{', by columns' * (not array.flags.c_contiguous)}. "
+            "Token ids must be integers, flat or a row after a row."
+        )
+    return array.dtype, array.offset, math.prod(array.shape)
+
+
+def is_litdata(folder: Path) -> bool:
+    return bool(_litdata_index(folder))
+
+
+def _litdata_index(folder: Path) -> dict[str, Any]:
+    file = folder / "index.json"
+    return _read_index(file, file.stat().st_mtime_ns) if file.exists() else {}
+
+
+@lru_cache(maxsize=4)  # it is asked for once for each chunk
+def _read_index(file: Path, _: int) -> dict[str, Any]:
+    with suppress(ValueError, KeyError, TypeError):
+        index = json.loads(file.read_bytes())
+        return {"config": index["config"], "chunks": {chunk["filename"]: chunk for chunk in index["chunks"]}}
+    return {}
+
+
+def litdata_chunks(folder: Path) -> list[Path]:
+    return [folder / Path(name).name for name in _litdata_index(folder)["chunks"]]
+
+
+def litdata_layout(path: Path) -> tuple[np.dtype, int, int]:
+    """A chunk has a count of items, their offsets, and then their ids. `dim` in the index counts those."""
+    index = _litdata_index(path.parent)
+    chunk, formats = index["chunks"].get(path.name, {}), index["config"].get("data_format") or []
+    offset, count = 4 * (chunk.get("chunk_size", 0) + 2), chunk.get("dim")
+    size = (chunk.get("chunk_bytes", 0) - offset) / count if count else 0
+    is_plain = len(formats) == 1 and formats[0].startswith("no_header_") and not index["config"].get("compression")
+    if not is_plain or size not in (1, 2, 4, 8):
+        raise InputError(
+            f"{path} is a litdata chunk, but not of plain token ids, as item_loader=TokensLoader() writes them. "
+            "To convert it, read it with litdata.StreamingDataset, and np.save the ids as train.npy and val.npy."
+        )
+    return np.dtype(f"<u{size:.0f}" if size < 4 else f"<i{size:.0f}"), offset, count
+
+
+def nanogpt_vocabulary(path: Path) -> int:
+    """From meta.pkl, whose instructions are read as data and never run."""
+    with suppress(ValueError), path.open("rb") as file:
+        values = (
+            value for code, value, _ in pickletools.genops(file) if not code.name.endswith(("PUT", "MEMOIZE", "FRAME"))
+        )
+        for value in values:
+            if value == "vocab_size" and type(size := next(values)) is int and size > 0:
+                return size
+    raise InputError(f"{path} gives no vocab_size as a plain number. Correct or remove it.")
+
+
+def bare_dtype(path: Path, id_bits: int | None = None) -> np.dtype:
     """The width of the ids in a file without a header. In wider ids, the upper halves are all but zero."""
+    if id_bits:
+        return np.dtype(f"<u{id_bits // 8}" if id_bits < 64 else "<i8")
     raw = sampled_bytes(path)
     halves, size = raw.view("<u2"), path.stat().st_size
     if raw[:6].tobytes() == b"\x93NUMPY" or raw[:4].tobytes() == b"PK\x03\x04":
         raise InputError(f"{path} was written by np.save or torch.save. Write the bare ids with ndarray.tofile.")
     is_text = ((raw >= 32) & (raw < 127)) | np.isin(raw, (9, 10, 13))
-    if len(np.unique(raw)) > 16 and is_text.mean() > 0.9:
-        raise InputError(f"{path} holds text or 8-bit ids, not 16- or 32-bit ones. For text, use `prepare`.")
+    # The two bytes of a 16-bit id differ in their spread, unless the vocabulary is all of 65,536.
+    even, odd = (np.bincount(raw[start::2], minlength=256) / max(len(raw) // 2, 1) for start in (0, 1))
+    are_alike = len(raw) > 2000 and np.abs(even - odd).sum() < 0.3 and even[0] < 0.4 and (even > 0).sum() < 200
+    if are_alike or (len(np.unique(raw)) > 16 and is_text.mean() > 0.9):
+        raise InputError(f"{path} seems to hold text or 8-bit ids. For text, use `prepare`. For ids, {ASK_WIDTH}.")
     low, high = halves[::2], halves[1::2]
+    if (
+        path.suffix.lower() == ".npy"
+        and low.any()
+        and high.max() <= _LARGEST_HIGH_HALF
+        and (len(low) < 16 or (high.any() and low.max() < 256))
+    ):
+        raise InputError(f"{path} could hold ids of 16 or of 32 bits. Please {ASK_WIDTH}.")
     if not low.any() or high.max() > _LARGEST_HIGH_HALF or (high.any() and low.max() < 256):
         return np.dtype("<u2")
     dtype = np.dtype("<i8" if not low[1::2].any() and len(low) > 16 else "<u4")

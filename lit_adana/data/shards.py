@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from lit_adana.data.foreign import bare_dtype, megatron_index
+from lit_adana.data.foreign import bare_dtype, is_litdata, is_npy, litdata_layout, megatron_index, npy_layout
 from lit_adana.errors import InputError
 from lit_adana.storage import sync
 
-HEADER_BYTES = 1024
+HEADER_BYTES, _SCANNED = 1024, 1 << 22
 _LAYOUTS: dict[tuple[int, int], np.dtype] = {(20240520, 1): np.dtype("<u2"), (20240801, 7): np.dtype("<u4")}
 
 
@@ -28,7 +28,7 @@ def checksum(path: Path) -> str:
 class Shard:
     """One file of ids. Megatron's have an index in place of the header, and nanoGPT's have neither."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, id_bits: int | None = None) -> None:
         self.path = path
         size = path.stat().st_size
         magic, version, count = np.fromfile(path, "<i4", 3).tolist() if size >= 12 else (0, 0, 0)
@@ -36,12 +36,16 @@ class Shard:
         if path.with_suffix(".idx").exists():
             self.dtype, self.lengths = megatron_index(path.with_suffix(".idx"))
             self.offset, self.tokens = 0, int(self.lengths.sum(dtype=np.int64))
+        elif path.suffix.lower() == ".npy" and is_npy(path):
+            self.dtype, self.offset, self.tokens = npy_layout(path)
+        elif is_litdata(path.parent):
+            self.dtype, self.offset, self.tokens = litdata_layout(path)
         elif (magic, version) in _LAYOUTS:
             self.dtype, self.offset, self.tokens = _LAYOUTS[magic, version], HEADER_BYTES, count
         elif magic in (known for known, _ in _LAYOUTS):
             raise InputError(f"{path} is a shard of version {version}, which this release cannot read.")
-        elif path.name.lower() in ("train.bin", "val.bin"):
-            self.dtype, self.offset = bare_dtype(path), 0
+        elif path.name.lower() in ("train.bin", "val.bin") or path.suffix.lower() == ".npy":
+            self.dtype, self.offset = bare_dtype(path, id_bits), 0
             self.tokens = -(-size // self.dtype.itemsize)
         else:
             raise InputError(
@@ -65,6 +69,11 @@ class Shard:
             return np.empty(0, self.dtype)
         return np.memmap(self.path, self.dtype, "r", self.offset, (self.tokens,))
 
+    def holds(self, token: int) -> bool:
+        return any(
+            token in self.read(start, min(_SCANNED, self.tokens - start)) for start in range(0, self.tokens, _SCANNED)
+        )
+
     def read(self, start: int, count: int) -> np.ndarray:
         with self.path.open("rb", buffering=0) as file:
             size = self.dtype.itemsize
@@ -74,13 +83,16 @@ class Shard:
 class ShardWriter:
     """Appends to the shards of one split. `lengths` are the tokens to keep of those that exist."""
 
-    def __init__(self, folder: Path, split: str, dtype: np.dtype, shard_tokens: int, lengths: list[int]) -> None:
+    def __init__(
+        self, folder: Path, split: str, dtype: np.dtype, shard_tokens: int, lengths: list[int], first: int = 0
+    ) -> None:
         self.folder, self.split, self.dtype, self.shard_tokens = folder, split, dtype, shard_tokens
+        self._first = first  # the number of its first shard
         self._file: Any = None
         self.cut_to(lengths)
 
     def path(self, index: int) -> Path:
-        return self.folder / f"{self.split}_{index:06d}.bin"
+        return self.folder / f"{self.split}_{self._first + index:06d}.bin"
 
     def cut_to(self, lengths: list[int]) -> None:
         self.close()

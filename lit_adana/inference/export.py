@@ -53,11 +53,14 @@ def _write(trained: Trained, folder: Path) -> None:
 
 def _model_card(content: dict[str, Any], origin: str) -> str:
     settings, step = content["settings"], content["global_step"]
-    tokens = step * settings["batch_size"] * settings["seq_len"]
+    branch = content.get("origin", {}).get("branch", {"step": 0, "tokens": 0})
+    tokens = branch["tokens"] + (step - branch["step"]) * settings["batch_size"] * settings["seq_len"]
     result = "This checkpoint was not validated."
     if content["val_loss"] is not None:
         bits = f", or {content['val_bits_per_byte']:.4f} bits per byte" if content.get("val_bits_per_byte") else ""
         result = f"Its validation loss is {content['val_loss']:.4f} nats a token{bits}."
+    seen = f"It has seen no context longer than {settings['seq_len']:,} tokens."
+    seen = "It began from another model's parameters, whose licence may apply." if "init_from" in settings else seen
     # As indented JSON, a user's names stay text in any Markdown viewer.
     recipe = "\n".join(f"    {line}" for line in json.dumps(settings, indent=2, sort_keys=True).splitlines())
     return f"""---
@@ -70,7 +73,7 @@ tags: [lit_adana]
 
 It has had {step:,} of its {settings["steps"]:,} optimizer steps, on {tokens:,} tokens. {result}
 It is a research model, with no tuning for instructions or safety.
-It has seen no context longer than {settings["seq_len"]:,} tokens.
+{seen}
 
 {origin}
 

@@ -63,4 +63,4 @@ def _tokenizer_of_corpus(run_dir: Path, fingerprint: str) -> str | None:
         corpus = open_corpus(path)
     except (ValueError, KeyError):  # the corpus has moved, which the rows may make up for
         return None
-    return corpus.tokenizer if corpus.fingerprint == fingerprint else None
+    return corpus.tokenizer if fingerprint in (corpus.fingerprint, *corpus.earlier) else None

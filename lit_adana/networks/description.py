@@ -116,6 +116,15 @@ class Network(ABC):
     def export(self, trained: Trained, folder: Path, token_ids: dict[str, int]) -> str:
         """Write the config and the parameters for transformers. Returns what the model card says of their class."""
 
+    @abstractmethod
+    def varied(self, seq_len: int, arguments: dict[str, Any]) -> "Network":
+        """The same at another length, and with these of its arguments changed."""
+
+    @property
+    def context(self) -> int | None:
+        """The longest sequence that it takes, if it says."""
+        return None
+
     def skeleton(self) -> nn.Module:
         """A model with the right names and shapes, and if possible no memory."""
         return self.build(Build())

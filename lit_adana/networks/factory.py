@@ -4,7 +4,7 @@ import inspect
 import pkgutil
 import re
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -63,6 +63,9 @@ class FactoryNetwork(OwnNetwork):
         if not isinstance(module, nn.Module):
             raise InputError(f"model.network: {self.name} returned a {type(module).__name__}, not a torch module.")
         return Adapter(module, {})
+
+    def varied(self, seq_len: int, arguments: dict[str, Any]) -> "FactoryNetwork":
+        return replace(self, seq_len=seq_len, arguments=self.arguments | arguments)
 
     def stored(self) -> dict[str, Any]:
         return {"network": asdict(self)}

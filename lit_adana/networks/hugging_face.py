@@ -5,7 +5,7 @@ import hashlib
 import inspect
 import itertools
 import json
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
 from typing import Any, Self
@@ -38,15 +38,39 @@ class TransformersNetwork(OwnNetwork):
     def from_source(cls, name: str, fields: dict[str, Any], seq_len: int, trust_remote_code: bool) -> Self:
         read = _read_config(name)
         config = {k: v for k, v in read.items() if k not in _IRRELEVANT and not any(word in k for word in _KERNELS)}
-        network = cls(name, fields, seq_len, config, trust_remote_code)
-        text_config = network._configuration().get_text_config()
-        for key in _CONTEXTS:
-            if 0 < (context := getattr(text_config, key, None) or 0) < seq_len:
-                raise InputError(
-                    f"model.network: {name} has a context of {context} tokens, and data.seq_len is {seq_len}. "
-                    f"Lower that, or set --model.network_args.{key} {seq_len}."
-                )
+        return cls(name, {}, seq_len, config, trust_remote_code).varied(seq_len, fields)
+
+    def varied(self, seq_len: int, arguments: dict[str, Any]) -> Self:
+        network = replace(self, seq_len=seq_len, arguments=self.arguments | arguments)
+        if (network.context or seq_len) < seq_len:
+            raise InputError(
+                f"model.network: {self.name} has a context of {network.context} tokens, and data.seq_len is {seq_len}. "
+                f"Lower that, or set --model.network_args.max_position_embeddings {seq_len}."
+            )
         return network
+
+    @property
+    def context(self) -> int | None:
+        config = self._configuration().get_text_config()
+        return next((length for key in _CONTEXTS if (length := getattr(config, key, None) or 0) > 0), None)
+
+    def pretrained(self) -> torch.nn.Module:
+        """With the parameters that lie beside its config. transformers itself would fill any gap at random."""
+        options = {"dtype": torch.float32, "output_loading_info": True, "ignore_mismatched_sizes": True}
+        try:
+            module, found = _transformers().AutoModelForCausalLM.from_pretrained(
+                self._repository, config=self._configuration(), trust_remote_code=self.trust_remote_code, **options
+            )
+        except Exception as error:  # of the files, the network or the library
+            raise InputError(f"The parameters of {self.name} cannot be loaded: {error}") from error
+        kinds = {"missing": "missing_keys", "extra": "unexpected_keys", "misshapen": "mismatched_keys"}
+        names = {
+            kind: sorted(each if isinstance(each, str) else each[0] for each in found[key])
+            for kind, key in kinds.items()
+        }
+        if faults := [f"{kind}: {', '.join(own[:8])}{', …' * (len(own) > 8)}" for kind, own in names.items() if own]:
+            raise InputError(f"The parameters of {self.name} do not fit its config. These are {'; '.join(faults)}.")
+        return module
 
     def _config_class(self) -> Any:
         transformers, kind = _transformers(), self.config.get("model_type")
@@ -132,11 +156,15 @@ def _transformers() -> Any:
     return transformers
 
 
-def _read_config(name: str) -> dict[str, Any]:
+def config_file(name: str) -> Path:
     path = Path(name).expanduser()
     if not path.exists() and not name.lower().endswith(".json"):
         path = _downloaded_config(name)
-    path = path / "config.json" if path.is_dir() else path
+    return path / "config.json" if path.is_dir() else path
+
+
+def _read_config(name: str) -> dict[str, Any]:
+    path = config_file(name)
     try:
         config = json.loads(read_text(path, _CONFIG_LIMIT, remedy="Save it as UTF-8."), object_hook=_special_float)
     except json.JSONDecodeError as error:
@@ -159,7 +187,7 @@ def _downloaded_config(name: str) -> Path:
         return Path(hf_hub_download(name, "config.json"))
     except Exception as error:  # of the name, the network or the account
         raise InputError(
-            f"model.network: {name} is no file or folder here, no import path such as module.function, and no model "
+            f"{name} is no file or folder here, no import path such as module.function, and no model "
             f"that the Hugging Face Hub gives out ({str(error).strip().splitlines()[0]})."
         ) from error
 

@@ -1,6 +1,6 @@
 """A ladder at one size."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -79,6 +79,11 @@ class Rung(Network):
 
     def stored(self) -> dict[str, Any]:
         return {"architecture": asdict(self.shape)}
+
+    def varied(self, seq_len: int, arguments: dict[str, Any]) -> "Rung":
+        if arguments:
+            raise InputError(f"model.network_args does not apply to {self.label}, which is of a ladder.")
+        return replace(self, seq_len=seq_len)
 
     def build(self, options: Build) -> Transformer:
         with torch.device("meta"):

@@ -15,7 +15,7 @@ from lit_adana.optim.options import KAPPA, Group, state_dtype
 from lit_adana.optim.registry import create_optimizer
 from lit_adana.optim.schedules import DECAY_OVER_ADAMW, alpha_scale_for, lr_over_adamw
 
-_NAMES = ("adana", "dana-mk4", "dana-star", "dana-star-mk4")
+CONVERTIBLE = ("adana", "dana-mk4", "dana-star", "dana-star-mk4")
 _LONG_ENOUGH = 1000  # below this many steps, a tuned ADana did no better than AdamW in some of our runs
 _DENSE_TAU = 0.4  # where τ settles under noisy gradients that come at every step
 _TORCHS_DEFAULT_LR = 1e-3
@@ -60,7 +60,7 @@ def from_adamw(
             f"from_adamw converts torch's AdamW or Adam, and not {type(adamw).__name__}. "
             "For any other, use create_optimizer, and tune its learning rate."
         )
-    check_choice("optimizer for from_adamw:", name, _NAMES)
+    check_choice("optimizer for from_adamw:", name, CONVERTIBLE)
     check_range("total_steps", total_steps, "[1, inf)")
     if taken := options.keys() & {"lr", "weight_decay"}:
         raise InputError(f"from_adamw takes {min(taken)} from the AdamW. Set it there.")
@@ -83,7 +83,10 @@ def from_adamw(
     options |= {"omega": max(group["omega"] for group in groups)}
     optimizer: Any = create_optimizer(name, groups, lr=ratio * max(peaks), total_steps=total_steps, **options)
     if done:
-        _take_over_state(optimizer, adamw, ratio)
+        take_over_state(optimizer, adamw)
+        for group, old in zip(optimizer.param_groups, adamw.param_groups, strict=True):
+            # A scheduler that is made with `last_epoch` finds its base here.
+            group["initial_lr"], group["lr"] = group["lr"], ratio * float(old["lr"])
     optimizer.register_step_pre_hook(_Handover(adamw, optimizer))
     _log(name, optimizer.param_groups, peaks, done, has_scheduler="initial_lr" in adamw.param_groups[0])
     return optimizer
@@ -125,15 +128,15 @@ def _omega(adamw: Optimizer, group: Group, peak: float, total_steps: int) -> flo
 
 
 @torch.no_grad()
-def _take_over_state(optimizer: Any, adamw: Optimizer, ratio: float) -> None:
-    for group, old in zip(optimizer.param_groups, adamw.param_groups, strict=True):
-        # A scheduler that is made with `last_epoch` finds its base here.
-        group["initial_lr"], group["lr"] = group["lr"], ratio * float(old["lr"])
+def take_over_state(optimizer: Any, adamw: Optimizer) -> None:
+    """Give an optimizer of ADana's family the count of steps and the second moment of an AdamW."""
+    beta2 = {param: float(group["betas"][1]) for group in adamw.param_groups for param in group["params"]}
+    for group in optimizer.param_groups:
         for param in group["params"]:
             if t := int((before := adamw.state.get(param, {})).get("step", 0)):
                 state = optimizer.state[param] = optimizer._state_of(optimizer._rule_for(group, param), param)
                 state["step"] = t
-                state["v"].copy_(before["exp_avg_sq"].to(state_dtype(param))).div_(1 - float(old["betas"][1]) ** t)
+                state["v"].copy_(before["exp_avg_sq"].to(state_dtype(param))).div_(1 - beta2[param] ** t)
                 if "tau" in state:
                     state["tau"].fill_(_DENSE_TAU)
 

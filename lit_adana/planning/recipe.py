@@ -25,7 +25,7 @@ from lit_adana.planning import lr_laws
 
 _SPEED_ONLY = ("compile", "activation_checkpointing", "loss_chunk_tokens")
 _OF_THE_NETWORK = ("ladder", "heads", "head_dim", "vocab_size", "network", "network_args", "trust_remote_code")
-_WORKED_OUT = ("optimizer_args", "lr", "lr_law", "tokens_per_param")
+_WORKED_OUT = ("optimizer_args", "lr", "lr_law", "tokens_per_param", "init_from")
 _ROW_MULTIPLE = 64  # matrix kernels are faster on such sizes; it makes GPT-2's 50,257 into 50,304
 
 
@@ -35,6 +35,7 @@ class Batches(Protocol):
     path: str | None
     seq_len: int
     batch_size: int
+    id_bits: int | None
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,8 @@ class Recipe:
             folder or owner/name. Its parameters start at random.
         network_args: The factory's arguments, or fields that override the transformers config.
         trust_remote_code: Let a transformers network run the code in its own repository.
+        init_from: Start from the parameters of a run, a checkpoint, or a transformers folder or owner/name. It also
+            supplies the network, unless one is given. The decay is then off by default, and lr: auto is gentle.
     """
 
     ladder: str = "enoki"
@@ -89,6 +92,7 @@ class Recipe:
     network: str | None = None
     network_args: dict[str, Any] = field(default_factory=dict)
     trust_remote_code: bool = False
+    init_from: str | None = None
 
     def __post_init__(self) -> None:
         check_choice("schedule", self.schedule, SCHEDULES)
@@ -104,12 +108,12 @@ class Recipe:
             check_count("model.loss_chunk_tokens", self.loss_chunk_tokens)
         if reserved := {"lr", "total_steps"} & self.optimizer_args.keys():
             raise InputError(f"Set model.lr and trainer.max_steps, not {min(reserved)} in model.optimizer_args.")
-        if self.network_args and not self.network:
+        if self.network_args and not (self.network or self.init_from):
             raise InputError("model.network_args needs model.network. A ladder's size is set by model.heads.")
 
     @property
     def folder_name(self) -> str:
-        model = short_name(self.network) if self.network else f"{self.ladder}-{self.heads}"
+        model = short_name(name) if (name := self.network or self.init_from) else f"{self.ladder}-{self.heads}"
         return re.sub(r"[^\w.-]", "-", f"{model}-{self.optimizer}")
 
     @property
@@ -117,7 +121,7 @@ class Recipe:
         return Build(self.seed, self.z_loss, self.activation_checkpointing, self.loss_chunk_tokens)
 
     def described(self, data: Batches) -> Network:
-        rows = self.vocab_size or _ROW_MULTIPLE * math.ceil(vocabulary_size(data.path) / _ROW_MULTIPLE)
+        rows = self.vocab_size or _ROW_MULTIPLE * math.ceil(vocabulary_size(data.path, data.id_bits) / _ROW_MULTIPLE)
         if self.network:
             options = {"rows_given": bool(self.vocab_size), "trust_remote_code": self.trust_remote_code}
             return own_network(self.network, self.network_args, rows, data.seq_len, **options)
@@ -137,6 +141,7 @@ class Plan:
     lr: float
     optimizer_args: dict[str, Any]
     warnings: list[str]
+    origin: dict[str, Any] = field(default_factory=dict)  # the "branch" and the "start" that `origins` describes
 
     @property
     def shape(self) -> Architecture:
@@ -166,7 +171,8 @@ class Plan:
     def summary(self, steps: int | None = None) -> dict[str, Any]:
         """The sizes of the run, or of its first `steps`."""
         steps = self.steps if steps is None else steps
-        tokens = steps * self.batch_tokens
+        branch = self.origin.get("branch", {"step": 0, "tokens": 0})
+        tokens = branch["tokens"] + (steps - branch["step"]) * self.batch_tokens
         run = {"optimizer": self.recipe.optimizer, "lr": self.lr, "steps": steps, "tokens": tokens}
         return self.network.sizes() | run | {"pfh": self.network.petaflop_hours(tokens)}
 
@@ -180,6 +186,8 @@ class Plan:
             options |= {f"lr_scales.{role}": scale for role, scale in options.pop("lr_scales").items() if scale != 1}
         settings |= {f"optimizer_args.{name}": value for name, value in options.items() if name != "fused"}
         batch = {"seq_len": self.seq_len, "batch_size": self.batch_size}
+        names = {"branch": "branch", "start": "init_from"}
+        settings |= {names[kind]: found["identity"] for kind, found in self.origin.items()}
         return self.network.settings() | settings | {"lr": self.lr, "steps": self.steps} | batch
 
     def source_code(self) -> list[str]:
@@ -197,9 +205,9 @@ class Plan:
         return create_optimizer(name, module, lr=self.lr, total_steps=self.steps, **options)
 
 
-def make_plan(recipe: Recipe, data: Batches, max_steps: int = -1) -> Plan:
+def make_plan(recipe: Recipe, data: Batches, max_steps: int = -1, network: Network | None = None) -> Plan:
     """Check the settings and work them out, without allocating the model. -1 steps means the token budget."""
-    network, batch_tokens = recipe.described(data), data.batch_size * data.seq_len
+    network, batch_tokens = network or recipe.described(data), data.batch_size * data.seq_len
     sizes = network.sizes()
     if max_steps == -1:
         steps = _floor(recipe.tokens_per_param, Fraction(sizes["total_params"], batch_tokens))

@@ -170,7 +170,8 @@ class Checkpoint:
     @torch.no_grad()
     def load_weights(self, model: nn.Module, entry: str = "state_dict") -> None:
         saved, targets = self.content[entry], {}
-        self._check_shapes(model, saved)
+        shapes = {k: (v if isinstance(v, Tensor) else self._stored[v[_REFERENCE]]).shape for k, v in saved.items()}
+        check_shapes(shapes, model, self.path)
         for name, param in model.named_parameters():
             if isinstance(saved[name], Tensor):
                 param.copy_(shards.laid_out_like(saved[name], param) if shards.is_sharded(param) else saved[name])
@@ -179,23 +180,8 @@ class Checkpoint:
         sharded_files.read_into(self.path, targets)
         load_buffers(model, self.content.get("buffers", {}), next(model.parameters()).device)
 
-    def _check_shapes(self, model: nn.Module, saved: dict[str, Any]) -> None:
-        """A user's code may have changed, and `copy_` would broadcast in silence."""
-        stored = {
-            k: tuple((v if isinstance(v, Tensor) else self._stored[v[_REFERENCE]]).shape) for k, v in saved.items()
-        }
-        wanted = {name: tuple(param.shape) for name, param in model.named_parameters()}
-        differing = [
-            f"{name.removeprefix('module.')} was {stored.get(name, 'absent')}, now {wanted.get(name, 'absent')}"
-            for name in stored | wanted
-            if stored.get(name) != wanted.get(name)
-        ]
-        if differing:
-            more = f"; and {len(differing) - 5} more" * (len(differing) > 5)
-            raise InputError(f"{self.path} holds another model: {'; '.join(differing[:5])}{more}.")
-
-    def load_optimizer(self, optimizer: Optimizer, model: nn.Module) -> None:
-        """Builds the state from what was saved. torch's own helper would take a dummy step to make it."""
+    def load_optimizer(self, optimizer: Optimizer, model: nn.Module, keep: tuple[str, ...] = ()) -> None:
+        """All but the options in `keep`. torch's own helper would take a dummy step to make the state."""
         saved, params = self.content["optimizer"], dict(model.named_parameters())
         targets: dict[str, Tensor] = {}
 
@@ -225,13 +211,32 @@ class Checkpoint:
         number = {name: index for index, name in enumerate(_names_in_order(optimizer, model))}
         groups = [group | {"params": [number[name] for name in group["params"]]} for group in saved["param_groups"]]
         for group, current in zip(groups, optimizer.param_groups, strict=True):
-            group.update({name: current[name] for name in ("fused", "foreach") if name in current})
+            group.update({name: current[name] for name in ("fused", "foreach", *keep) if name in current})
+            for name in set(keep) - current.keys():
+                group.pop(name, None)
         if isinstance(optimizer, RuleOptimizer):  # its `load_state_dict` would make a second copy of the state
             optimizer.load_state_dict(saved | {"state": {}, "param_groups": groups})
             optimizer.state.update({params[name]: entry for name, entry in state.items()})
             return
         numbered = {number.get(name, name): value for name, value in state.items()}
         optimizer.load_state_dict(saved | {"state": numbered, "param_groups": groups})
+
+
+def check_shapes(stored: dict[str, torch.Size], model: nn.Module, source: str | Path) -> None:
+    """`copy_` would broadcast in silence."""
+    wanted, faults = {name: param.shape for name, param in model.named_parameters()}, []
+    for name in (name for name in stored | wanted if stored.get(name) != wanted.get(name)):
+        fault = (
+            "is missing"
+            if name not in stored
+            else "is extra"
+            if name not in wanted
+            else f"has the shape {tuple(stored[name])}, not {tuple(wanted[name])}"
+        )
+        faults.append(f"{name.removeprefix('module.')} {fault}")
+    if faults:
+        more = f"; and {len(faults) - 12} more" * (len(faults) > 12)
+        raise InputError(f"{source} holds another model: {'; '.join(faults[:12])}{more}.")
 
 
 @torch.no_grad()

@@ -1,6 +1,5 @@
 """result.json, and the settings that make one run the same as another."""
 
-import json
 import platform
 import re
 from importlib.metadata import version
@@ -13,7 +12,7 @@ import lit_adana
 from lit_adana.compat.torch_versions import cpu_capabilities
 from lit_adana.errors import InputError
 from lit_adana.planning.recipe import Plan
-from lit_adana.storage import read_json, to_json, write_json
+from lit_adana.storage import as_json, read_json, write_json
 
 RESULT = "result.json"
 _CPU_INFO = Path("/proc/cpuinfo")
@@ -22,7 +21,7 @@ _CPU_INFO = Path("/proc/cpuinfo")
 def run_settings(plan: Plan, data: Any, precision: str) -> dict[str, Any]:
     """What decides the outcome of a run on this `TokenData`. Devices, the micro-batch and intervals do not."""
     settings = plan.settings() | {"corpus": data.corpus.fingerprint, "data_seed": data.seed}
-    return json.loads(to_json(settings | {"val_tokens": data.val_tokens, "precision": precision}))
+    return as_json(settings | {"val_tokens": data.val_tokens, "precision": precision})
 
 
 def check_same_run(saved: dict[str, Any], current: dict[str, Any], path: Path) -> None:
@@ -32,7 +31,10 @@ def check_same_run(saved: dict[str, Any], current: dict[str, Any], path: Path) -
     differing = [name for name in names if saved.get(name) != current.get(name)]
     if differing:
         listed = "; ".join(f"{name} was {saved.get(name)}, now {current.get(name)}" for name in differing)
-        raise InputError(f"{path} belongs to another run: {listed}. Restore those settings, or use a new --run_dir.")
+        raise InputError(
+            f"{path} belongs to another run: {listed}. Restore those settings. To go on from it with the new ones, "
+            f"give a new --run_dir and --branch_from {path}. A new --run_dir alone starts from scratch."
+        )
 
 
 def device_name(device: torch.device) -> str:

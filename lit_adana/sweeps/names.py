@@ -35,7 +35,7 @@ def column_of(name: str) -> str:
     """The results column of an axis, which is given by its short name or its full config key."""
     if str(name).startswith("lr_scales."):
         return f"optimizer_args.{name}"
-    if "." not in str(name) and name != "seed_everything":
+    if "." not in str(name) and name not in ("seed_everything", "branch_from"):
         check_choice("axis", name, [*_SHORT_NAMES, "a full key such as model.z_loss"])
     return (_COLUMNS | _ALIASES).get(name, name).replace(OPTION, "optimizer_args.")
 

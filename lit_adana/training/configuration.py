@@ -20,7 +20,8 @@ from lit_adana.callbacks.progress import StepProgressBar
 from lit_adana.callbacks.throughput import Throughput
 from lit_adana.data.datamodule import TokenData
 from lit_adana.errors import InputError, unknown
-from lit_adana.planning.recipe import Recipe
+from lit_adana.planning.recipe import Plan, Recipe
+from lit_adana.run_folder.origins import plan_run
 from lit_adana.text import find_config, read_config
 from lit_adana.training.loggers import RunLogger
 from lit_adana.training.module import LanguageModel
@@ -117,6 +118,11 @@ class Configuration(LightningCLI):
             type=str | None,
             help="The checkpoint to validate, or to start from while the run folder has none of its own.",
         )
+        parser.add_argument(
+            "--branch_from",
+            type=str | None,
+            help="A run or a checkpoint to go on from in a new run_dir, with other settings if you like.",
+        )
         if self.command == "plan":
             parser.add_argument(
                 "--gpu_memory",
@@ -159,6 +165,10 @@ class Configuration(LightningCLI):
         self.run_dir = Path(self.config.run_dir or f"runs/{self.recipe.folder_name}").expanduser()
         self.ckpt_path = Path(self.config.ckpt_path).expanduser() if self.config.ckpt_path else None
 
+    def plan(self, *, in_run_dir: bool = True) -> Plan:
+        folder = self.run_dir if in_run_dir else None
+        return plan_run(self.recipe, self.data, self.config.trainer.max_steps, folder, self.config.branch_from)
+
     def as_yaml(self) -> str:
         config = self.config.clone()
         config.run_dir, config.ckpt_path = str(self.run_dir), None
@@ -191,6 +201,7 @@ class Configuration(LightningCLI):
         if isinstance(environment := getattr(strategy, "cluster_environment", None), SLURMEnvironment):
             environment.auto_requeue = False  # it would save inside the signal handler
             _check_slurm_tasks(trainer)
+        self.config_init.model.branch_from = self.config.branch_from
         return trainer, self.config_init.model
 
 

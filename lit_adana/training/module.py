@@ -3,7 +3,7 @@
 import math
 import sys
 from contextlib import ExitStack, nullcontext
-from dataclasses import replace
+from pathlib import Path
 from typing import Any, Self
 
 import torch
@@ -22,7 +22,9 @@ from lit_adana.optim import clipped_gradients
 from lit_adana.optim.inspection import schedule_values
 from lit_adana.optim.sharing import share_matrices
 from lit_adana.planning.memory import Workload
-from lit_adana.planning.recipe import Plan, Recipe, make_plan
+from lit_adana.planning.recipe import Plan, Recipe
+from lit_adana.run_folder import pretrained
+from lit_adana.run_folder.origins import plan_run, plan_to_validate
 from lit_adana.training import rank_state
 from lit_adana.training.allocator import keep_freed_memory
 from lit_adana.training.ranks import over_ranks
@@ -57,6 +59,8 @@ class LanguageModel(LightningModule):
         self.recent_loss = math.nan  # the last training loss that has come back from the device
         self.earlier_workload: dict[str, Any] | None = None  # of the run that this one resumes
         self.stays_on_device = False
+        self.branch_from: str | None = None
+        self.starts_from_a_checkpoint = False
         self._validating = ExitStack()
 
     @property
@@ -65,11 +69,13 @@ class LanguageModel(LightningModule):
 
     def setup(self, stage: str) -> None:
         self._readings = Readings(self.trainer.strategy.root_device)
-        if stage != "fit":  # sized as for training with no optimizer state, which needs no learning rate
-            plan = make_plan(replace(self.recipe, optimizer="sgd", optimizer_args={}, lr=1.0), self.data, 1)
+        if stage != "fit":
+            plan = plan_to_validate(self.recipe, self.data, Path(self.trainer.default_root_dir).parent)
             self.network, self.workload = plan.network, choose_workload(self.trainer, plan, self.data)
             return
-        self.plan = make_plan(self.recipe, self.data, self.trainer.max_steps)
+        self.plan = plan_run(
+            self.recipe, self.data, self.trainer.max_steps, Path(self.trainer.default_root_dir), self.branch_from
+        )
         self.workload = choose_workload(self.trainer, self.plan, self.data, self.earlier_workload)
         self.network = self.plan.network
         lightning_internals.set_max_steps(self.trainer, self.plan.steps)
@@ -83,7 +89,7 @@ class LanguageModel(LightningModule):
             return
         network, strategy, corpus = self.network, self.trainer.strategy, self.data.corpus
         self.model = network.build(self.recipe.build._replace(loss_chunk_tokens=self.workload.loss_chunk_tokens))
-        for warning in network.check(self.model, corpus.vocab_size if corpus.tokenizer else network.vocab_size):
+        for warning in network.check(self.model, corpus.vocab_size if corpus.knows_vocabulary else network.vocab_size):
             if self.trainer.is_global_zero:
                 print(f"Warning: {warning}", file=sys.stderr)
         self.model.to(torch.get_default_dtype())  # which Lightning has set from the precision
@@ -113,6 +119,10 @@ class LanguageModel(LightningModule):
         if is_schedule_free(optimizer):
             optimizer.train()  # type: ignore[attr-defined]
         return optimizer
+
+    def on_fit_start(self) -> None:
+        if (start := self.plan.origin.get("start")) and not self.starts_from_a_checkpoint:
+            pretrained.load_into(self.model, start, self.recipe.trust_remote_code)
 
     def cpu(self) -> Self:
         """Lightning calls this at the end of a run. The command line is about to exit, and needs no copy."""

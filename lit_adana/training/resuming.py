@@ -18,11 +18,12 @@ from lit_adana.errors import InputError, check_count, check_range
 from lit_adana.run_folder.checkpoints import Checkpoint
 from lit_adana.run_folder.results import device_name, write_result
 from lit_adana.signals import StopRequest, requeue_slurm_job
-from lit_adana.training import rank_state
+from lit_adana.training import branching, rank_state
 from lit_adana.training.module import DivergedError
 from lit_adana.training.ranks import largest_over_ranks, on_rank_zero, over_ranks, to_device
 from lit_adana.training.readings import Readings
 from lit_adana.training.saving import Saver
+from lit_adana.training.schedule_free import is_schedule_free
 from lit_adana.training.stopwatch import Stopwatch
 
 
@@ -63,6 +64,7 @@ class FolderState(NamedTuple):
     refusal: str | None = None
     is_over: bool = False
     code: str | None = None  # the fingerprint of the user's code
+    is_branching: bool = False  # the checkpoint is the parent's
 
 
 class AlreadyOverError(RuntimeError):
@@ -88,6 +90,7 @@ class RunKeeper(Callback):
         if start.is_over:
             raise AlreadyOverError
         self._checkpoint = start.checkpoint and Checkpoint(start.checkpoint, verify=False)
+        self._is_branching, module.starts_from_a_checkpoint = start.is_branching, bool(self._checkpoint)
         module.earlier_workload = self._checkpoint and self._checkpoint.content.get("workload")
         self._requests = Readings(trainer.strategy.root_device)
         stop_broadcasting_sigterm(trainer)  # signals travel with `_requests`
@@ -98,12 +101,16 @@ class RunKeeper(Callback):
             return
         saved, optimizer = checkpoint.content, trainer.optimizers[0]
         checkpoint.load_weights(module.model)
-        checkpoint.load_optimizer(optimizer, module.model)
-        if "training_state_dict" in saved:  # of a schedule-free optimizer
+        if self._is_branching:
+            branching.load_parents_optimizer(checkpoint, optimizer, module.model, module.plan, self.settings)
+        else:
+            checkpoint.load_optimizer(optimizer, module.model)
+        if "training_state_dict" in saved and optimizer.state and is_schedule_free(optimizer):
             optimizer.train()  # type: ignore[attr-defined]
             checkpoint.load_weights(module.model, "training_state_dict")
         for callback in trainer.callbacks:  # type: ignore[attr-defined]
-            if callback.state_key in saved["callbacks"]:
+            # A branch's steps may cost more or less than its parent's.
+            if callback.state_key in saved["callbacks"] and not (self._is_branching and callback is self.stopwatch):
                 callback.load_state_dict(saved["callbacks"][callback.state_key])
         rank_state.restore(trainer, module.model, saved)
         module.val_loss, module.val_bits_per_byte = saved["val_loss"], saved.get("val_bits_per_byte")
@@ -112,6 +119,9 @@ class RunKeeper(Callback):
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         self.stop.listen()  # Lightning has just put its own handlers in
+        if self._is_branching:  # from here on it needs its parent no more
+            self._saved_step = -1
+            self._save(trainer, module, in_background=False)
 
     def on_train_batch_start(self, trainer: Trainer, module: Any, *_: Any) -> None:
         # Here the previous step is complete, and so is its validation.
@@ -174,13 +184,15 @@ class RunKeeper(Callback):
 
     def _result(self, trainer: Trainer, status: str) -> dict[str, Any]:
         module: Any = trainer.lightning_module
-        step = trainer.global_step
+        step, branch = trainer.global_step, module.plan.origin.get("branch")
+        summary = module.plan.summary(step)
         return {
             "status": status,
             "val_loss": None if status == "diverged" else module.val_loss,
             "val_bits_per_byte": None if status == "diverged" else module.val_bits_per_byte,
-            **module.plan.summary(step),
-            "hours": self.stopwatch.hours(step),
+            **summary,
+            **({"parent": branch["parent"], "branched_at": branch["step"]} if branch else {}),
+            "hours": self.stopwatch.hours(summary["tokens"] / module.plan.batch_tokens),
             "data": {
                 "path": module.data.path,
                 "fingerprint": self.settings["corpus"],

@@ -1,6 +1,5 @@
 """One `fit` or `validate` in a run folder, from the checks before it to the exit status."""
 
-import json
 import shlex
 import sys
 from contextlib import ExitStack
@@ -16,11 +15,14 @@ from lit_adana.data.datamodule import TokenData
 from lit_adana.data.preparing.portable import copy_tokenizer
 from lit_adana.errors import InputError
 from lit_adana.planning.precision import cpu_emulates_bfloat16
-from lit_adana.planning.recipe import Plan, make_plan
+from lit_adana.planning.recipe import Plan
+from lit_adana.run_folder import pretrained
 from lit_adana.run_folder.checkpoints import Checkpoint, DamagedError, find_checkpoint, list_checkpoints, remove
+from lit_adana.run_folder.origins import plan_run, plan_to_validate
 from lit_adana.run_folder.results import RESULT, check_same_run, read_result, run_settings
 from lit_adana.signals import StopRequest
-from lit_adana.storage import locked, to_json, write_atomically
+from lit_adana.storage import as_json, locked, write_atomically
+from lit_adana.training import branching
 from lit_adana.training.loggers import close_loggers, rewind_logs
 from lit_adana.training.module import DivergedError, LanguageModel
 from lit_adana.training.resuming import (
@@ -91,7 +93,7 @@ def _others_are_waiting(trainer: Trainer) -> bool:
 
 def _checked_plan(trainer: Trainer, module: LanguageModel, data: TokenData) -> tuple[Plan, dict[str, Any]]:
     data.micro_batch_sizes(trainer.world_size)
-    plan = make_plan(module.recipe, data, trainer.max_steps)
+    plan = plan_run(module.recipe, data, trainer.max_steps, Path(trainer.default_root_dir), module.branch_from)
     data.passes(plan.steps)  # which refuses a corpus that is too short
     check_vocabulary(data, plan.network.vocab_size)
     return plan, run_settings(plan, data, trainer.precision)
@@ -135,18 +137,34 @@ def _open_folder(
     if ckpt_path and not checkpoint:
         checkpoint = Checkpoint(find_checkpoint(ckpt_path))
     elif ckpt_path and checkpoint and ckpt_path.resolve() in (p.resolve() for p in list_checkpoints(run_dir)[:-1]):
-        raise InputError(f"{run_dir} has newer checkpoints than {ckpt_path}. To branch from it, use a new --run_dir.")
+        raise InputError(f"{run_dir} has newer checkpoints than {ckpt_path}. To branch from it, use --branch_from.")
     step = 0
     if checkpoint:
         check_same_run(checkpoint.content["settings"], settings, checkpoint.path)
         warn_of_edits(checkpoint.content)
         step = checkpoint.content["global_step"]
         _say(trainer, f"Resuming after step {step} from {checkpoint.path}")
+    is_branching = not checkpoint and "branch" in plan.origin
+    if is_branching:
+        checkpoint, step = _parent(plan, settings), plan.origin["branch"]["step"]
+        _say(trainer, "\n".join(branching.described(plan, settings)))
+    elif not checkpoint and "start" in plan.origin:
+        pretrained.check_start(plan.origin["start"], data.corpus)
+        _say(trainer, f"Starting from the parameters of {plan.recipe.init_from}")
     write_atomically(run_dir / "config.yaml", config_text)
     copy_tokenizer(data.corpus.folder, run_dir)
     (run_dir / RESULT).unlink(missing_ok=True)
     rewind_logs(trainer, step)
-    return FolderState(checkpoint.path if checkpoint else None, code=code)
+    return FolderState(checkpoint.path if checkpoint else None, code=code, is_branching=is_branching)
+
+
+def _parent(plan: Plan, settings: dict[str, Any]) -> Checkpoint:
+    branch = plan.origin["branch"]
+    if plan.steps == branch["step"] and branching.changes(branch["settings"], settings):
+        raise InputError(
+            f"{branch['parent']} is at step {plan.steps}. trainer.max_steps counts those too, so raise it."
+        )
+    return Checkpoint(Path(branch["checkpoint"]))
 
 
 def _newest_complete_checkpoint(trainer: Trainer) -> Checkpoint | None:
@@ -190,7 +208,8 @@ class _Loader(Callback):
 def validate(trainer: Trainer, module: LanguageModel, data: TokenData, ckpt_path: Path) -> int:
     """Print the validation loss of a checkpoint. Returns the exit status."""
     checkpoint = Checkpoint(find_checkpoint(ckpt_path), verify=trainer.is_global_zero)
-    saved, configured = checkpoint.content["settings"], json.loads(to_json(module.recipe.described(data).settings()))
+    planned = plan_to_validate(module.recipe, data, Path(trainer.default_root_dir).parent)
+    saved, configured = checkpoint.content["settings"], as_json(planned.network.settings())
     check_vocabulary(data, saved["vocab_size"])
     if differing := [
         f"{key} is {saved.get(key)}, not {value}" for key, value in configured.items() if saved.get(key) != value
@@ -211,7 +230,7 @@ def validate(trainer: Trainer, module: LanguageModel, data: TokenData, ckpt_path
 
 
 def check_vocabulary(data: TokenData, rows: int) -> None:
-    if data.corpus.tokenizer and data.corpus.vocab_size > rows:
+    if data.corpus.knows_vocabulary and data.corpus.vocab_size > rows:
         raise InputError(
             f"{data.corpus.folder} has a vocabulary of {data.corpus.vocab_size}, and the model has {rows} rows. "
             f"Set model.vocab_size to {data.corpus.vocab_size} or more, or use the model's own corpus."

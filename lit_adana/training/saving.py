@@ -86,6 +86,7 @@ class Saver:
             "settings": self._settings,
             **module.network.stored(),
             "code": self._code,
+            "origin": module.plan.origin,
             "dtype": str(next(model.parameters()).dtype).removeprefix("torch."),
             "val_loss": module.val_loss,
             "val_bits_per_byte": module.val_bits_per_byte,

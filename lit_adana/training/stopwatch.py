@@ -26,7 +26,7 @@ class Stopwatch(Callback):
     def setup(self, trainer: Trainer, *_: Any, **__: Any) -> None:
         self._hardware = f"{trainer.world_size} x {device_name(trainer.strategy.root_device)}"
 
-    def hours(self, steps: int) -> float | None:
+    def hours(self, steps: float) -> float | None:
         return self._seconds / self._timed_steps * steps / 3600 if self._timed_steps else None
 
     def pause(self, trainer: Trainer) -> None:

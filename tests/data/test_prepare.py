@@ -235,7 +235,7 @@ def test_the_fineweb_preset_streams(fineweb, tmp_path, corpus, monkeypatch):
 def test_an_interrupted_prepare_goes_on_where_it_stopped(fineweb, tmp_path, corpus, monkeypatch, prefix, fault):
     monkeypatch.setattr(encoding, "_BATCH_PIECES", 7)
     monkeypatch.setattr(encoding, "cores", lambda: 1)
-    monkeypatch.setattr("lit_adana.data.prepare._SECONDS_BETWEEN_SAVES", 0)
+    monkeypatch.setattr("lit_adana.data.preparing.writing._SECONDS_BETWEEN_SAVES", 0)
     real, seen = readers.document_of, []
 
     def flaky(*arguments):

@@ -1,25 +1,28 @@
-"""Opening a folder of shards: ours, llm.c's, modded-nanogpt's, nanoGPT's or Megatron's."""
+"""Opening a folder of shards: ours, or those of llm.c, nanoGPT, Megatron, Dolma, NumPy or litdata."""
 
 import hashlib
 import importlib.metadata
 import os
 import platform
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
-from lit_adana.data.prepare import MANIFEST, PROGRESS, TOKEN_BYTES, prepare
+from lit_adana.data.foreign import ASK_WIDTH, is_litdata, litdata_chunks, nanogpt_vocabulary
+from lit_adana.data.prepare import prepare
 from lit_adana.data.preparing.sources import STDLIB, TORCH_SOURCE
 from lit_adana.data.preparing.tokenizers import cached_gpt2_vocabulary, load_tokenizer
-from lit_adana.data.shards import Shard, checksum
+from lit_adana.data.preparing.writing import MANIFEST, PROGRESS, TOKEN_BYTES
+from lit_adana.data.shards import HEADER_BYTES, Shard, checksum
 from lit_adana.errors import InputError
 from lit_adana.storage import locked, read_json
 
 _PREPARE = "python -m lit_adana prepare SOURCE --out FOLDER"
-_HELD_OUT = 0.01
+_HELD_OUT, _LEAST_HELD_OUT = 0.01, 64
+_NO_IDS = re.compile(r"(^|/)\.|mask|labels?[._-]|offsets?|lengths?", re.IGNORECASE)
 _VERIFY_UP_TO_TOKENS = 50_000_000  # reading more at each start of each rank would be felt
 _GPT2_VOCABULARY, _LLAMA3_VOCABULARY = 50_257, 128_256  # what llm.c writes as uint16 and as uint32
 # The corpora that need no download, and the share of their documents that goes to validation.
@@ -32,9 +35,19 @@ class Corpus:
     train: list[Shard]
     val: list[Shard]
     vocab_size: int
-    tokenizer: str | None  # None without a manifest, and then `vocab_size` is a guess
+    tokenizer: str | None  # None without a manifest
     fingerprint: str  # the same wherever the folder is copied
     tokenizer_sha256: str | None = None  # of a Hugging Face tokenizer, of which the folder has a copy
+    knows_vocabulary: bool = True  # or else `vocab_size` is a guess
+    earlier: dict[str, int] = field(default_factory=dict)  # the training shards that it had, by its fingerprint then
+
+    def as_it_was(self, fingerprint: str) -> "Corpus":
+        """Before it grew, if it ever had this fingerprint."""
+        return (
+            replace(self, train=self.train[: self.earlier[fingerprint]], fingerprint=fingerprint)
+            if fingerprint in self.earlier
+            else self
+        )
 
     @cached_property
     def token_bytes(self) -> np.ndarray | None:
@@ -59,15 +72,15 @@ def corpus_folder(path: str) -> Path:
     return cache / "lit_adana" / f"{path}-{version}"
 
 
-def vocabulary_size(path: str | None) -> int:
+def vocabulary_size(path: str | None, id_bits: int | None = None) -> int:
     """The corpus's vocabulary, or GPT-2's while the folder does not exist. Prepares nothing."""
     if path in _BUILT_IN:
         return 257
     exists = path is not None and (corpus_folder(path).exists() or _megatron_file(corpus_folder(path)))
-    return open_corpus(str(path)).vocab_size if exists else _GPT2_VOCABULARY
+    return open_corpus(str(path), id_bits).vocab_size if exists else _GPT2_VOCABULARY
 
 
-def open_corpus(path: str) -> Corpus:
+def open_corpus(path: str, id_bits: int | None = None) -> Corpus:
     """The shards in the folder `path`. A built-in corpus is prepared, as bytes, on first use."""
     folder = corpus_folder(path)
     if path in _BUILT_IN and not (folder / MANIFEST).exists():
@@ -75,23 +88,44 @@ def open_corpus(path: str) -> Corpus:
             prepare(path, folder, tokenizer="bytes", val_fraction=_BUILT_IN[path])
     if prefix := _megatron_file(folder):
         return _foreign(prefix.parent, [prefix])
+    if folder.suffix.lower() == ".npy" and folder.is_file():
+        return _foreign(folder.parent, [folder], id_bits)
+    if folder.is_file():
+        raise InputError(f"data.path: {folder} is no folder of shards. For text or a table of token ids: {_PREPARE}")
     if not folder.is_dir():
         raise InputError(f"data.path: there is no folder {folder}. Check the spelling, or make one: {_PREPARE}")
     if (folder / MANIFEST).exists():
         return _listed(folder)
     if (folder / PROGRESS).exists():
         raise InputError(f"{folder} is only partly prepared. Run the same prepare command again to finish it.")
-    return _foreign(
-        folder, [file for file in folder.iterdir() if file.suffix.lower() == ".bin" and file.name[0] != "."]
-    )
+    return _foreign(folder, _token_files(folder), id_bits)
 
 
-def _foreign(folder: Path, files: list[Path]) -> Corpus:
-    files = sorted(files)
-    train, val = ([Shard(file) for file in files if _split_of(file) == split] for split in ("train", "val"))
-    if not train:  # Megatron's files seldom name a split, and its own default holds out their end
-        train = [Shard(file) for file in files if not _split_of(file) and file.with_suffix(".idx").exists()]
-    if not val and train and all(shard.lengths is not None for shard in train):
+def _token_files(folder: Path) -> list[Path]:
+    """Its own .bin files; or else litdata's chunks or .npy files, which may lie in folders below it."""
+    if indexed := [
+        index.parent
+        for index in sorted([*folder.glob("index.json"), *folder.glob("*/index.json")])
+        if is_litdata(index.parent)
+    ]:
+        return [chunk for each in indexed for chunk in litdata_chunks(each)]
+    files = [file for file in folder.iterdir() if file.suffix.lower() == ".bin" and file.name[0] != "."]
+    arrays = (file for file in folder.rglob("*.[nN][pP][yY]") if not _NO_IDS.search(str(file.relative_to(folder))))
+    return files or list(arrays)
+
+
+def _foreign(folder: Path, files: list[Path], id_bits: int | None = None) -> Corpus:
+    by_split = {
+        name: [file for file in sorted(files) if _split_of(file.relative_to(folder)) == name]
+        for name in ("train", "val", None)
+    }
+    unnamed = [file for file in by_split[None] if _seldom_names_a_split(file)]
+    if unnamed and by_split["train"] and unnamed[0].suffix.lower() == ".npy":
+        raise InputError(
+            f"{unnamed[0]} names no split, and other files do. Put train or val in its name, or remove it."
+        )
+    train, val = ([Shard(file, id_bits) for file in own] for own in (by_split["train"] or unnamed, by_split["val"]))
+    if not val and train and all(_seldom_names_a_split(shard.path) for shard in train):
         train, val = (list(part) for part in zip(*map(_with_end_held_out, train), strict=True))
     if not train or not val:
         raise InputError(
@@ -99,28 +133,37 @@ def _foreign(folder: Path, files: list[Path]) -> Corpus:
         )
     widths = {8 * shard.dtype.itemsize for shard in train + val}
     if len(widths) > 1 and any(shard.offset == 0 and shard.lengths is None for shard in train + val):
-        raise InputError(
-            f"{folder} seems to mix ids of {' and '.join(map(str, sorted(widths)))} bits. Write all alike."
-        )
-    has_header = train[0].offset > 0
+        mixed = " and ".join(map(str, sorted(widths)))
+        raise InputError(f"{folder} seems to mix ids of {mixed} bits. Write all alike, or {ASK_WIDTH}.")
+    fingerprint = _fingerprint(train + val, [])
+    if (folder / "meta.pkl").exists():
+        return Corpus(folder, train, val, nanogpt_vocabulary(folder / "meta.pkl"), None, fingerprint)
+    has_header = (
+        train[0].offset == HEADER_BYTES and train[0].path.suffix == ".bin" and not is_litdata(train[0].path.parent)
+    )
     is_wide = max(widths) > 16 and (
         has_header or any(shard.ids()[: 1 << 20].max(initial=0) >= _GPT2_VOCABULARY for shard in train[:4])
     )
-    return Corpus(
-        folder, train, val, _LLAMA3_VOCABULARY if is_wide else _GPT2_VOCABULARY, None, _fingerprint(train + val, [])
-    )
+    guess = _LLAMA3_VOCABULARY if is_wide else _GPT2_VOCABULARY
+    return Corpus(folder, train, val, guess, None, fingerprint, knows_vocabulary=False)
+
+
+def _seldom_names_a_split(file: Path) -> bool:
+    """Megatron's, Dolma's and litdata's. As in Megatron's own default, their ends are held out."""
+    return file.with_suffix(".idx").exists() or file.suffix.lower() == ".npy" or is_litdata(file.parent)
 
 
 def _with_end_held_out(shard: Shard) -> tuple[Shard, Shard]:
-    """Cut between two sequences, unless there is only one."""
-    assert shard.lengths is not None
+    """Cut between two sequences, unless there is only one or they are not known."""
+    if shard.lengths is None:
+        return shard.cut(shard.tokens - max(int(_HELD_OUT * shard.tokens), min(shard.tokens // 10, _LEAST_HELD_OUT)))
     last = shard.lengths[-max(int(_HELD_OUT * len(shard.lengths)), 1) :]
     held_out = int(last.sum(dtype=np.int64)) if len(shard.lengths) > 1 else int(_HELD_OUT * shard.tokens)
     return shard.cut(shard.tokens - held_out)
 
 
 def _split_of(file: Path) -> str | None:
-    words = re.findall("[a-z]+", file.stem.lower())
+    words = re.findall("[a-z]+", str(file.with_suffix("")).lower())
     names = {"train": "train", "val": "val", "valid": "val", "validation": "val", "test": "test"}
     found = [names[word] for word in reversed(words) if word in names]
     return next((split for split in found if split != "test"), "test" if found else None)
@@ -149,6 +192,12 @@ def _listed(folder: Path) -> Corpus:
         manifest["tokenizer"],
         fingerprint,
         manifest.get("tokenizer_sha256"),
+        earlier={
+            _fingerprint(
+                splits["train"][:count] + splits["val"], checksums[:count] + checksums[len(splits["train"]) :]
+            ): count
+            for count in manifest.get("earlier_train_shards", [])
+        },
     )
 
 

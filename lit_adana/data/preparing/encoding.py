@@ -1,5 +1,6 @@
 """Tokenizing a source on all cores, in order, with a bounded amount in flight."""
 
+import itertools
 import zlib
 from collections import deque
 from collections.abc import Generator, Iterator
@@ -11,6 +12,7 @@ import numpy as np
 
 from lit_adana.data.preparing.readers import Piece
 from lit_adana.data.preparing.sources import Source
+from lit_adana.data.preparing.token_rows import ended
 from lit_adana.data.preparing.tokenizers import Tokenizer
 from lit_adana.data.shards import id_dtype
 from lit_adana.errors import InputError
@@ -29,13 +31,13 @@ class Encoded(NamedTuple):
 
 
 def encoded_batches(
-    source: Source, position: Any, tokenizer: Tokenizer
+    source: Source, position: Any, tokenizer: Tokenizer, skip: dict[str, Any]
 ) -> Generator[tuple[list[Encoded], Any], None, None]:
-    """Batches of documents, each with the source's position after it."""
+    """Batches of documents, each with the source's position after it. `skip` counts what to pass over first."""
     pending: deque[tuple[Future[list[Encoded]], Any]] = deque()
     # Threads are enough: both libraries release the interpreter's lock.
     with ThreadPoolExecutor(cores()) as pool, closing(source.pieces(position)) as pieces:
-        batches, failure = _batched(pieces), None
+        batches, failure = _batched(_after(pieces, skip)), None
         while True:
             try:
                 batch = next(batches, None)
@@ -53,11 +55,16 @@ def encoded_batches(
             raise failure
 
 
+def _after(pieces: Iterator[Piece], skip: dict[str, Any]) -> Iterator[Piece]:
+    deque(itertools.islice((piece for piece in pieces if piece.last), skip.get("documents", 0)), maxlen=0)
+    yield from itertools.islice(pieces, skip.get("pieces", 0), None)
+
+
 def _batched(pieces: Iterator[Piece]) -> Iterator[list[Piece]]:
     batch, size = [], 0
     for piece in pieces:
         batch.append(piece)
-        size += len(piece.text)
+        size += len(piece.text if piece.ids is None else piece.ids)
         if size >= _BATCH_CHARACTERS or len(batch) >= _BATCH_PIECES:
             yield batch
             batch, size = [], 0
@@ -69,6 +76,10 @@ def _encode(batch: list[Piece], tokenizer: Tokenizer) -> list[Encoded]:
     dtype = id_dtype(tokenizer.vocab_size)
     repaired, encoded = list(map(_with_bytes, batch)), []
     for (piece, raw), tokens in zip(repaired, tokenizer.encode_pieces([piece for piece, _ in repaired]), strict=True):
+        if piece.ids is not None:
+            ids = ended(piece, tokenizer.vocab_size, tokenizer.end_of_text).astype(dtype)
+            encoded.append(Encoded(ids, True, zlib.crc32(ids.tobytes()) / 2**32, piece.split, 0))
+            continue
         ids = np.full(len(tokens) + bool(piece.text and piece.last), tokenizer.end_of_text, dtype)
         ids[: len(tokens)] = tokens
         encoded.append(Encoded(ids, piece.last, zlib.crc32(raw) / 2**32, piece.split, len(raw) + piece.last))

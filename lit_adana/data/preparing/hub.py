@@ -9,7 +9,8 @@ from collections.abc import Generator, Iterator
 from pathlib import Path
 from typing import Any
 
-from lit_adana.data.preparing.readers import Piece, document_of, find_column
+from lit_adana.data.preparing.readers import Piece, document_of, wanted_columns
+from lit_adana.data.preparing.token_rows import with_packing_noted
 from lit_adana.errors import InputError
 
 _ROWS_AT_ONCE = 1000
@@ -76,14 +77,16 @@ class Hub:
         # A file at a time, so that after a fault only that one is read again.
         while at["shard"] < stream.num_shards:
             batches = stream.shard(stream.num_shards, at["shard"]).iter(_ROWS_AT_ONCE)
-            yield from self._after_position(
-                text for batch in batches for text in batch[find_column(batch, self._column, self._name)]
-            )
+            yield from self._after_position(itertools.chain.from_iterable(map(self._records, batches)))
             at.update(shard=at["shard"] + 1, row=0)
 
+    def _records(self, batch: dict[str, list[Any]]) -> Iterator[dict[str, Any]]:
+        names = wanted_columns(batch, self._column, self._name)
+        return (dict(zip(names, row, strict=True)) for row in zip(*(batch[name] for name in names), strict=True))
+
     def _after_position(self, records: Iterator[Any]) -> Iterator[Piece]:
-        for record in itertools.islice(records, self._at["row"], None):
-            piece = document_of(record, self._column, self._name)
+        left = itertools.islice(records, self._at["row"], None)
+        for piece in with_packing_noted(document_of(record, self._column, self._name) for record in left):
             self._at["row"] += 1
             yield piece
 

@@ -9,7 +9,10 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
+import numpy as np
+
 from lit_adana.data.preparing import compression
+from lit_adana.data.preparing.token_rows import IDS, MASK, ids_in, with_packing_noted
 from lit_adana.errors import InputError
 from lit_adana.text import HEAD_BYTES, detect_encoding, undecodable
 
@@ -35,6 +38,9 @@ class Piece(NamedTuple):
     before: str = ""  # the text around a stretch, for tokenizers that look across its ends
     after: str = ""
     split: str | None = None  # if the source itself says "train" or "val"
+    ids: np.ndarray | None = None  # in place of the text, if it is tokens already
+    where: str = ""  # its file and row, for an error in those
+    is_packed: bool = False
 
 
 class BinaryFileError(InputError):
@@ -47,6 +53,10 @@ def format_of(path: Path) -> str:
 
 
 def read_file(path: Path, column: str, encoding: str | None) -> Iterator[Piece]:
+    return with_packing_noted(_read(path, column, encoding))
+
+
+def _read(path: Path, column: str, encoding: str | None) -> Iterator[Piece]:
     suffix = format_of(path)
     if suffix in COLUMNAR:
         yield from _read_columnar(path, column, COLUMNAR[suffix])
@@ -133,6 +143,7 @@ def _same_name(name: object, column: str) -> bool:
 def find_column(names: Iterable[str], column: str, where: str) -> str:
     present = list(names)
     matches = [name for name in present if name == column] or [n for n in present if _same_name(n, column)]
+    matches = matches or [name for name in present if column == "text" and _same_name(name, IDS)]
     if len(matches) > 1:
         raise InputError(f"{where}: several columns are called {column!r}. Rename all but one.")
     if not matches:
@@ -141,10 +152,22 @@ def find_column(names: Iterable[str], column: str, where: str) -> str:
     return matches[0]
 
 
+def wanted_columns(names: Iterable[str], column: str, where: str) -> list[str]:
+    """With the mask that tells token ids from their padding, if there is one."""
+    present = list(names)
+    return [find_column(present, column, where), *[MASK] * (MASK in present and column != MASK)]
+
+
 def document_of(record: Any, column: str, where: str) -> Piece:
     """The document in a record, which is a mapping of columns or the text itself."""
-    if isinstance(record, dict):
-        record = record[column if column in record else find_column(record, column, where)] if record else None
+    mask = None
+    if isinstance(record, dict) and record:
+        column = column if column in record else find_column(record, column, where)
+        record, mask = record[column], record.get(MASK)
+    elif isinstance(record, dict):
+        record = None
+    if isinstance(record, list | np.ndarray) or (record and isinstance(record, str) and _same_name(column, IDS)):
+        return Piece("", ids=ids_in(record, mask, where), where=where)
     if isinstance(record, bytes):
         try:
             record = record.decode()
@@ -185,7 +208,12 @@ def _read_csv(file: IO[str], path: Path, column: str) -> Iterator[Piece]:
             if any(cell.strip() for cell in row[len(header) :]) or (filled and len(row) < index):
                 raise InputError(f"{where}: {len(row)} fields under {len(header)} columns. Quote the text.")
             if row and [cell.strip() for cell in row] != [name.strip() for name in header]:
-                yield document_of(row[index] if index < len(row) else None, column, where)
+                record = {header[index].strip(): row[index] if index < len(row) else None}
+                yield document_of(
+                    record | ({MASK: row[header.index(MASK)]} if MASK in header[: len(row)] else {}),
+                    header[index].strip(),
+                    where,
+                )
     except csv.Error as error:
         if "field limit" in str(error):
             raise _too_long(f"{path}, line {line}") from None
@@ -198,7 +226,7 @@ def _find_header(lines: Iterator[str], path: Path, column: str) -> tuple[int, st
     for number, line in enumerate(itertools.islice(lines, _HEADER_SEARCH_LINES), 1):
         splits = {mark: next(csv.reader([line.lstrip("\ufeff")], delimiter=mark), []) for mark in ",;\t|"}
         for delimiter, cells in splits.items():
-            if any(_same_name(cell, column) for cell in cells):
+            if any(_same_name(cell, column) or (column == "text" and _same_name(cell, IDS)) for cell in cells):
                 return number, delimiter, cells
         first_row = first_row or max(splits.values(), key=len)
     if first_row:
@@ -221,8 +249,8 @@ def _parquet_columns(path: Path, column: str) -> Iterator[Any]:
     import pyarrow.parquet
 
     with pyarrow.parquet.ParquetFile(path, buffer_size=1 << 20, pre_buffer=False) as table:
-        name = find_column(table.schema_arrow.names, column, str(path))
-        yield from (batch.column(0) for batch in table.iter_batches(batch_size=256, columns=[name], use_threads=False))
+        names = wanted_columns(table.schema_arrow.names, column, str(path))
+        yield from table.iter_batches(batch_size=256, columns=names, use_threads=False)
 
 
 def _arrow_columns(path: Path, column: str) -> Iterator[Any]:
@@ -233,6 +261,6 @@ def _arrow_columns(path: Path, column: str) -> Iterator[Any]:
         is_stream = file.read(6) != b"ARROW1"
         file.seek(0)
         reader = (pyarrow.ipc.open_stream if is_stream else pyarrow.ipc.open_file)(file)
-        name = find_column(reader.schema.names, column, str(path))
+        names = wanted_columns(reader.schema.names, column, str(path))
         for batch in reader if is_stream else map(reader.get_batch, range(reader.num_record_batches)):
-            yield from (batch.column(name).slice(start, 256) for start in range(0, len(batch), 256))
+            yield from (batch.select(names).slice(start, 256) for start in range(0, len(batch), 256))

@@ -10,6 +10,7 @@ from collections.abc import Generator, Sequence
 from pathlib import Path
 from typing import Any, Protocol
 
+from lit_adana.data.foreign import is_litdata
 from lit_adana.data.preparing.folders import Listed, corpus_files, walk
 from lit_adana.data.preparing.hub import Hub
 from lit_adana.data.preparing.readers import BinaryFileError, Piece, read_file
@@ -32,6 +33,7 @@ _NOT_STDLIB = {
     "encodings",
     "pydoc_data",
 }
+_MARKED_BYTES = 1 << 16
 _FILE_NAME = re.compile(r"\.(txt|md|jsonl?|ndjson|[ct]sv|parquet|arrow|feather|gz|zstd?|bz2|xz)$", re.IGNORECASE)
 
 
@@ -73,6 +75,20 @@ class Files:
     def binary_files(self) -> int:
         return self._at["binary_files"]
 
+    def marks(self) -> dict[str, str]:
+        """For each file, a hash of where it lies and one of its size and its ends."""
+        return dict(_mark(path) for path, _ in self._files)
+
+    def leave_out(self, read: dict[str, str]) -> None:
+        """The files that have these `marks`, wherever they lie now."""
+        contents, marks = set(read.values()), [_mark(path) for path, _ in self._files]
+        for (path, _), (place, content) in zip(self._files, marks, strict=True):
+            if place in read and content not in contents:
+                raise InputError(
+                    f"{path} is in the corpus, and has changed since. Put the new text in a file of its own."
+                )
+        self._files = [file for file, (_, content) in zip(self._files, marks, strict=True) if content not in contents]
+
     def position(self) -> Any:
         return dict(self._at)
 
@@ -88,6 +104,16 @@ class Files:
                     raise
                 at["binary_files"] += 1
             at.update(file=at["file"] + 1, piece=0)
+
+
+def _mark(path: Path) -> tuple[str, str]:
+    size = path.stat().st_size
+    with path.open("rb") as file:
+        content = file.read(_MARKED_BYTES) + os.pread(file.fileno(), _MARKED_BYTES, max(size - _MARKED_BYTES, 0))
+    place, ends = (
+        hashlib.sha256(each).hexdigest()[:16] for each in (os.fsencode(path.resolve()), content + b"%d" % size)
+    )
+    return place, ends
 
 
 def _digest(files: list[Path]) -> str:
@@ -134,6 +160,9 @@ def open_source(
             raise InputError(
                 f"{indexed[0].parent} holds Megatron's token ids, not text. Give it to `fit` as data.path."
             )
+        ids = [file for file in own if file.suffix == ".npy" or (file.suffix == ".bin" and is_litdata(file.parent))]
+        if ids and all(file in ids or file.name.endswith((".csv.gz", "index.json")) for file in own):
+            raise InputError(f"{ids[0].parent} holds token ids, not text. Give it to `fit` as data.path.")
         seen += own
         files += corpus_files(path, own, split, every_name=include != "*") if path.is_dir() else [Listed(path)]
     if not files:

@@ -24,7 +24,7 @@ from lit_adana.compat.old_releases import identifying
 from lit_adana.data.datamodule import TokenData
 from lit_adana.errors import InputError, unknown
 from lit_adana.optim.catalog import BUILT_IN
-from lit_adana.planning.recipe import Plan, Recipe, make_plan
+from lit_adana.planning.recipe import Plan, Recipe
 from lit_adana.run_folder.results import read_result, run_settings, timing
 from lit_adana.storage import locked, to_json
 from lit_adana.sweeps.names import BETAS, OPTION, Settings, as_flags, is_number, key_of, listed
@@ -226,7 +226,7 @@ class FitTrials(Trials):
         law = [f"--model.lr_law={sweep.lr}"] if sweep.lr != "auto" else []
         setup.parse(flags + (["--model.lr=auto", *law] if is_law else ["--model.lr=1"]))
         trainer = setup.config.trainer
-        plan = make_plan(setup.recipe, setup.data, trainer.max_steps)
+        plan = setup.plan(in_run_dir=False)
         config, summary = yaml.safe_load(setup.as_yaml()), plan.summary()
         devices = sweep.devices_at(summary.get("heads"))
         if devices or str(trainer.devices) == "auto":  # the sweep shares out the devices

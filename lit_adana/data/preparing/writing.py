@@ -1,0 +1,173 @@
+"""Writing a source's shards, so that a kill loses nothing."""
+
+import time
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from lit_adana.data.preparing.encoding import Encoded, encoded_batches
+from lit_adana.data.preparing.portable import portable
+from lit_adana.data.preparing.sources import Files, Source
+from lit_adana.data.preparing.tokenizers import Tokenizer
+from lit_adana.data.shards import Shard, ShardWriter, id_dtype
+from lit_adana.errors import InputError
+from lit_adana.storage import read_json, write_json
+
+MANIFEST = "manifest.json"
+PROGRESS = "progress.json"  # exists only while the folder is incomplete
+TOKEN_BYTES = "token_bytes.npy"
+
+_SECONDS_BETWEEN_SAVES = 2.0
+
+
+class Preparation:
+    progress_file = PROGRESS
+
+    def __init__(self, folder: Path, request: dict[str, Any], tokenizer: Tokenizer) -> None:
+        self.folder, self.request, self.tokenizer = folder, request, tokenizer
+        self.state, self.dtype = self.saved_state() or self.new_state(), id_dtype(tokenizer.vocab_size)
+        write_json(folder / self.progress_file, "manifest", self.state)
+        self.writers = {split: self.writer(split, lengths) for split, lengths in self.state["lengths"].items()}
+        self.rest: dict[str, Any] | None = None  # where `max_tokens` has cut the source off
+        self.tokens = sum(map(sum, self.state["lengths"].values()))
+        self.token_bytes = tokenizer.token_bytes()
+        self.state.setdefault("bytes", {"text": 0, "tokens": 0.0})
+
+    def new_state(self) -> dict[str, Any]:
+        counts = {"documents": 0, "empty_documents": 0}
+        return {"position": None, **counts, "lengths": {"train": [], "val": []}, "request": self.request}
+
+    def writer(self, split: str, lengths: list[int]) -> ShardWriter:
+        return ShardWriter(self.folder, split, self.dtype, self.request["shard_tokens"], lengths)
+
+    def part(self, source: Source) -> dict[str, Any]:
+        """What a later addition to the corpus needs to know of this source."""
+        return {
+            "source": source.identity,
+            "rest": self.rest,
+            "files": source.marks() if isinstance(source, Files) else None,
+        }
+
+    def saved_state(self) -> dict[str, Any] | None:
+        if not (self.folder / PROGRESS).exists():
+            if any(self.folder.glob("*.bin")):
+                raise InputError(f"{self.folder} already holds .bin files. Choose another --out.")
+            return None
+        state = read_json(self.folder / PROGRESS, "manifest")
+        if state["request"] == self.request and not state.get("moving_tail"):
+            return state
+        # Repaired files, or a corrected flag, mean starting over. A long download is not thrown away.
+        if state["position"] and "listing" not in state["request"]["source"] and state["request"] != self.request:
+            raise InputError(
+                f"{self.folder} is partly prepared with other settings: {state['request']}. "
+                "Repeat that command, or delete the folder."
+            )
+        return None
+
+    def run(self, source: Source) -> None:
+        try:
+            self.write_all(source)
+            if not (self.writers["train"].lengths and self.writers["val"].lengths):
+                self._split_off_tail()
+        finally:
+            for writer in self.writers.values():
+                writer.close()
+        counts = {f"{split}_tokens": sum(writer.lengths) for split, writer in self.writers.items()}
+        manifest = self.request | counts
+        manifest |= {"vocab_size": self.tokenizer.vocab_size, "end_of_text": self.tokenizer.end_of_text}
+        manifest |= {name: self.state[name] for name in ("documents", "empty_documents")}
+        manifest["binary_files"] = source.binary_files
+        manifest |= source.facts
+        self._write_tokenizer()
+        manifest["shards"] = {split: writer.listing() for split, writer in self.writers.items()}
+        write_json(self.folder / MANIFEST, "manifest", manifest | {"parts": [self.part(source)]})
+
+    def _write_tokenizer(self) -> None:
+        """What bits per byte, sampling and exporting need, so that none of them depends on a download."""
+        lengths, counted = self.token_bytes, self.state["bytes"]
+        if counted["tokens"]:  # a tokenizer that drops or rewrites text is made right on average
+            lengths = lengths * counted["text"] / counted["tokens"]
+        np.save(self.folder / TOKEN_BYTES, lengths.astype(np.float32))
+        if self.tokenizer.is_hugging_face:
+            portable(self.tokenizer).save(self.folder)
+
+    def write_all(self, source: Source) -> None:
+        batches = encoded_batches(source, self.state["position"], self.tokenizer, self.state.get("skip", {}))
+        bar = tqdm(total=self.request["max_tokens"], initial=self.tokens, unit=" tokens", unit_scale=True)
+        saved_at = time.monotonic()
+        with closing(batches), bar:
+            try:
+                for batch, position in batches:
+                    if written := next((count for count, piece in enumerate(batch, 1) if not self._write(piece)), 0):
+                        skipped = self.state.get("skip", {})
+                        self.rest = skipped | {
+                            "position": self.state["position"],
+                            "pieces": skipped.get("pieces", 0) + written,
+                        }
+                        break
+                    self.state |= {"position": position, "skip": {}}
+                    bar.update(self.tokens - bar.n)
+                    if time.monotonic() - saved_at > _SECONDS_BETWEEN_SAVES:
+                        self._save_progress()
+                        saved_at = time.monotonic()
+            except InputError:  # the source failed, which it does between batches
+                self._save_progress()
+                raise
+            bar.update(self.tokens - bar.n)
+
+    def _write(self, piece: Encoded) -> bool:
+        """False once `max_tokens` leaves no room."""
+        ids, last = piece.ids, piece.last
+        if not len(ids):
+            self.state["empty_documents"] += 1
+            return True
+        limit = self.request["max_tokens"] or float("inf")
+        split = piece.split or ("val" if piece.draw < self.request["val_fraction"] else "train")
+        # A corpus that grows keeps its validation text, and must not train on copies of it.
+        if split not in self.writers or (piece.split == "val" and self.tokens >= self.request["val_fraction"] * limit):
+            return True
+        if self.tokenizer.is_hugging_face and piece.text_bytes:
+            self.state["bytes"]["text"] += piece.text_bytes
+            self.state["bytes"]["tokens"] += float(self.token_bytes[ids].sum())
+        room = limit - self.tokens
+        if room < 2:
+            return False
+        if len(ids) >= room:
+            ids, last = ids[: int(room)], True
+            ids[-1] = self.tokenizer.end_of_text
+        self.writers[split].write(ids)
+        self.tokens += len(ids)
+        self.state["documents"] += last
+        return self.tokens != self.request["max_tokens"]
+
+    def _save_progress(self) -> None:
+        for split, writer in self.writers.items():
+            writer.commit()
+            self.state["lengths"][split] = list(writer.lengths)
+        write_json(self.folder / self.progress_file, "manifest", self.state)
+
+    def _split_off_tail(self) -> None:
+        """Every document drew the same split, so the last ones become the validation set."""
+        if self.tokens < 4:
+            raise InputError(f"The source has only {self.tokens} tokens. Check the path, --column and --include.")
+        write_json(self.folder / PROGRESS, "manifest", self.state | {"moving_tail": True})
+        train, val = self.writers["train"], self.writers["val"]
+        if not train.lengths:
+            val.close()
+            for index in range(len(val.lengths)):
+                train.write(Shard(val.path(index)).ids())
+            val.cut_to([])
+        train.commit()
+        *earlier, length = train.lengths
+        ids = Shard(train.path(len(earlier))).ids()
+        wanted = max(2, int(self.request["val_fraction"] * self.tokens))
+        starts = np.flatnonzero(ids[: max(length - wanted, 0)] == self.tokenizer.end_of_text) + 1
+        if len(starts) and length - starts[-1] <= self.tokens * 0.75:
+            cut = int(starts[-1])
+        else:  # one document is nearly all of the corpus, and has to be cut
+            cut = 0 if earlier else length - max(wanted, length // 10)
+        val.write(np.array(ids[cut:]))
+        train.cut_to([*earlier, cut] if cut else earlier)

@@ -1,0 +1,74 @@
+"""A branch's first step: what has changed since its parent, and what becomes of the parent's optimizer state."""
+
+from typing import Any
+
+from torch import nn
+from torch.optim import Optimizer
+
+from lit_adana.optim.conversion import take_over_state
+from lit_adana.optim.registry import create_optimizer
+from lit_adana.planning.recipe import Plan
+from lit_adana.run_folder.checkpoints import Checkpoint
+from lit_adana.run_folder.origins import is_converted
+
+_OPTION = "optimizer_args."
+_OF_THE_SCHEDULE = ("lr", "initial_lr", "peak_lr", "peak_lr_given", "role_lr_scale", "total_steps")
+_SHAPING_THE_STATE = ("roles", "split_qkv", "max_rotated_side")
+
+
+def changes(parent: dict[str, Any], settings: dict[str, Any]) -> dict[str, tuple[Any, Any]]:
+    names = sorted((parent.keys() | settings.keys()) - {"branch"})
+    return {name: (parent.get(name), settings.get(name)) for name in names if parent.get(name) != settings.get(name)}
+
+
+def _keeps_state(parent: dict[str, Any], settings: dict[str, Any]) -> bool:
+    is_same_rule = parent["optimizer"].removesuffix("-dw") == settings["optimizer"].removesuffix("-dw")
+    return is_same_rule and not any(_OPTION + name in changes(parent, settings) for name in _SHAPING_THE_STATE)
+
+
+def described(plan: Plan, settings: dict[str, Any]) -> list[str]:
+    branch = plan.origin["branch"]
+    parent, changed = branch["settings"], changes(branch["settings"], settings)
+    shown = [
+        f"{name} was {old}, now {new}"
+        for name, (old, new) in changed.items()
+        if "optimizer" not in changed or None not in (old, new)
+    ]
+    lines = [
+        f"Branching after step {branch['step']} from {branch['checkpoint']}: {'; '.join(shown) or 'nothing changed'}."
+    ]
+    if is_converted(parent["optimizer"], settings["optimizer"]):
+        lines.append(
+            "AdamW's state is converted as by from_adamw, and so are its lr and omega unless you changed them."
+        )
+    elif not _keeps_state(parent, settings):
+        lines.append(
+            f"The state of {parent['optimizer']} cannot be converted, so {settings['optimizer']} starts a fresh one."
+        )
+    if changed.keys() & {"corpus", "data_seed"}:
+        lines.append("The data is in a new order, so text that the parent saw may come again.")
+    return lines
+
+
+def load_parents_optimizer(
+    checkpoint: Checkpoint, optimizer: Optimizer, model: nn.Module, plan: Plan, settings: dict[str, Any]
+) -> None:
+    parent = checkpoint.content["settings"]
+    if _keeps_state(parent, settings):
+        options = [name.removeprefix(_OPTION) for name in changes(parent, settings) if name.startswith(_OPTION)]
+        checkpoint.load_optimizer(optimizer, model, keep=(*_OF_THE_SCHEDULE, *options))
+    elif is_converted(parent["optimizer"], settings["optimizer"]):
+        params = dict(model.named_parameters())
+        groups = [
+            {"params": [params[name] for name in group["params"]]}
+            for group in checkpoint.content["optimizer"]["param_groups"]
+        ]
+        adamw = create_optimizer(parent["optimizer"], groups, lr=parent["lr"], total_steps=parent["steps"])
+        checkpoint.load_optimizer(adamw, model)
+        take_over_state(optimizer, adamw)
+    else:  # its own count starts at 0, and the decay must not return to the strength that erases a random start
+        for group in (group for group in optimizer.param_groups if group.get("decay") == "log-time"):
+            steps = group["total_steps"]
+            group["horizon_ratio"] = steps / (
+                max(steps / group["horizon_ratio"], 1) + checkpoint.content["global_step"]
+            )
