@@ -33,7 +33,8 @@ def contents(folder):
 
 @pytest.fixture(scope="module")
 def parent(corpus, tmp_path_factory):
-    assert fit(corpus, folder := tmp_path_factory.mktemp("parent"), SAVING) == 0
+    folder = tmp_path_factory.mktemp("parent")
+    assert fit(corpus, folder, SAVING) == 0
     return folder
 
 
