@@ -6,7 +6,8 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.tensor import Replicate, Shard, distribute_tensor
 
 from lit_adana.optim import create_optimizer, shards
-from lit_adana.optim.matrix import METHODS
+from lit_adana.optim.matrix.muon import Muon
+from lit_adana.optim.matrix.soap import Soap
 from lit_adana.optim.sharing import share_matrices
 
 SHAPES = [(15, 5)] * 3 + [(7, 9)] * 5 + [(1, 6), (33, 17)]  # none divides evenly, and one leaves a rank no row
@@ -29,8 +30,8 @@ def trained(name, place, share):
 if __name__ == "__main__":
     dist.init_process_group("gloo")
     ranks, worked_on = dist.get_world_size(), []
-    for method in METHODS.values():
-        method.transform = lambda x, *rest, real=method.transform: (worked_on.append(len(x)), real(x, *rest))[1]
+    for method in (Muon, Soap):
+        method.transform = lambda it, x, *more, real=method.transform: worked_on.append(len(x)) or real(it, x, *more)
     line, grid = init_device_mesh("cpu", (ranks,)), init_device_mesh("cpu", (2, ranks // 2))
     places = {
         "ddp": lambda tensor: tensor,

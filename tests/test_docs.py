@@ -134,6 +134,7 @@ def test_the_recipes_for_going_on(workplace, corpus):
     small = [flag for flag in SMALL.split() if "max_steps" not in flag]
     for line in re.findall(r"^python -m lit_adana (.*)", (ROOT / "docs/going-on.md").read_text(), re.MULTILINE):
         line = re.sub(r"(?<=steps )(\d+)00\b", r"\1", re.sub(r"step-(\d+)00\b", r"step-00\1", line))
+        line = line.replace("--tokenizer distilbert/distilgpt2", "--tokenizer bytes")
         extra = [*small, f"--data.path={corpus}", "--trainer.max_steps=8"] if "quickstart" in line else []
         extra += ["--data.batch_size=2", "--trainer.precision=32-true"] if "init_from" in line else []
         assert main([*shlex.split(line), *extra]) == 0, line

@@ -123,14 +123,15 @@ def _flat(tensor: Tensor, part: slice) -> Tensor:
     return shards.local(tensor).detach().reshape(-1)[part].to(state_dtype(tensor))
 
 
-def schedule_values(optimizer: Optimizer, t: int) -> dict[str, float]:
-    """lr, λ, α and β of the update that follows `t` completed ones, where the optimizer has them."""
+def schedule_values(optimizer: Optimizer) -> dict[str, float]:
+    """lr, λ, α and β of the update just made, where the optimizer has them. It may be younger than the run."""
     groups = optimizer.param_groups
     group = next((group for group in groups if group.get("role") == "mlp"), groups[0])
-    values = {"lr": float(group["lr"])}
-    if "omega" in group:
+    values, param = {"lr": float(group["lr"])}, group["params"][0]
+    rule = rule_of(optimizer, group, param)
+    t = group.get("decay_step", optimizer.state.get(param, {}).get("step", 1) if rule else 1) - 1
+    if "omega" in group and (rule or "decay_step" in group):
         values["lambda"] = schedules.decay_rate(group, t + (group.get("convention") == "released"))
-    rule = rule_of(optimizer, group, group["params"][0])
     if rule and rule.momentum:
         c = rules.coefficients(rule, group, t)
         return values | {"alpha": c.alpha_scale * (c.momentum_factor + rule.clipped), "beta": 1 - c.m_rate}

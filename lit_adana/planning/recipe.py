@@ -220,7 +220,7 @@ def make_plan(recipe: Recipe, data: Batches, max_steps: int = -1, network: Netwo
         check_count("trainer.max_steps", max_steps)
         steps = max_steps
 
-    options, defaults = _with_lr_scales_gathered(recipe.optimizer_args), default_options(recipe.optimizer)
+    options, defaults = dict(recipe.optimizer_args), default_options(recipe.optimizer)
     follows_paper = recipe.optimizer in BUILT_IN and "ademamix" not in recipe.optimizer
     if follows_paper and "alpha_scale" in defaults and batch_tokens > PAPER_BATCH_TOKENS:
         options.setdefault("alpha_scale", alpha_scale_for(batch_tokens))
@@ -249,14 +249,6 @@ def make_plan(recipe: Recipe, data: Batches, max_steps: int = -1, network: Netwo
     if "peak_lr" in group and plan.lr_factor(first) * decay_rate(group, first) >= 1:
         warnings.append(f"in a run of only {steps} steps, the decay at omega={group['omega']:g} erases the parameters.")
     return plan
-
-
-def _with_lr_scales_gathered(options: dict[str, Any]) -> dict[str, Any]:
-    """A flag or a sweep names one role's as lr_scales.ROLE."""
-    single = {name: value for name, value in options.items() if name.startswith("lr_scales.")}
-    rest = {name: value for name, value in options.items() if name not in single}
-    scales = {name.partition(".")[2]: value for name, value in single.items()}
-    return rest | {"lr_scales": (rest.get("lr_scales") or {}) | scales} if single else rest
 
 
 def _floor(setting: float, amount: int | Fraction) -> int:

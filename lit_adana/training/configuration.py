@@ -55,6 +55,8 @@ _REPLACED = {
 _PRECISIONS = {name: name for name in ("bf16-mixed", "32-true", "64-true", "bf16-true")}
 _PRECISIONS |= {"bf16": "bf16-mixed", "32": "32-true", "64": "64-true"}
 _SECTIONS = ("model", "data", "trainer", "checkpoint")
+_MAPPINGS = ("model.optimizer_args", "model.network_args")
+_INNER_DOT = "→"  # two levels inside a mapping, jsonargparse would keep a flag's value as text and drop its neighbours
 _NOISE = (
     "LightningCLI's args parameter",
     ".*does not have many workers",
@@ -147,9 +149,8 @@ class Configuration(LightningCLI):
 
     def instantiate_classes(self) -> None:
         options = self.config.trainer
-        for key in ("model.optimizer_args", "model.network_args"):
-            if self.config[key] is None:  # all its lines are commented out
-                self.config[key] = {}
+        for key in _MAPPINGS:
+            self.config[key] = _nested(self.config[key] or {})  # None if all its lines are commented out
         for key in ("model.optimizer", "trainer.devices", "trainer.num_nodes", "trainer.strategy"):
             if self.config[key] is None:
                 raise InputError(f"{key} is empty. Give it a value, or remove its line.")
@@ -263,8 +264,24 @@ def _with_configs_read(arguments: list[str]) -> list[str]:
             settings = read_config(find_config(argument))
             # A section whose lines are all commented out reads as null.
             argument = as_argument({k: v for k, v in settings.items() if v is not None or k not in _SECTIONS})
+        name, equals, value = argument.partition("=")
+        if prefix := next((f"--{key}." for key in _MAPPINGS if name.startswith(f"--{key}.")), None):
+            argument = prefix + name.removeprefix(prefix).replace(".", _INNER_DOT) + equals + value
         result.append(argument)
     return result
+
+
+def _nested(mapping: dict[str, Any]) -> dict[str, Any]:
+    """With a key such as lr_scales.head merged into lr_scales. The keys of `roles` are names, and keep their dots."""
+    dotted = {str(name).replace(_INNER_DOT, "."): value for name, value in mapping.items()}
+    nested = {name: value for name, value in dotted.items() if "." not in name}
+    for name in [name for name in dotted if "." in name]:
+        outer, _, inner = name.partition(".")
+        if not isinstance(earlier := nested.get(outer) or {}, dict):
+            raise InputError(f"{name} cannot be set, since {outer} is {earlier!r}.")
+        merged = earlier | {inner: dotted[name]}
+        nested[outer] = merged if outer == "roles" else _nested(merged)
+    return nested
 
 
 def as_argument(settings: dict[str, Any]) -> str:

@@ -161,7 +161,7 @@ class LanguageModel(LightningModule):
         if is_log_step(self.trainer):
             scalars = {"loss": self.recent_loss, "perplexity": _exp(self.recent_loss), "grad_norm": self._grad_norm}
             report(self.trainer, "train", scalars)
-            report(self.trainer, "schedule", schedule_values(optimizer, t))
+            report(self.trainer, "schedule", schedule_values(optimizer))
             self._align_logged_step()
         if self.global_step == self.plan.steps:
             self.trainer.should_stop = True  # makes Lightning validate, whatever the interval

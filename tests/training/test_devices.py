@@ -180,7 +180,8 @@ def test_a_slurm_job_uses_every_device_or_says_which_tasks_it_needs(tmp_path, mo
 
 
 def test_a_sweeps_devices_follow_the_size(corpus):
-    settings = {"out": "out", "set": {"data.path": str(corpus)}, "axes": {"heads": [4, 6, 11, 20]}, "lr": [1e-3]}
+    settings = {"out": "out", "set": {"data.path": str(corpus), "seq_len": 16}, "lr": [1e-3]}
+    settings["axes"] = {"heads": [4, 6, 11, 20]}
     runs = resolve(make_sweep(settings | {"devices": {6: 1, 10: 2, 16: 8}}))
     assert [run.devices for run in runs] == [1, 1, 2, 8] and "--trainer.devices=8" in runs[-1].command
 

@@ -11,6 +11,7 @@ from lit_adana.data.datamodule import TokenData
 from lit_adana.models import Transformer, architecture
 from lit_adana.optim import create_optimizer
 from lit_adana.training import load_model
+from lit_adana.training.configuration import Configuration
 
 
 def plan(capsys, *flags):
@@ -214,3 +215,12 @@ def test_a_broken_config_is_explained(tmp_path, capsys, content, message):
     (tmp_path / "a.yaml").write_text(content)
     assert main(["plan", "--config", str(tmp_path / "a.yaml")]) == 2
     assert message in capsys.readouterr().err
+
+
+def test_flags_deep_inside_a_mapping_are_typed_and_keep_their_neighbours():
+    flags = ["--model.optimizer_args={lr_scales: {mlp: 3}}", "--model.optimizer_args.lr_scales.embedding=2"]
+    flags += ["--model.optimizer_args.lr_scales.head", "1e-1", "--model.optimizer_args.roles.a.b=head"]
+    flags += ["--model.network=a.b", "--model.network_args.text.rope.theta=5", "--model.network_args.text.rope.on=true"]
+    recipe = Configuration("plan", flags).recipe
+    assert recipe.optimizer_args == {"lr_scales": {"mlp": 3, "embedding": 2, "head": 0.1}, "roles": {"a.b": "head"}}
+    assert recipe.network_args == {"text": {"rope": {"theta": 5, "on": True}}}

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from lit_adana.reports.judging import summary
-from lit_adana.reports.judging.findings import Findings
+from lit_adana.reports.judging.findings import Findings, by_numbers
 from lit_adana.reports.judging.remarks import Point, named
 from lit_adana.reports.judging.tuning import short, span
 from lit_adana.storage import Records
@@ -27,7 +27,7 @@ def methods(findings: Findings) -> list[dict[str, str]]:
     for point in findings.rows:
         groups[point["recipe"], point["series"]].append(point)
     rows = []
-    for (recipe, series), points in sorted(groups.items()):
+    for (recipe, series), points in sorted(groups.items(), key=lambda item: by_numbers(named(*item[0]))):
         last = points[-1]
         tried: dict[str, set[Any]] = defaultdict(set)
         for point in points:
