@@ -14,6 +14,7 @@ from lit_adana.optim.decay import ScheduledAdamW
 from lit_adana.optim.matrix.method import MatrixMethod
 from lit_adana.optim.matrix.muon import Muon
 from lit_adana.optim.matrix.soap import Soap
+from lit_adana.optim.matrix.soap_muon import SoapMuon
 from lit_adana.optim.options import Group
 from lit_adana.optim.rules import ADAMW, Rule
 
@@ -33,6 +34,7 @@ _SOAP = {
     "max_rotated_side": options.MAX_ROTATED_SIDE,
     "split_qkv": False,
 }
+_SOAP_MUON = _SOAP | _MUON | _ADAM | {"covariance_beta": 0.9}
 
 
 def _factory(build: Callable[[list[Group], Group], Optimizer], defaults: Group) -> Factory:
@@ -101,6 +103,7 @@ BUILT_IN: dict[str, Factory] = {
     "soap": _ruled(ADAMW, _SOAP | _CONSTANT_DECAY, _ROTATED),
     "soap-dw": _ruled(ADAMW, _SOAP | _LOG_DECAY, _ROTATED),
     "soap-dana": SoapDana,
+    "soap-muon": _ruled(ADAMW, _SOAP_MUON | _CONSTANT_DECAY, _ORTHOGONAL._replace(matrix_method=SoapMuon())),
     "sgd": _factory(_sgd, {}),
     "sgd-momentum": _factory(_sgd, {"momentum": 0.9}),
     "nesterov": _ruled(Rule(momentum="nesterov", variance=None), {"delta": options.DELTA}),

@@ -59,6 +59,38 @@ def naive(name, theta, grads, rotate=(True, True)):
     return torch.from_numpy(np.stack(history))
 
 
+def naive_soap_muon(theta, grads, refresh_every):
+    """The Newton-Schulz steps act on the singular values, as a polynomial."""
+    theta, buffer, v, bases, history = theta.numpy(), 0, 0, None, []
+    for t, g in enumerate(grads.numpy()):
+        buffer = 0.95 * buffer + g
+        x, squares = g + 0.95 * buffer, [g @ g.T, g.T @ g]
+        if bases is None:
+            covariances, bases = squares, [np.linalg.eigh(c)[1][:, ::-1] for c in squares]
+        else:
+            rotated = bases[0].T @ x @ bases[1]
+            v = v + 0.1 * (rotated**2 - v)
+            x = bases[0] @ (rotated / (np.sqrt(v) + 1e-8)) @ bases[1].T
+            covariances = [0.9 * old + 0.1 * new for old, new in zip(covariances, squares, strict=True)]
+            for axis in (0, 1) if t % refresh_every == 0 else ():
+                order = np.argsort(-np.diag(bases[axis].T @ covariances[axis] @ bases[axis]))
+                v, bases[axis] = v.take(order, axis), np.linalg.qr(covariances[axis] @ bases[axis][:, order])[0]
+        left, values, right = np.linalg.svd(x / np.linalg.norm(x), full_matrices=False)
+        for _ in range(5):
+            values = 3.4445 * values - 4.7750 * values**3 + 2.0315 * values**5
+        theta = (1 - 4 / STEPS) * theta - LR * 0.2 * max(x.shape) ** 0.5 * (left * values) @ right
+        history.append(theta)
+    return torch.from_numpy(np.stack(history))
+
+
+@pytest.mark.parametrize("refresh_every", [1, 10])
+@pytest.mark.parametrize("shape", [(6, 6), (5, 6), (7, 6)])
+def test_soap_muon_against_a_naive_version(shape, refresh_every):
+    theta, grads = draw(*shape), draw(45, *shape)
+    found = path("soap-muon", theta, grads, refresh_every=refresh_every)
+    torch.testing.assert_close(found, naive_soap_muon(theta, grads, refresh_every), rtol=0, atol=1e-8)
+
+
 def draw(*shape):
     return torch.randn(shape, dtype=torch.float64)
 
@@ -95,7 +127,7 @@ def test_a_rotated_problem_takes_the_rotated_path(name):
     torch.testing.assert_close(rotated, left @ path(name, theta, grads) @ right, rtol=0, atol=1e-8)
 
 
-@pytest.mark.parametrize("name", [*NAMES, "muon", "muon-dana"])
+@pytest.mark.parametrize("name", [*NAMES, "muon", "muon-dana", "soap-muon"])
 def test_a_batch_of_equal_shapes_is_each_matrix_alone(name):
     thetas, grads = list(draw(3, 5, 6)), [draw(25, 5, 6) * scale for scale in (1, 100, 0.01)]
     alone = torch.stack([path(name, theta, own) for theta, own in zip(thetas, grads, strict=True)], dim=1)

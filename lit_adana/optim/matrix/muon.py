@@ -22,12 +22,22 @@ class Muon(MatrixMethod):
     elementwise_state = ("momentum_buffer",)
 
     def before(self, grads: Tensor, state: State, group: Group) -> tuple[Tensor, State]:
-        buffer = group["momentum"] * state["momentum_buffer"] + grads
-        return grads + group["momentum"] * buffer, {"momentum_buffer": buffer}
+        momentum, buffer = nesterov(grads, state["momentum_buffer"], group)
+        return momentum, {"momentum_buffer": buffer}
 
     def transform(self, matrices: Tensor, state: State, rule: Rule, group: Group, t: int) -> Transformed:
-        orthogonal = orthogonalize(matrices.bfloat16() if group["bfloat16"] else matrices).to(matrices.dtype)
-        return Transformed(orthogonal * (_ADAMW_RMS * math.sqrt(max(matrices.shape[1:]))), {})
+        return Transformed(muon_direction(matrices, group), {})
+
+
+def nesterov(grads: Tensor, buffer: Tensor, group: Group) -> tuple[Tensor, Tensor]:
+    """The momentum, and the new buffer."""
+    buffer = group["momentum"] * buffer + grads
+    return grads + group["momentum"] * buffer, buffer
+
+
+def muon_direction(matrices: Tensor, group: Group) -> Tensor:
+    orthogonal = orthogonalize(matrices.bfloat16() if group["bfloat16"] else matrices).to(matrices.dtype)
+    return orthogonal * (_ADAMW_RMS * math.sqrt(max(matrices.shape[1:])))
 
 
 def orthogonalize(matrices: Tensor) -> Tensor:

@@ -27,43 +27,53 @@ class Soap(MatrixMethod):
         return int(min(rows, columns) <= group["max_rotated_side"])
 
     def state_size(self, rows: int, columns: int, rule: Rule, group: Group) -> int:
-        squares = sum(side**2 for side in (rows, columns) if side <= group["max_rotated_side"])
-        return len(rule.state_names) * rows * columns + 2 * squares
+        return len(rule.state_names) * rows * columns + size_of_bases(rows, columns, group)
 
     def transform(self, matrices: Tensor, state: State, rule: Rule, group: Group, t: int) -> Transformed:
-        grads = _within_range(matrices)
-        sides = [side for side, axis in _AXES.items() if grads.size(axis) <= group["max_rotated_side"]]
+        grads = within_range(matrices)
         state = state or {name: torch.zeros_like(grads) for name in rule.state_names}
         if t < 0:
-            for side in sides:
-                state[f"{side}_covariance"] = _covariance(grads, side)
-                state[f"{side}_basis"] = _eigenvectors(grads, side)
-            return Transformed(torch.zeros_like(grads), state)
+            return Transformed(torch.zeros_like(grads), state | first_bases(grads, group))
 
-        bases = {side: state[f"{side}_basis"] for side in sides}
-        rotated, c = _rotated(grads, bases), rules.coefficients(rule, group, t)
+        bases, c = bases_of(state), rules.coefficients(rule, group, t)
+        in_basis = rotated(grads, bases)
         if bases:
-            c = c._replace(eps=c.eps + _rounding_noise(rotated, state["v"], c.v_correction))
-        found = rules.direction(rule, rotated, state, c)
-        new = dict(found.state)
-        for side in sides:
-            covariance = state[f"{side}_covariance"]
-            new[f"{side}_covariance"] = covariance.lerp(_covariance(grads, side), 1 - group["covariance_beta"])
-        if (t + 1) % group["refresh_every"] == 0:
-            new = _with_new_bases(new, bases)
-        return Transformed(_rotated_back(found.u, bases), new)
+            c = c._replace(eps=c.eps + rounding_noise(in_basis, state["v"], c.v_correction))
+        found = rules.direction(rule, in_basis, state, c)
+        return Transformed(rotated_back(found.u, bases), with_bases_moved(state | found.state, grads, group, t + 1))
 
 
-def _within_range(grads: Tensor) -> Tensor:
+def size_of_bases(rows: int, columns: int, group: Group) -> int:
+    return 2 * sum(side**2 for side in (rows, columns) if side <= group["max_rotated_side"])
+
+
+def first_bases(grads: Tensor, group: Group) -> State:
+    sides = [side for side, axis in _AXES.items() if grads.size(axis) <= group["max_rotated_side"]]
+    covariances = {f"{side}_covariance": _covariance(grads, side) for side in sides}
+    return covariances | {f"{side}_basis": _eigenvectors(grads, side) for side in sides}
+
+
+def bases_of(state: State) -> State:
+    return {side: state[f"{side}_basis"] for side in _AXES if f"{side}_basis" in state}
+
+
+def with_bases_moved(state: State, grads: Tensor, group: Group, updates_in_basis: int) -> State:
+    """The covariances take in this gradient, and the bases follow them when a refresh is due."""
+    bases, rate = bases_of(state), 1 - group["covariance_beta"]
+    moved = {f"{side}_covariance": state[f"{side}_covariance"].lerp(_covariance(grads, side), rate) for side in bases}
+    return state | moved if updates_in_basis % group["refresh_every"] else _with_new_bases(state | moved, bases)
+
+
+def within_range(grads: Tensor) -> Tensor:
     """Scale down a matrix so large that the sum of its squares could overflow. Any other stays as it is."""
     limit = math.sqrt(torch.finfo(grads.dtype).max / grads[0].numel()) / 4
     return grads / (_largest_entry(grads) / limit).clamp(min=1.0)
 
 
-def _rounding_noise(rotated: Tensor, v: Tensor, v_correction: float) -> Tensor:
+def rounding_noise(in_basis: Tensor, v: Tensor, v_correction: float) -> Tensor:
     """What the rotation leaves in directions that have no gradient. Added to ε, it cannot become a full step."""
-    largest = torch.maximum(_largest_entry(rotated), _largest_entry(v).sqrt() * math.sqrt(v_correction))
-    return torch.finfo(rotated.dtype).eps * largest
+    largest = torch.maximum(_largest_entry(in_basis), _largest_entry(v).sqrt() * math.sqrt(v_correction))
+    return torch.finfo(in_basis.dtype).eps * largest
 
 
 def _largest_entry(matrices: Tensor) -> Tensor:
@@ -74,13 +84,13 @@ def _covariance(grads: Tensor, side: str) -> Tensor:
     return grads @ grads.mT if side == "left" else grads.mT @ grads
 
 
-def _rotated(x: Tensor, bases: State) -> Tensor:
+def rotated(x: Tensor, bases: State) -> Tensor:
     x = bases["left"].mT @ x if "left" in bases else x
     return x @ bases["right"] if "right" in bases else x
 
 
-def _rotated_back(x: Tensor, bases: State) -> Tensor:
-    return _rotated(x, {side: basis.mT for side, basis in bases.items()})
+def rotated_back(x: Tensor, bases: State) -> Tensor:
+    return rotated(x, {side: basis.mT for side, basis in bases.items()})
 
 
 def _fit_for_solvers(covariances: Tensor) -> Tensor:
@@ -111,5 +121,5 @@ def _with_new_bases(state: State, bases: State) -> State:
         refreshed[side] = torch.linalg.qr(powered.take_along_dim(order[:, None, :], dim=2)).Q.contiguous()
         state["v"] = state["v"].take_along_dim(order.unsqueeze(3 - _AXES[side]), dim=_AXES[side])
     for name in state.keys() & {"m", "short"}:
-        state[name] = _rotated(_rotated_back(state[name], bases), refreshed)
+        state[name] = rotated(rotated_back(state[name], bases), refreshed)
     return state | {f"{side}_basis": basis for side, basis in refreshed.items()}

@@ -17,7 +17,7 @@ _COLOURS = {
     **{"muon-dana": "#56B4E9", "ademamix": "#009E73", "ademamix-dw": "#117733", "log-adamw": "#44AA99"},
     **{"log-nadamw": "#AA4499", "adana-no-gradient": "#999933", "adana-2": "#332288", "adana-3": "#88CCEE"},
     **{"adana-4": "#44AA99", "adana-5": "#DDCC77", "adana-6": "#CC6677", "adana-7": "#AA4499"},
-    **{"soap": "#882255", "soap-dw": "#AA4499", "soap-dana": "#E69F00"},
+    **{"soap": "#882255", "soap-dw": "#AA4499", "soap-dana": "#E69F00", "soap-muon": "#999933"},
     **{"sgd": "#000000", "sgd-momentum": "#999999", "nesterov": "#AA4499"},
     **{"dana-decaying": "#D55E00", "dana-constant": "#009E73"},
 }
