@@ -1,24 +1,35 @@
 PYTHON ?= python3
 BIN := .venv/bin
+RUNNABLE := .venv/.runnable
 INSTALLED := .venv/.installed
+PIP_INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: help quickstart check test test-slow lint bench figures prose
+.PHONY: help torch quickstart check test test-slow lint bench figures prose
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "%-20s %s\n", $$1, $$2}' Makefile
 	@echo; echo "Figures take SCALE=smoke|cpu|paper, DATA=folder, RESULTS=table.csv and DRY_RUN=1."
 	@echo "Their cost is the least number of training runs at the cpu scale; DRY_RUN=1 gives it for any."
 
-$(INSTALLED): pyproject.toml constraints.txt
+$(RUNNABLE): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	$(PIP_INSTALL) --editable .
 	touch $@
 
-quickstart: $(INSTALLED) ## Train a small model with ADana, and sample from it (about two minutes on two cores)
+$(INSTALLED): $(RUNNABLE)
+	$(PIP_INSTALL) --editable '.[dev]'
+	touch $@
+
+export TORCH_INDEX
+torch: $(RUNNABLE) ## Install another build of torch, from the TORCH_INDEX=url that PyTorch gives for your CUDA version
+	$(PIP_INSTALL) --force-reinstall --index-url "$${TORCH_INDEX:?is not set}" torch
+	$(PIP_INSTALL) --editable .
+
+quickstart: $(RUNNABLE) ## Train a small model with ADana, and sample from it (about two minutes on two cores)
 	$(BIN)/python -m lit_adana fit --config configs/quickstart.yaml
 	$(BIN)/python -m lit_adana generate runs/quickstart --prompt "def " --temperature 0.6
 
-check: $(INSTALLED) ## Check this machine's GPUs, or its CPU, and measure their speed (under ten minutes)
+check: $(RUNNABLE) ## Check this machine's GPUs, or its CPU, and measure their speed (under ten minutes)
 	$(BIN)/python -m lit_adana check
 
 lint: $(INSTALLED) ## Check style, types and the direction of imports

@@ -43,16 +43,18 @@ class StopRequest:
         self.signal = number
 
 
-def requeue_slurm_job() -> None:
-    """Requeue the job that this process is part of, unless it was cancelled or is queued already."""
+def requeue_slurm_job(*, is_asked: bool = True) -> None:
+    """Requeue this process's job if SLURM is ending it, or if that was asked for and it is still running."""
     if not (job := os.environ.get("SLURM_JOB_ID")):
         return
     if "SLURM_ARRAY_JOB_ID" in os.environ:  # the bare id of an array's last task names the whole array
         job = f"{os.environ['SLURM_ARRAY_JOB_ID']}_{os.environ['SLURM_ARRAY_TASK_ID']}"
     try:
         status = subprocess.run(["scontrol", "show", "job", job], capture_output=True, text=True, timeout=60).stdout
-        ending = re.search(r"JobState=(?!RUNNING)", status) and "Reason=TimeLimit" not in status
-        if not ending and "BatchFlag=0" not in status:
+        is_wanted = (is_asked or re.search(r"\bPreemptTime=\d", status)) and not re.search(
+            "JobState=(?!RUNNING)", status
+        )
+        if (is_wanted or "Reason=TimeLimit" in status) and "BatchFlag=0" not in status:
             subprocess.run(["scontrol", "requeue", job], check=True, timeout=60)
     except (OSError, subprocess.SubprocessError) as error:
         warnings.warn(f"Job {job} could not be requeued ({error}). Submit it again to resume.", stacklevel=1)

@@ -97,13 +97,13 @@ def read_json(path: Path, kind: str) -> dict[str, Any]:
 def locked(folder: Path, *, wait: bool = False, name: str = ".lock") -> Iterator[None]:
     """Hold `folder` against other processes. The system frees the lock if this one dies."""
     folder.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(folder / name)
+    lock = FileLock(folder / name, fallback_to_soft=False)  # a soft lock would outlive a kill
     try:
         lock.acquire(blocking=wait)
     except Timeout:
         raise InputError(f"Another process is using {folder}. Wait for it, or choose another folder.") from None
     except (NotImplementedError, OSError) as error:
-        if isinstance(error, OSError) and error.errno not in (errno.ENOLCK, errno.EOPNOTSUPP):
+        if isinstance(error, OSError) and error.errno not in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP):
             raise
         warnings.warn(f"{folder} is on a file system without locks. Start one process on it.", stacklevel=3)
     try:

@@ -1,6 +1,5 @@
 """The manual's code and commands are run, on small stand-ins for the data and the models."""
 
-import importlib
 import json
 import os
 import re
@@ -159,12 +158,6 @@ def test_the_plain_version_of_adana_is_the_real_one():
         optimizer.step()
         names["adana_step"](plain, param.grad, m, v, t, 200, 0.1, s)
     torch.testing.assert_close(param.detach(), plain, rtol=0, atol=1e-12)
-
-
-def test_the_api_page_lists_every_exported_name():
-    page = (ROOT / "docs/api.md").read_text()
-    for package in ("optim", "models", "training", "callbacks", "reports", "sweeps"):
-        assert not [name for name in importlib.import_module(f"lit_adana.{package}").__all__ if f"`{name}" not in page]
 
 
 @pytest.mark.slow

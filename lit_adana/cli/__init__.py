@@ -5,7 +5,9 @@ import pkgutil
 import sys
 from collections.abc import Sequence
 
+from lit_adana import release
 from lit_adana.errors import InputError, check_choice
+from lit_adana.machine import spin_briefly
 
 EXIT_BAD_INPUT = 2
 
@@ -29,10 +31,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
     command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name or a symbol that the terminal lacks must not end a command
         sys.stdout.reconfigure(errors="backslashreplace")
+    if command == "--version":
+        print(release.described())
+        return 0
     if command in ("-h", "--help"):
-        print("usage: python -m lit_adana COMMAND [--help]\n")
+        print("usage: python -m lit_adana COMMAND [--help], or --version\n")
         print("\n".join(f"  {name:<12}{summary}" for name, (_, summary) in _COMMANDS.items()))
         return 0
+    if command != "sweep":  # whose programs keep the user's environment
+        spin_briefly()
     try:
         check_choice("command", command, _COMMANDS)
         return pkgutil.resolve_name(f"{__name__}.{_COMMANDS[command][0]}")(rest)

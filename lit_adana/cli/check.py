@@ -11,8 +11,9 @@ from pathlib import Path
 
 import torch
 
-import lit_adana
+from lit_adana import release
 from lit_adana.compat.torch_versions import cpu_capabilities
+from lit_adana.planning.driver import driver_mismatch
 from lit_adana.selfcheck.checks import Checks
 from lit_adana.selfcheck.speed import measure_speed
 
@@ -26,8 +27,9 @@ def run(arguments: list[str]) -> int:
     hardware = f"{cpu_capabilities().get('cpu_name', 'CPU')}, {torch.get_num_threads()} threads"
     if device.type == "cuda":
         hardware = f"{torch.cuda.device_count()} × {torch.cuda.get_device_name()}, CUDA {torch.version.cuda}"
+    hardware += f"\n{mismatch}" if (mismatch := driver_mismatch()) else ""
     libraries = ", ".join(f"{name} {version(name)}" for name in ("torch", "lightning"))
-    print(f"```text\nlit_adana {lit_adana.__version__}, Python {platform.python_version()}, {libraries}\n{hardware}")
+    print(f"```text\n{release.described()}, Python {platform.python_version()}, {libraries}\n{hardware}")
     with tempfile.TemporaryDirectory() as folder:
         checks = Checks(device, Path(folder))
         passed = [

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import torch
 
-from lit_adana.errors import check_count, check_range
+from lit_adana.errors import InputError, check_count, check_range
 from lit_adana.inference.trained import open_trained
 from lit_adana.networks.description import Model
 
@@ -57,6 +57,8 @@ def sampled_tokens(
     while True:
         context = torch.tensor([ids[-window:]], device=next(model.parameters()).device)
         logits = model.next_logits(context)[0, :vocab_size].cpu().double()
+        if not logits.max().isfinite():
+            raise InputError("The model's logits are not finite, so its run had diverged by this checkpoint.")
         if temperature:
             probabilities = ((logits - logits.max()) / temperature).softmax(0)
             ids.append(int(torch.multinomial(probabilities, 1, generator=generator)))

@@ -10,7 +10,7 @@ from lit_adana.data.preparing.portable import Portable, kept_tokenizer, portable
 from lit_adana.data.preparing.tokenizers import load_tokenizer
 from lit_adana.errors import InputError
 from lit_adana.run_folder.checkpoints import Checkpoint, find_checkpoint
-from lit_adana.run_folder.results import RESULT
+from lit_adana.run_folder.results import RESULT, read_result
 from lit_adana.text import read_config
 
 _BY_ROWS = {257: "bytes", 320: "bytes", 50_257: "gpt2", 50_304: "gpt2"}
@@ -23,6 +23,11 @@ class Trained(NamedTuple):
 
 def open_trained(path: str | Path, tokenizer: str | None = None, trust_remote_code: bool = False) -> Trained:
     checkpoint = Checkpoint(find_checkpoint(Path(path).expanduser()), trust_remote_code=trust_remote_code)
+    folder = checkpoint.path.resolve().parent
+    if folder.name == "checkpoints" and (read_result(folder.parent) or {}).get("status") == "diverged":
+        if checkpoint.path != Path(path).expanduser():
+            raise InputError(f"The run {path} diverged. To use a checkpoint from before that, give its own path.")
+        warnings.warn(f"The run diverged after {checkpoint.path.name}, which may be spoilt already.", stacklevel=2)
     found = portable(load_tokenizer(tokenizer)) if tokenizer else _own_tokenizer(checkpoint)
     if found.vocab_size > checkpoint.network.vocab_size:
         raise InputError(

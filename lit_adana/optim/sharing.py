@@ -5,6 +5,7 @@ After this, only a matrix's owner has the method's state of it, so `state_dict` 
 
 from typing import Any
 
+import torch
 import torch.distributed as dist
 from torch import Tensor
 from torch.optim import Optimizer
@@ -42,18 +43,17 @@ def others_state(optimizer: Any) -> dict[Tensor, State]:
     matrices = _matrices(optimizer)
     if not matrices or optimizer._owners.ranks == 1:
         return {}
-    holds_any = any(batch.matrix_state(rule, optimizer.state.get(param, {})) for param, rule in matrices.items())
-    answers: list[Any] = [holds_any] * dist.get_world_size()
-    dist.all_gather_object(answers, holds_any)
-    if not any(answers):
-        return {}
+    own = [batch.matrix_state(rule, optimizer.state.get(param, {})) for param, rule in matrices.items()]
+    described: list[Any] = [[]] * dist.get_world_size()
+    dist.all_gather_object(described, [{name: (t.shape, t.dtype) for name, t in state.items()} for state in own])
     collected: dict[Tensor, State] = {}
-    for param, rule in matrices.items():  # one at a time, since NCCL carries them through the device
-        own = {
-            name: value.to("cpu", copy=True) for name, value in batch.matrix_state(rule, optimizer.state[param]).items()
-        }
-        received: list[Any] | None = [None] * dist.get_world_size() if dist.get_rank() == 0 else None
-        dist.gather_object(own, received)
-        if received and not own:
-            collected[param] = next(filter(None, received), {})
+    for owner, layouts in list(enumerate(described))[1:]:
+        for param, state, layout in zip(matrices, own, layouts, strict=True):
+            for name, (shape, dtype) in layout.items():
+                # One tensor at a time: a gather would take room for as many copies as there are ranks.
+                is_own = owner == dist.get_rank()
+                tensor = state[name].contiguous() if is_own else torch.empty(shape, dtype=dtype, device=param.device)
+                dist.broadcast(tensor, owner)
+                if dist.get_rank() == 0:
+                    collected.setdefault(param, {})[name] = tensor.cpu()
     return collected

@@ -122,25 +122,34 @@ def _load(file: Path) -> Any:
         raise InputError(f"{file} holds objects other than tensors and plain data, which are never loaded.") from error
 
 
+def _checked_content(path: Path, verify: bool) -> dict[str, Any]:
+    file = path / _META if path.is_dir() else path
+    with zipfile.ZipFile(file) as archive:
+        if verify and archive.testzip():
+            raise zipfile.BadZipFile("a checksum does not match")
+    content = _load(file)
+    check_version("checkpoint", content, path)
+    for name, size in content["files"].items():
+        if not (path / name).is_file() or (path / name).stat().st_size != size:
+            raise zipfile.BadZipFile(f"{name} is missing or cut short")
+    if verify and path.is_dir():
+        sharded_files.verify(path)
+    return content
+
+
 class Checkpoint:
-    """A checkpoint on disk. `verify` also reads the main file through, against its checksums."""
+    """A checkpoint on disk. `verify` also reads it through, against its checksums."""
 
     def __init__(self, path: Path, *, verify: bool = True, trust_remote_code: bool = False) -> None:
         if not path.exists():
             raise InputError(f"There is no checkpoint {path}.")
         self.path, self._trust_remote_code = path, trust_remote_code
-        file = path / _META if path.is_dir() else path
         try:
-            with zipfile.ZipFile(file) as archive:
-                if verify and archive.testzip():
-                    raise zipfile.BadZipFile("a checksum does not match")
+            self.content = _checked_content(path, verify)
         except (zipfile.BadZipFile, FileNotFoundError) as error:
-            raise DamagedError(f"{path} is not a whole checkpoint ({error}).") from error
-        self.content: dict[str, Any] = _load(file)
-        check_version("checkpoint", self.content, path)
-        for name, size in self.content["files"].items():
-            if not (path / name).is_file() or (path / name).stat().st_size != size:
-                raise DamagedError(f"{path} is not a whole checkpoint ({name} is missing or cut short).")
+            earlier = [each for each in list_checkpoints(path.parent.parent) if each.name < path.name]
+            remedy = f" The one before it is {earlier[-1]}, and `fit` goes on from there." if earlier else ""
+            raise DamagedError(f"{path} is not a whole checkpoint ({error}).{remedy}") from error
 
     @cached_property
     def network(self) -> Network:

@@ -49,7 +49,7 @@ def describe(source: str, trust_remote_code: bool) -> dict[str, Any]:
 def load_into(model: nn.Module, start: dict[str, Any], trust_remote_code: bool) -> None:
     """Every parameter must be there with its shape, and none besides."""
     if start["checkpoint"]:
-        Checkpoint(Path(start["checkpoint"])).load_weights(model)
+        Checkpoint(Path(start["checkpoint"]), verify=False).load_weights(model)  # `check_start` has, on one rank
         return
     network: Any = stored_network(start["stored"], trust_remote_code)
     source = nn.ModuleDict({"module": network.pretrained()})
@@ -93,6 +93,6 @@ def check_tokenizer(trained_with: _Tokenizer, corpus: Corpus, source: str) -> No
 
 
 def check_start(start: dict[str, Any], corpus: Corpus) -> None:
-    source = Checkpoint(Path(start["checkpoint"]), verify=False) if start["checkpoint"] else start["source"]
+    source = Checkpoint(Path(start["checkpoint"])) if start["checkpoint"] else start["source"]
     if not isinstance(source, Checkpoint) or source.content["settings"]["corpus"] != corpus.fingerprint:
         check_tokenizer(tokenizer_of(source), corpus, start["source"])

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 
 import lit_adana
+from lit_adana import release
 from lit_adana.compat.torch_versions import cpu_capabilities
 from lit_adana.errors import InputError
 from lit_adana.planning.recipe import Plan
@@ -72,6 +73,6 @@ def read_result(run_dir: Path) -> dict[str, Any] | None:
 
 
 def write_result(run_dir: Path, result: dict[str, Any]) -> None:
-    versions = {"lit_adana": lit_adana.__version__, "python": platform.python_version()}
+    versions = {"lit_adana": lit_adana.__version__, "commit": release.commit(), "python": platform.python_version()}
     versions |= {name: version(name) for name in ("torch", "lightning")}
     write_json(run_dir / RESULT, "result", result | {"versions": versions})

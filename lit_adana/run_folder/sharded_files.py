@@ -1,7 +1,9 @@
 """The tensors of a sharded checkpoint, in torch's distributed format, read without running any code."""
 
+import io
 import pickle
 import warnings
+import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -45,7 +47,13 @@ class _Reader(dcp.FileSystemReader):
 
 def background_group() -> Any:
     """The writing threads talk over a group of their own, on the host, while the ranks go on training."""
-    return torch.distributed.new_group(backend="gloo" if torch.distributed.get_backend() == "nccl" else None)
+    try:
+        return torch.distributed.new_group(backend="gloo" if torch.distributed.get_backend() == "nccl" else None)
+    except RuntimeError as error:
+        raise InputError(
+            f"The ranks cannot reach each other over gloo, which sharded checkpoints need ({error}). "
+            "Set GLOO_SOCKET_IFNAME to the network interface that joins the nodes."
+        ) from error
 
 
 def start_writing(folder: Path, tensors: dict[str, Tensor], group: Any) -> Any:
@@ -59,6 +67,20 @@ def finish_writing(started: Any) -> None:
         started.result()
     except dcp.CheckpointException as error:
         raise OSError("; ".join(str(cause) for cause, _ in error.failures.values())) from None
+
+
+def verify(folder: Path) -> None:
+    """Each piece is a zip archive of its own, with checksums. Raises BadZipFile."""
+    try:
+        pieces = _Reader(folder).read_metadata().storage_data.values()
+    except (InputError, UnicodeDecodeError, AttributeError, TypeError) as error:
+        raise zipfile.BadZipFile(str(error)) from error
+    for piece in pieces:
+        with (folder / Path(piece.relative_path).name).open("rb") as file:
+            file.seek(piece.offset)
+            with zipfile.ZipFile(io.BytesIO(file.read(piece.length))) as archive:
+                if archive.testzip():
+                    raise zipfile.BadZipFile(f"a checksum in {piece.relative_path} does not match")
 
 
 def describe(folder: Path) -> dict[str, Tensor]:

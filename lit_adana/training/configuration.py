@@ -20,6 +20,7 @@ from lit_adana.callbacks.progress import StepProgressBar
 from lit_adana.callbacks.throughput import Throughput
 from lit_adana.data.datamodule import TokenData
 from lit_adana.errors import InputError, unknown
+from lit_adana.planning.driver import driver_mismatch
 from lit_adana.planning.recipe import Plan, Recipe
 from lit_adana.run_folder.origins import plan_run
 from lit_adana.text import find_config, read_config
@@ -177,6 +178,11 @@ class Configuration(LightningCLI):
 
     def build(self, folder: Path) -> tuple[Trainer, LanguageModel]:
         """A trainer that logs into `folder`, and the module."""
+        if self.config.trainer.accelerator in ("auto", "gpu", "cuda") and (mismatch := driver_mismatch()):
+            if self.config.trainer.accelerator != "auto":
+                raise InputError(mismatch)
+            warnings.warn(f"{mismatch} This run uses the CPU.", stacklevel=1)
+            self.config.trainer.accelerator = "cpu"
         try:
             self.config_init = self.parser.instantiate(self.config)
             options = self.config_init.trainer

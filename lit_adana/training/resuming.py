@@ -35,11 +35,13 @@ class CheckpointPolicy:
         every_n_steps: Optimizer steps between checkpoints, or null.
         every_minutes: Minutes between checkpoints, or null.
         keep: How many of the newest to keep.
+        requeue_on_sigterm: Requeue the SLURM job after any SIGTERM, and not only one by which SLURM ends it.
     """
 
     every_n_steps: int | None = 1000
     every_minutes: float | None = 30.0
     keep: int = 3
+    requeue_on_sigterm: bool = False
 
     def __post_init__(self) -> None:
         check_count("checkpoint.keep", self.keep)
@@ -96,6 +98,7 @@ class RunKeeper(Callback):
         stop_broadcasting_sigterm(trainer)  # signals travel with `_requests`
 
     def on_fit_start(self, trainer: Trainer, module: Any) -> None:
+        self._saver.connect(module.model)
         checkpoint, self._checkpoint = self._checkpoint, None
         if not checkpoint:
             return
@@ -134,7 +137,8 @@ class RunKeeper(Callback):
         if stop_signal:
             self._conclude(trainer, "interrupted")
             if stop_signal != signal.SIGINT:
-                on_rank_zero(trainer, requeue_slurm_job)
+                is_asked = stop_signal != signal.SIGTERM or self.policy.requeue_on_sigterm
+                on_rank_zero(trainer, lambda: requeue_slurm_job(is_asked=is_asked))
             raise StoppedError(stop_signal)
 
     def _agreed_requests(self, trainer: Trainer) -> list[int]:

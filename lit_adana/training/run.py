@@ -14,7 +14,7 @@ from lit_adana.compat.lightning_internals import set_completed_steps
 from lit_adana.data.datamodule import TokenData
 from lit_adana.data.preparing.portable import copy_tokenizer
 from lit_adana.errors import InputError
-from lit_adana.planning.precision import cpu_emulates_bfloat16
+from lit_adana.planning.precision import emulates_bfloat16
 from lit_adana.planning.recipe import Plan
 from lit_adana.run_folder import pretrained
 from lit_adana.run_folder.checkpoints import Checkpoint, DamagedError, find_checkpoint, list_checkpoints, remove
@@ -101,8 +101,11 @@ def _checked_plan(trainer: Trainer, module: LanguageModel, data: TokenData) -> t
 
 def _announce(trainer: Trainer, plan: Plan, data: TokenData) -> None:
     warnings = list(plan.warnings)
-    if "bf16" in trainer.precision and trainer.strategy.root_device.type == "cpu" and cpu_emulates_bfloat16():
-        warnings.append("this CPU emulates bfloat16. --trainer.precision 32-true is likely to be much faster.")
+    if "bf16" in trainer.precision and emulates_bfloat16(device := trainer.strategy.root_device):
+        warnings.append(
+            f"this {'CPU' if device.type == 'cpu' else 'GPU'} emulates bfloat16. --trainer.precision 32-true is likely "
+            f"to be much faster{', and to need far less memory for attention' * (device.type == 'cuda')}."
+        )
     if (passes := data.passes(plan.steps)) > 1:
         warnings.append(f"this run will repeat data. It makes {passes:.2f} passes over {data.corpus.folder}.")
     for warning in warnings:
@@ -128,7 +131,7 @@ def _open_folder(
 
     if result := read_result(run_dir):
         check_same_run(result["settings"], settings, run_dir)
-        if result["status"] != "interrupted":
+        if result["status"] != "interrupted" and not (result["status"] == "finished" and _has_lost_its_end(run_dir)):
             warn_of_edits(result)
             _say(trainer, f"This run has already {result['status']}. To repeat it, use a new --run_dir.")
             return FolderState(is_over=True)
@@ -156,6 +159,16 @@ def _open_folder(
     (run_dir / RESULT).unlink(missing_ok=True)
     rewind_logs(trainer, step)
     return FolderState(checkpoint.path if checkpoint else None, code=code, is_branching=is_branching)
+
+
+def _has_lost_its_end(run_dir: Path) -> bool:
+    """Whether the last checkpoint is damaged, and one before it can make it again."""
+    try:
+        for last in list_checkpoints(run_dir)[1:][-1:]:
+            Checkpoint(last)
+    except DamagedError:
+        return True
+    return False
 
 
 def _parent(plan: Plan, settings: dict[str, Any]) -> Checkpoint:

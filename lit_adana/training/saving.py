@@ -28,6 +28,11 @@ class Saver:
         self._writing: tuple[Path, Future[None]] | None = None
         self._group: Any = None
 
+    def connect(self, model: torch.nn.Module) -> None:
+        """At the start, so that a wrong network interface does not end the run at its first checkpoint."""
+        if any(map(shards.is_sharded, model.parameters())):
+            self._group = sharded_files.background_group()
+
     @property
     def has_failed(self) -> bool:
         """On this rank. It waits for nothing."""
@@ -53,7 +58,6 @@ class Saver:
                 raise _not_written(path, error) from error
             shards_written = None
             if sharded:
-                self._group = self._group or sharded_files.background_group()
                 shards_written = sharded_files.start_writing(checkpoints.partial_path(path), sharded, self._group)
             self._writing = (
                 path,

@@ -449,3 +449,9 @@ def test_a_page_tells_many_series_apart_shows_any_script_and_leaves_the_baseline
     assert "动量" in fonts.as_svg(figure).decode()
     fonts.make_legible(figure)
     assert axes.get_title().endswith("[U+F0000]")
+
+
+@pytest.mark.parametrize("slip", ["adamw.", "<b>adamw</b>", "adam_w"])
+def test_names_that_look_alike_are_pointed_out(tmp_path, slip):
+    (tmp_path / "runs.csv").write_text(f"optimizer,params,tokens,val_loss\nadamw,9,90,4\n{slip},9,99,3\nadana,9,90,3\n")
+    assert [note for note in read_table(tmp_path / "runs.csv")[1] if "spell them alike" in note and "adana" not in note]

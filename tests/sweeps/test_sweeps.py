@@ -192,9 +192,11 @@ def test_a_real_sweep_is_killed_and_restarted_and_outlives_a_crash(corpus, tmp_p
     assert pd.read_csv(tmp_path / "out" / "results.csv")["status"].tolist() == ["finished", "crashed"]
 
 
-def test_the_slurm_submission_and_finding_a_job_again(corpus, tmp_path, monkeypatch):
+@pytest.mark.filterwarnings("ignore:SLURM takes no job")
+def test_the_slurm_submission_after_a_refusal_and_finding_a_job_again(corpus, tmp_path, monkeypatch):
     tools = {
-        "sbatch": f'cat "$1" >> {tmp_path}/submitted; echo Submitted batch job 42',
+        "sbatch": f"mkdir {tmp_path}/asked 2>/dev/null && echo error: QOSMaxSubmitJobPerUserLimit >&2 && exit 1\n"
+        f'cat "$1" >> {tmp_path}/submitted; echo Submitted batch job 42',
         "squeue": f"cat {tmp_path}/queue; : > {tmp_path}/queue",
         "srun": "",
     }

@@ -97,10 +97,11 @@ def test_a_signal_to_the_loader_workers_too(corpus, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "optimizer", ["adamw-dw", "ademamix", "muon-dana", "soap", "soap-dana", "sgd-momentum", "torch.optim.NAdam"]
+    "optimizer",
+    ["adamw-dw", "ademamix", "muon-dana", "soap", "soap-dana", "soap-muon", "sgd-momentum", "torch.optim.NAdam"],
 )
 def test_other_optimizers_resume_exactly(corpus, tmp_path, optimizer):
-    eager = {"fused": False} if optimizer in ("ademamix", "muon-dana", "soap", "soap-dana") else {}
+    eager = {"fused": False} if optimizer.startswith(("ademamix", "muon", "soap")) else {}
     settings = {"model.optimizer": optimizer, "model.optimizer_args": eager}
     assert fit(corpus, tmp_path / "a", settings) == 0
     assert fit(corpus, tmp_path / "b", settings | signal_at(5)) == 143
@@ -215,17 +216,28 @@ def test_two_processes_cannot_take_one_folder(corpus, tmp_path):
         assert "Another process is using" in fit_in_subprocess(corpus, tmp_path, status=2)
 
 
-@pytest.mark.parametrize(("state", "requeued"), [("RUNNING", True), ("COMPLETING Reason=None", False)])
-def test_under_slurm_a_stopped_job_is_requeued_unless_cancelled(corpus, tmp_path, monkeypatch, state, requeued):
+@pytest.mark.parametrize(
+    ("name", "asked", "state", "requeued"),
+    [
+        ("SIGUSR1", False, "RUNNING", True),
+        ("SIGUSR1", False, "COMPLETING Reason=None", False),
+        ("SIGTERM", False, "RUNNING PreemptTime=None", False),
+        ("SIGTERM", True, "RUNNING PreemptTime=None", True),
+        ("SIGTERM", False, "RUNNING PreemptTime=2026-01-01T00:00:00", True),
+        ("SIGTERM", False, "COMPLETING Reason=TimeLimit", True),
+    ],
+)
+def test_a_job_is_requeued_if_slurm_ends_it_or_it_asks(corpus, tmp_path, monkeypatch, name, asked, state, requeued):
     (tmp_path / "scontrol").write_text(f'#!/bin/sh\necho "$@" >> "{tmp_path}/calls"\necho JobState={state}\n')
     (tmp_path / "scontrol").chmod(0o755)
     monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
     slurm = {"JOB_ID": "77", "NTASKS": "1", "JOB_NAME": "job", "PROCID": "0", "LOCALID": "0", "NODEID": "0"}
-    for name, value in slurm.items():
-        monkeypatch.setenv(f"SLURM_{name}", value)
+    for key, value in slurm.items():
+        monkeypatch.setenv(f"SLURM_{key}", value)
     monkeypatch.chdir(tmp_path)
     (tmp_path / "hpc_ckpt_1.ckpt").write_text("another run's")
-    assert fit(corpus, tmp_path / "run", signal_at(2, "SIGUSR1")) == 138
+    settings = signal_at(2, name) | {"checkpoint.requeue_on_sigterm": asked}
+    assert fit(corpus, tmp_path / "run", settings) == 128 + signal.Signals[name]
     assert ("requeue 77" in (tmp_path / "calls").read_text()) == requeued
     assert not list((tmp_path / "run").glob("hpc_ckpt*"))
 

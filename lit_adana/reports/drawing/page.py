@@ -9,6 +9,7 @@ from typing import Any
 import jinja2
 import pandas as pd
 
+from lit_adana import release
 from lit_adana.reports.drawing import fonts, plots, style, tables
 from lit_adana.reports.judging import appendix, summary
 from lit_adana.reports.judging.findings import Findings, by_numbers
@@ -49,6 +50,7 @@ def write_report(findings: Findings, notes: list[str], source: str, out: Path, s
     points = summary.in_page_order(findings.points.sort_values(["series", "cost"]).to_dict("records"))
     page = templates.get_template("page.html").render(
         findings=findings,
+        made_by=release.described(),
         fits=fits,
         headline=summary.headline(findings),
         methods=methods[:_MOST_ROWS],

@@ -7,7 +7,7 @@ import itertools
 import math
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -103,7 +103,19 @@ def read_table(
         example = runs[0].values
         read = ", ".join(f"{name}={value}" for name, value in named(example["run"]).items())
         notes.append(f"Settings were read from the runs' names: {example['run']} gave {read}. See --run_names.")
-    return _labelled(_finished(runs, path, notes), tuned, path), notes
+    table = _labelled(_finished(runs, path, notes), tuned, path)
+    return table, notes + _names_that_look_alike(table["optimizer"].unique())
+
+
+def _names_that_look_alike(names: Iterable[str]) -> list[str]:
+    alike: dict[str, list[str]] = {}
+    for name in names:
+        alike.setdefault(re.sub(r"\x1b\[[\d;]*m|</?\w+>|[\W_]", "", name), []).append(repr(name))
+    return [
+        f"{' and '.join(group)} count as different optimizers. If they are one, spell them alike."
+        for letters, group in alike.items()
+        if letters and len(group) > 1
+    ]
 
 
 @contextmanager

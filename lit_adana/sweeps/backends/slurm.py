@@ -1,8 +1,10 @@
 """Running trials as SLURM jobs, through submitit."""
 
+import re
 import subprocess
 import threading
 import time
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +14,8 @@ from lit_adana.errors import InputError
 from lit_adana.storage import write_atomically
 from lit_adana.sweeps.trials.trial import Job, Trial
 
-_POLL_SECONDS = 10.0
+_POLL_SECONDS, _PATIENCE_SECONDS = 10.0, 24 * 3600.0
+_PASSING = re.compile("MaxSubmit|SubmitJob|temporarily un|timed out|Unable to contact|try again", re.IGNORECASE)
 
 
 class SlurmJobs:
@@ -43,15 +46,24 @@ class SlurmJobs:
         record = trial.folder / "slurm" / "job_id"
         job = record.read_text() if record.exists() else None
         if job is None or not self._is_queued(job, time.monotonic()):
-            try:
-                job = self.executor(trial).submit(_task, trial.job()).job_id
-            except submitit.core.utils.FailedJobError as error:
-                raise InputError(f"SLURM refused the job: {error}") from error
-            write_atomically(record, job)
+            write_atomically(record, job := self._submit(trial))
         submitted = time.monotonic()
         while not self._closed.wait(_POLL_SECONDS) and self._is_queued(job, submitted):
             pass
         return record.with_name(f"{job}_0_log.out")
+
+    def _submit(self, trial: Trial) -> str:
+        """Waits out a limit on submissions or a busy controller, for up to a day."""
+        deadline = time.monotonic() + _PATIENCE_SECONDS
+        while True:
+            try:
+                return self.executor(trial).submit(_task, trial.job()).job_id
+            except submitit.core.utils.FailedJobError as error:
+                if _PASSING.search(str(error)) and time.monotonic() < deadline:
+                    warnings.warn(f"SLURM takes no job now, so the sweep waits: {error}", stacklevel=1)
+                    if not self._closed.wait(3 * _POLL_SECONDS):
+                        continue
+                raise InputError(f"SLURM refused the job: {error}") from error
 
     def _is_queued(self, job: str, since: float) -> bool:
         """By squeue, asked once for all jobs. submitit would ask sacct, which needs an accounting database."""

@@ -58,7 +58,7 @@ class _FitJob(NamedTuple):
         fit_command(self.command[1:])
 
     def in_slurm_task(self) -> int:
-        return fit_command(self.command[1:])
+        return fit_command([*self.command[1:], "--checkpoint.requeue_on_sigterm=true"])  # the job is this run alone
 
 
 @dataclass(frozen=True, kw_only=True)
