@@ -4,7 +4,7 @@ RUNNABLE := .venv/.runnable
 INSTALLED := .venv/.installed
 PIP_INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: help torch quickstart check test test-slow lint bench figures prose
+.PHONY: help torch quickstart check test test-slow lint bench figures prose reproduce
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "%-20s %s\n", $$1, $$2}' Makefile
@@ -59,6 +59,10 @@ SCALE ?= cpu
 FIGURE_FLAGS = --scale "$$SCALE" $(if $(DATA),--data "$$DATA") $(if $(RESULTS),--results "$$RESULTS") $(if $(DRY_RUN),--dry_run)
 # Through the environment, a path stays text whatever it holds.
 export SCALE DATA RESULTS
+
+HEADS ?= 6
+reproduce: $(RUNNABLE) ## Check the paper's losses on this machine's GPUs. Takes HEADS="6 8", DATA, SCALE=smoke and DRY_RUN=1
+	$(BIN)/python -m lit_adana reproduce --heads $(HEADS) $(if $(DATA),--data "$$DATA") $(if $(filter smoke,$(SCALE)),--smoke) $(if $(DRY_RUN),--dry_run)
 
 figures: $(INSTALLED) ## Make every figure below
 	$(BIN)/python -m lit_adana figure all $(FIGURE_FLAGS)

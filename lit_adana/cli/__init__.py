@@ -21,6 +21,7 @@ _COMMANDS = {
     "sweep": ("sweep:run", "Train over a grid of settings, tuning each optimizer alike"),
     "report": ("report:run", "Turn a results table into compute multipliers and fits"),
     "figure": ("figure:run", "Run the experiment behind one of the paper's figures, and draw it"),
+    "reproduce": ("reproduce:run", "Check the paper's losses on this machine's GPUs"),
     "check": ("check:run", "Check that this machine gives the right numbers, and measure its speed"),
     "optimizers": ("optimizers:run", "List the optimizers and their options"),
 }

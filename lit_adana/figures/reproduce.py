@@ -1,0 +1,138 @@
+"""AdamW and DANA-MK4 at the authors' settings, beside the losses that they published.
+
+The table beside this file is from their repository, mlexpos/adana (visualization/curvature_*.json).
+"""
+
+import csv
+import math
+import signal
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+
+from lit_adana.callbacks.peaks import peak_flops
+from lit_adana.data.prepare import prepare
+from lit_adana.errors import InputError, check_choice
+from lit_adana.reports.drawing.tables import as_markdown
+from lit_adana.run_folder.results import read_result
+from lit_adana.storage import write_atomically
+from lit_adana.training.configuration import Configuration
+
+_OPTIONS = {"adamw": "{omega: 4}", "dana-mk4": "{omega: 4, kappa: 0.75, convention: released}"}
+_SMOKE = ["--model.head_dim=4", "--model.compile=false", "--data.seq_len=32", "--data.val_tokens=4096"]
+_SMOKE += ["--trainer.max_steps=60", "--trainer.precision=32-true"]
+_BATCH = 32
+_SPARE_TOKENS = 1.02  # 1% goes to validation
+_ASSUMED_MFU = 0.3
+_PETAFLOP_HOUR = 3.6e18
+_CAVEATS = """The published losses are by Ferbach et al. (arXiv:2602.05298), from their repository
+mlexpos/adana. Each is the bottom of a parabola through their runs. They do not record κ; their learning rates are
+those of the law for 0.75. Their validation text is not ours, so compare the gaps before the losses. Ours are of one
+seed, and have no interval.
+"""
+
+
+class Run(NamedTuple):
+    heads: int
+    optimizer: str
+    published_loss: float
+    folder: Path
+    flags: list[str]
+
+
+def planned_runs(heads: list[int], data: str, out: Path, smoke: bool) -> list[Run]:
+    with Path(__file__).with_name("enoki_published_losses.csv").open(encoding="utf-8") as file:
+        published = {(row["heads"], row["optimizer"]): row for row in csv.DictReader(file)}
+    gpus = torch.cuda.device_count()
+    devices = max(count for count in range(1, max(gpus, 1) + 1) if _BATCH % count == 0)
+    shared = ["--config=enoki", f"--data.path={data}", "--model.z_loss=1e-4", f"--trainer.devices={devices}"]
+    runs = []
+    for size in dict.fromkeys(heads):
+        check_choice("number of heads with a published loss:", str(size), dict.fromkeys(each for each, _ in published))
+        for name, options in _OPTIONS.items():
+            row, folder = published[str(size), name], out / f"enoki-{size}-{name}"
+            own = [f"--model.heads={size}", f"--model.optimizer={name}", f"--model.optimizer_args={options}"]
+            own += [f"--model.lr={row['lr']}", f"--run_dir={folder}"]
+            runs.append(Run(size, name, float(row["val_loss"]), folder, [*shared, *own, *_SMOKE * smoke]))
+    return runs
+
+
+def reproduce(heads: list[int], data: str | None, out: Path, *, smoke: bool, dry_run: bool) -> int:
+    """Returns the exit status. Called again, it goes on where it stopped."""
+    corpus = data or ("python-stdlib" if smoke else str(out / "fineweb"))
+    runs = planned_runs(heads, corpus, out, smoke)
+    sizes = [Configuration("plan", run.flags).plan(in_run_dir=False).summary() for run in runs]
+    wanted = 0 if data or smoke else math.ceil(_SPARE_TOKENS * max(size["tokens"] for size in sizes))
+    download = f"the text of {wanted / 1e9:.2f} billion tokens of FineWeb, whose shards take {2 * wanted / 1e9:.1f} GB"
+    print(f"To download: {download if wanted else 'nothing'}.")
+    print(f"To train: {len(runs)} runs, {_duration(sum(size['pfh'] for size in sizes))}.", flush=True)
+    if dry_run:
+        return 0
+    if not smoke and not torch.cuda.is_available():
+        raise InputError("This needs a GPU. To try the command without one, give --smoke, or SCALE=smoke to make.")
+    if wanted:
+        prepare("fineweb", corpus, max_tokens=wanted, append=True)
+    for run in runs:
+        if (status := _fit(run)) and (read_result(run.folder) or {}).get("status") != "diverged":
+            return status
+    results = [read_result(run.folder) or {} for run in runs]
+    write_atomically(out / "reproduce.md", text := page(runs, results, is_the_papers=not smoke))
+    print(f"\n{text}\nThis page is {out / 'reproduce.md'}")
+    return int(any(result["status"] != "finished" for result in results))
+
+
+def _fit(run: Run) -> int:
+    """In a process of its own, since Lightning starts the other ranks by repeating the command line."""
+    with subprocess.Popen([sys.executable, "-m", "lit_adana", "fit", *run.flags]) as process:
+        before = signal.signal(signal.SIGTERM, lambda *_: process.terminate())
+        try:
+            return process.wait()
+        finally:
+            signal.signal(signal.SIGTERM, before)
+
+
+def _duration(petaflop_hours: float) -> str:
+    peak = torch.cuda.is_available() and peak_flops(torch.device("cuda", 0), torch.bfloat16)
+    cost = f"{petaflop_hours:.2g} petaflop-hours"
+    if not peak:
+        return cost
+    hours = petaflop_hours * _PETAFLOP_HOUR / (3600 * _ASSUMED_MFU * peak)
+    return (
+        f"{cost}: about {hours:.1f} GPU-hours, at {_ASSUMED_MFU:.0%} of the peak of an {torch.cuda.get_device_name()}"
+    )
+
+
+def page(runs: list[Run], results: list[dict[str, Any]], is_the_papers: bool) -> str:
+    def shown(loss: float | None) -> str:
+        return "diverged" if loss is None else f"{loss:.4f}"
+
+    gaps = []
+    for adamw, dana, *ours in zip(runs[::2], runs[1::2], results[::2], results[1::2], strict=True):
+        first, second = (result["val_loss"] for result in ours)
+        here = shown(None if None in (first, second) else first - second)
+        gaps.append(
+            {"Heads": str(adamw.heads), "Here": here, "Published": shown(adamw.published_loss - dana.published_loss)}
+        )
+    each = [
+        {
+            "Heads": str(run.heads),
+            "Optimizer": run.optimizer,
+            "lr": f"{result['lr']:g}",
+            "Here": shown(result["val_loss"]),
+        }
+        | {"Published": shown(run.published_loss), "Passes over the data": f"{result['data']['passes']:.2f}"}
+        | {"Tokens a second": f"{result['tokens'] / 3600 / result['hours']:,.0f}" if result["hours"] else ""}
+        | {"Hardware": f"{result['hardware']['world_size']} × {result['hardware']['device']}"}
+        for run, result in zip(runs, results, strict=True)
+    ]
+    made_with = dict.fromkeys(
+        ", ".join(f"{name} {value}" for name, value in (result["versions"] | {"data": result["data"]["path"]}).items())
+        for result in results
+    )
+    warning = "" if is_the_papers else "**These are smoke runs of tiny models. They say nothing about the paper.**\n\n"
+    tables = [("The gap: AdamW's validation loss minus DANA-MK4's.", gaps), ("Each run.", each)]
+    tables.append(("What made them.", [{"Versions and corpus": line} for line in made_with]))
+    return f"# Enoki beside its published losses\n\n{warning}{as_markdown(tables)}\n{_CAVEATS}"

@@ -1,0 +1,28 @@
+"""The one command that checks the paper."""
+
+import pytest
+from support import result
+
+from lit_adana.cli import main
+from lit_adana.figures import reproduce
+from lit_adana.training.configuration import Configuration, fit_command
+
+
+def test_the_runs_have_the_authors_settings(tmp_path, capsys):
+    adamw, dana = (
+        Configuration("plan", run.flags).plan().settings() for run in reproduce.planned_runs([6], "x", tmp_path, False)
+    )
+    assert (adamw["lr"], dana["lr"], adamw["steps"], adamw["z_loss"]) == (0.0059, 0.00079, 13_950, 1e-4)
+    assert (dana["optimizer_args.kappa"], dana["optimizer_args.convention"]) == (0.75, "released")
+    assert main(["reproduce", "--dry_run", f"--out={tmp_path}/out"]) == 0 and "0.93 billion" in capsys.readouterr().out
+    assert main(["reproduce", "--heads", "7"]) == 2 and not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("in_this_process", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_a_smoke_run_ends_in_a_page(corpus, tmp_path, monkeypatch, in_this_process):
+    if in_this_process:
+        monkeypatch.setattr(reproduce, "_fit", lambda run: fit_command([*run.flags, "--trainer.max_steps=4"]))
+    assert main(["reproduce", "--smoke", f"--data={corpus}", f"--out={tmp_path}"]) == 0
+    adamw, dana = (result(tmp_path / f"enoki-6-{name}")["val_loss"] for name in ("adamw", "dana-mk4"))
+    page = (tmp_path / "reproduce.md").read_text()
+    assert f"| 6 | {adamw - dana:.4f} | 0.0461 |" in page and "say nothing about the paper" in page
