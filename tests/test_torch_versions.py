@@ -39,7 +39,9 @@ def test_the_optimizers_need_only_torch_2_4_and_numpy():
 def test_the_trainer_runs_on(name, requirement):
     python = environment(name, requirement)
     # Every other package is borrowed from this environment, whose torch comes later on the path.
-    (next(python.parents[1].glob("lib/*/site-packages")) / "borrowed.pth").write_text(site.getsitepackages()[0])
+    (next(python.parents[1].glob("lib/*/site-packages")) / "borrowed.pth").write_text(
+        f"{site.getsitepackages()[0]}\n{ROOT}"
+    )
     print(
         run(python, "-c", "import torch; print(torch.__version__)"), run(python, "-m", "pytest", "-q", *TRAINER)[-90:]
     )

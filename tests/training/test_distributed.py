@@ -155,7 +155,7 @@ def test_soap_late_signals_a_refusal_and_bfloat16_gathers_on_two_ranks(corpus, t
             "trainer.callbacks": [],
         }
         add(f"{seed}/ddp", "ddp", **narrow)
-        add(f"{seed}/ddp-again", "ddp", **narrow, **{"data.micro_batch_size": 1})
+        add(f"{seed}/float32", "ddp", **narrow | {"trainer.precision": "32-true"})
         add(f"{seed}/fsdp2", "fsdp2", **narrow)
     launch(tmp_path, commands)
 
@@ -174,10 +174,9 @@ def test_soap_late_signals_a_refusal_and_bfloat16_gathers_on_two_ranks(corpus, t
         curves = [[list(curve(tmp_path / str(seed) / name).values()) for seed in range(3)] for name in ("ddp", other)]
         return torch.dist(*map(torch.tensor, curves)).item() / 60**0.5
 
-    print(
-        f"losses differ from DDP's by {distance('fsdp2'):.1e}, and DDP's from themselves by {distance('ddp-again'):.1e}"
-    )
-    assert distance("fsdp2") < 1.5 * distance("ddp-again")
+    # Gathering in bfloat16 also rounds the embedding and the norms, so it is held against what bfloat16 does anyway.
+    print(f"losses differ from DDP's by {distance('fsdp2'):.1e}, and DDP's from float32 by {distance('float32'):.1e}")
+    assert distance("fsdp2") < 1.5 * distance("float32")
     assert load_model(tmp_path / "0/fsdp2").head.weight.dtype == torch.float32
 
 
