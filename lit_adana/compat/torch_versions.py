@@ -83,7 +83,8 @@ def ddp_leaves_buffers_alone() -> dict[str, bool]:
     return {"forward_sync_buffers" if "forward_sync_buffers" in known else "broadcast_buffers": False}
 
 
-def allow_unused_parameters(sharded: Any) -> None:
-    """Under FSDP2, a parameter that one rank's batch did not use gets a gradient of zero, where torch can do that."""
-    if hasattr(sharded, "set_reduce_scatter_unused_params"):
-        sharded.set_reduce_scatter_unused_params(True)
+def fsdp_allows_unused_parameters() -> bool:
+    """If not, ranks whose batches use different parameters would reduce gradients that do not match."""
+    from torch.distributed.fsdp import FSDPModule
+
+    return hasattr(FSDPModule, "set_reduce_scatter_unused_params")

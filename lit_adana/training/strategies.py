@@ -49,13 +49,18 @@ class FSDP2Strategy(ModelParallelStrategy):
         mesh = init_device_mesh(self.root_device.type, tuple(sizes.values()), mesh_dim_names=tuple(sizes))
         if scalars := [name for name, param in model.named_parameters() if not param.ndim]:
             raise InputError(f"FSDP2 cannot shard the scalar {scalars[0]}. Give it the shape (1,), or use ddp.")
+        if not network.is_static and not torch_versions.fsdp_allows_unused_parameters():
+            raise InputError(
+                f"In torch {torch.__version__}, FSDP2 needs every rank to use every parameter, which is known only of "
+                "the ladders. Use ddp, or torch 2.13 or later."
+            )
         self._workload = workload
         bfloat16 = self.precision_plugin.precision == "bf16-mixed" and network.gathers_in_bfloat16
         shard_units(
             [*network.sharded_units(model), model], mesh, bfloat16=bfloat16, keep_gathered=workload.keep_gathered
         )
         if not network.is_static:
-            torch_versions.allow_unused_parameters(model)
+            model.set_reduce_scatter_unused_params(True)  # type: ignore[operator]
 
     @contextmanager
     def block_backward_sync(self) -> Iterator[None]:

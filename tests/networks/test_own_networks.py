@@ -10,6 +10,7 @@ import transformers as hf
 from support import arguments, assert_same_weights, callbacks, curve, fit, launch, on_two, records, result, signal_at
 
 from lit_adana.cli import main
+from lit_adana.compat.torch_versions import fsdp_allows_unused_parameters
 from lit_adana.data.datamodule import TokenData
 from lit_adana.errors import InputError
 from lit_adana.inference.generate import generate
@@ -118,15 +119,17 @@ def test_two_ranks_give_one_ranks_loss_and_resume_exactly(corpus, tmp_path, fami
         name: configured(tmp_path, name, **NO_DROPOUT.get(name, {})) | {"model.optimizer": "muon"} for name in families
     }
     alike |= {"tied": own(tied=True), "experts": own("Experts")}
-    noisy, commands = own(dropout=0.3, tied=True), []
-    for strategy in ("ddp", "fsdp2"):
+    noisy, commands, strategies = own(dropout=0.3, tied=True), [], ["ddp", "fsdp2"]
+    if not fsdp_allows_unused_parameters():  # then it must be refused
+        commands.append((arguments(corpus, tmp_path / "refused", noisy | on_two(strategies.pop())), 2))
+    for strategy in strategies:
         commands += [(arguments(corpus, tmp_path / strategy / n, s | on_two(strategy)), 0) for n, s in alike.items()]
         for name, more, status in (("unbroken", {}, 0), ("resumed", signal_at(3), 143), ("resumed", {}, 0)):
             commands.append((arguments(corpus, tmp_path / strategy / name, noisy | on_two(strategy) | more), status))
     launch(tmp_path, commands)
     for name, settings in alike.items():
         assert fit(corpus, tmp_path / "one" / name, settings) == 0
-    for strategy in ("ddp", "fsdp2"):
+    for strategy in strategies:
         assert curve(tmp_path / strategy / "resumed") == curve(tmp_path / strategy / "unbroken")
         assert (
             result(tmp_path / strategy / "resumed")["val_loss"] == result(tmp_path / strategy / "unbroken")["val_loss"]
