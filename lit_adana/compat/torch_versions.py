@@ -77,6 +77,35 @@ def cpu_capabilities() -> dict[str, Any]:
     return dict.fromkeys(flags, True) | {"cpu_name": fields.get("model name", platform.machine())}
 
 
+@contextmanager
+def tf32_products(*, allowed: bool) -> Iterator[None]:
+    """torch 2.9 has two switches for this, and raises if it finds them at odds. The older one sets both."""
+    cublas, mkldnn = torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)
+    newer = [(each, each.fp32_precision) for each in (cublas, mkldnn) if mkldnn and hasattr(each, "fp32_precision")]
+    try:
+        older = torch.get_float32_matmul_precision()
+    except RuntimeError:  # the user has set the newer one alone
+        older = "highest"
+    cublas.allow_tf32 = allowed
+    try:
+        yield
+    finally:
+        torch.set_float32_matmul_precision(older)
+        for switch, value in newer:
+            switch.fp32_precision = value
+
+
+@contextmanager
+def onednn_products() -> Iterator[None]:
+    """Inside, oneDNN makes the CPU's float32 products, and may round their inputs to bfloat16. From torch 2.9 on."""
+    switch: Any = getattr(torch.backends.mkldnn, "matmul", None) or types.SimpleNamespace(fp32_precision=None)
+    before, switch.fp32_precision = switch.fp32_precision, "bf16"
+    try:
+        yield
+    finally:
+        switch.fp32_precision = before
+
+
 def ddp_leaves_buffers_alone() -> dict[str, bool]:
     """The option that stops DDP from copying rank 0's buffers to the others before a forward pass."""
     known = inspect.signature(torch.nn.parallel.DistributedDataParallel).parameters

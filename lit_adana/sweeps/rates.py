@@ -20,7 +20,7 @@ def fixed_rates(sweep: Sweep, trial: Trial) -> list[Trial]:
 def climb(sweep: Sweep, runner: Runner, ladder: Ladder, start: float | None = None) -> None:
     """Search each size in turn, from the optimum of the one before."""
     is_further = start is not None  # a single point, for which no law can be fitted
-    start, searched, pending = start or sweep.search.start, {}, []
+    start, searched, pending = start or sweep.first_guess(ladder[0][0].optimizer)["lr"], {}, []
     for first, *others in ladder:
         if sweep.lr != "search":
             pending += [runner.start(trial) for seed in (first, *others) for trial in fixed_rates(sweep, seed)]

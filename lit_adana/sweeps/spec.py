@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from lit_adana.errors import InputError, as_switch, check_choice, check_count, check_range
-from lit_adana.sweeps.names import BETAS, Settings, as_flags, column_of, key_of, listed
+from lit_adana.sweeps.names import BETAS, Settings, as_flags, column_of, is_number, key_of, listed
 from lit_adana.sweeps.search.bracketing import LEAST_RUNS
 from lit_adana.text import find_config, read_config
 
@@ -29,9 +29,14 @@ class Search:
     # With `tune`, for each size after the first; by default half of max_runs. The last of a list repeats.
     carried_runs: int | list[int] | None = None
     lr_alone: bool = True  # with `tune`, also measure each optimizer with nothing but its lr tuned
+    known: dict[str, Settings] = field(default_factory=dict)  # {optimizer: its first lr and tuned settings}
 
     def __post_init__(self) -> None:
         check_range("search.start", self.start, "(0, inf)")
+        if not isinstance(self.known, dict) or not all(isinstance(own, dict) for own in self.known.values()):
+            raise InputError("search.known must give each optimizer its settings, as in `adana: {lr: 4e-3}`.")
+        for optimizer, own in self.known.items():
+            check_range(f"search.known.{optimizer}.lr", own.get("lr", 1), "(0, inf)")
         object.__setattr__(self, "lr_alone", as_switch("search.lr_alone", self.lr_alone))
         for name in ("max_runs", "max_heads"):
             if getattr(self, name) is not None:
@@ -117,6 +122,8 @@ class Sweep:
         self._check_command()
         if self.tune:
             self._check_tune()
+        for optimizer in self.search.known:
+            self._check_known(optimizer)
 
     def column(self, name: str) -> str:
         """The results column of a setting. A command's names are its own."""
@@ -165,6 +172,24 @@ class Sweep:
                 raise InputError(f"tune: {name} is not a setting of which the best can be taken. Make it an axis.")
         if not all(self.tuned.values()):
             raise InputError("`tune` must give each setting one or more candidates.")
+
+    def _check_known(self, optimizer: str) -> None:
+        for column, value in self.first_guess(optimizer).items():
+            if column == "lr":
+                continue
+            if (choice := self.tuned.get(column)) is None:
+                raise InputError(f"search.known.{optimizer}: {column} is not under `tune`. Add it there, or `set` it.")
+            if not (
+                is_number(value) and choice.low <= value <= choice.high
+                if isinstance(choice, Range)
+                else value in choice
+            ):
+                raise InputError(f"search.known.{optimizer}: {column}={value} is not among its candidates in `tune`.")
+
+    def first_guess(self, optimizer: str) -> Settings:
+        """Where the optimizer's first search starts, as far as that is not its own settings."""
+        known = self.search.known.get(optimizer, {})
+        return {"lr": self.search.start} | {name if name == "lr" else self.column(name): known[name] for name in known}
 
     @property
     def _choices(self) -> dict[str, Any]:

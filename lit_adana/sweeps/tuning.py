@@ -76,7 +76,7 @@ class TunedLadder:
         earlier_searches, winners = len(self._winners[FINAL]), {}
         for stage in stages:
             nearest = self._nearest(trial, stage)
-            start = nearest.setting if nearest else {"lr": self.sweep.search.start} | trial.tunable
+            start = nearest.setting if nearest else trial.tunable | self.sweep.first_guess(trial.optimizer)
             if stage == FINAL:
                 schedule = partial(
                     descend,

@@ -11,6 +11,7 @@ from lit_adana.optim import shards
 from lit_adana.optim.matrix.layout import layout_of
 from lit_adana.optim.matrix.method import Transformed
 from lit_adana.optim.matrix.owners import EveryRank
+from lit_adana.optim.matrix.products import fast_products
 from lit_adana.optim.options import Group, state_dtype
 from lit_adana.optim.rules import MASTER, Rule, State
 
@@ -81,7 +82,7 @@ def directions(
     assert rule.matrix_method
     method, params = rule.matrix_method, list(states)
     shape, layout, owned = params[0].shape, layout_of(params[0].shape, group), owners.owned(params)
-    with torch.autocast(params[0].device.type, enabled=False):
+    with torch.autocast(params[0].device.type, enabled=False), fast_products(params[0].device):
         grads = torch.stack([shards.local(shards.gradient(param)) for param in params]).to(state_dtype(params[0]))
         if divisor is not None:
             grads /= divisor.to(grads.device)
