@@ -55,7 +55,7 @@ def against_adamw() -> Iterator[Row]:
 
     pretrained: Any = AutoModelForCausalLM.from_pretrained(_MODEL)
     train, validation = _windows()
-    yield "distilgpt2's loss before fine-tuning", f"{_loss(pretrained.to(DEVICE), validation):.3f}", ""
+    yield "distilgpt2's loss before fine-tuning", f"{_loss(pretrained.to(DEVICE), validation):.3f}"
     for name, rates in _RATES.items():
         losses = [f"{_loss(_fine_tuned(pretrained, name, lr, train), validation):.3f} at {lr:g}" for lr in rates]
-        yield f"After {_STEPS} steps of `{name}`", ", ".join(losses), "within 0.05 of AdamW's best" * (name == "adana")
+        yield f"After {_STEPS} steps of `{name}`", ", ".join(losses)

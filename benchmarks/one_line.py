@@ -85,4 +85,4 @@ def against_its_adamw() -> Iterator[Row]:
         best = _RATES[searched.index(min(searched))]
         losses = _losses([(family, name, best, seed) for seed in _SEEDS for name in ("adamw", "from_adamw")])
         for name, own in (("AdamW", losses[::2]), ("`from_adamw` of it", losses[1::2])):
-            yield f"{family}, lr {best:g}: {name}, on each fresh seed", ", ".join(f"{loss:.4f}" for loss in own), ""
+            yield f"{family}, lr {best:g}: {name}, on each fresh seed", ", ".join(f"{loss:.4f}" for loss in own)

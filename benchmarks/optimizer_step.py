@@ -9,11 +9,10 @@ import torch
 from torch.optim import Optimizer
 
 from benchmarks.timing import DEVICE, Row, in_a_new_process, interleaved, seconds, spread
-from benchmarks.training_step import SEQ_LEN, bare_step
 from lit_adana.models import Transformer, architecture
 from lit_adana.optim import clipped_gradients, create_optimizer
 
-_TARGETS = {"adana": "≤ 1.1×", "dana-mk4": "≤ 1.1×", "dana-star": "≤ 2.0×", "dana-star-mk4": "≤ 2.0×"}
+_FAMILY = ("adana", "dana-mk4", "dana-star", "dana-star-mk4")
 
 
 def _model(heads: int = 6) -> Transformer:
@@ -36,8 +35,8 @@ def _clipped(optimizer: Optimizer) -> None:
 def against_adamw() -> Iterator[Row]:
     model = _model()
     adamw = torch.optim.AdamW(model.parameters(), 1e-4, fused=True)
-    ours = {name: _optimizer(name, model) for name in (*_TARGETS, "adamw")}
-    tasks: dict[str, Any] = {name: ours[name].step for name in _TARGETS}
+    ours = {name: _optimizer(name, model) for name in (*_FAMILY, "adamw")}
+    tasks: dict[str, Any] = {name: ours[name].step for name in _FAMILY}
     tasks["bfloat16"] = _optimizer("adana", _model().bfloat16()).step
     tasks["clip ours"] = lambda: _clipped(ours["adana"])
     tasks["clip our adamw"] = lambda: _clipped(ours["adamw"])
@@ -45,17 +44,16 @@ def against_adamw() -> Iterator[Row]:
     interleaved(tasks, rounds=0)
     graphs = torch._dynamo.utils.counters["stats"]["unique_graphs"]
     times = interleaved(tasks | {"torch": adamw.step}, rounds=41)
-    yield "torch's fused AdamW on Enoki 6", spread(1e3 * times["torch"], " ms", 1), ""
-    for name, target in _TARGETS.items():
-        yield f"`{name}` step over that", spread(times[name] / times["torch"]), target
-    yield "`adana` on bfloat16 parameters, over float32 ones", spread(times["bfloat16"] / times["adana"]), "≤ 1.3×"
+    yield "torch's fused AdamW on Enoki 6", spread(1e3 * times["torch"], " ms", 1)
+    for name in _FAMILY:
+        yield f"`{name}` step over that", spread(times[name] / times["torch"])
+    yield "`adana` on bfloat16 parameters, over float32 ones", spread(times["bfloat16"] / times["adana"])
     yield (
         "Clipping and `adana` over `clip_grad_norm_` and AdamW",
         spread(times["clip ours"] / times["clip torch"]),
-        "≤ 0.9×",
     )
-    yield "Clipping and `adamw`, over the same", spread(times["clip our adamw"] / times["clip torch"]), ""
-    yield "Recompilations in those steps", str(torch._dynamo.utils.counters["stats"]["unique_graphs"] - graphs), "0"
+    yield "Clipping and `adamw`, over the same", spread(times["clip our adamw"] / times["clip torch"])
+    yield "Recompilations in those steps", str(torch._dynamo.utils.counters["stats"]["unique_graphs"] - graphs)
 
     # A token that is never seen leaves its rows of the state to decay into the denormal range.
     stale_model = _model()
@@ -65,28 +63,7 @@ def against_adamw() -> Iterator[Row]:
     state = stale.state[stale_model.embedding.weight]
     state.update(step=10_000, m=state["m"].fill_(1e-40), v=state["v"].fill_(1e-40))
     times = interleaved({"stale": stale.step, "fresh": ours["adana"].step}, rounds=21)
-    yield "`adana` with denormal embedding state, over `adana`", spread(times["stale"] / times["fresh"]), ""
-
-
-def matrix_methods() -> Iterator[Row]:
-    """Ten steps at a time, so that each measurement has one refresh of SOAP's bases."""
-    model = _model()
-    for param in model.parameters():
-        param.grad = torch.randn_like(param) * 1e-3
-    batch = torch.randint(model.shape.vocab_size, (1, SEQ_LEN + 1), device=DEVICE)
-    tasks: dict[str, Any] = {"pass": bare_step(model.shape, batch)}
-    optimizers = {name: _optimizer(name, model) for name in ("adana", "muon", "soap", "soap-dw", "soap-dana")}
-    tasks |= {name: lambda step=each.step: [step() for _ in range(10)] for name, each in optimizers.items()}
-    times = interleaved(tasks, rounds=3, warmup=1)
-    for name in list(optimizers)[1:]:
-        state = optimizers[name].state.values()
-        held = sum(value.nbytes for entry in state for value in entry.values() if torch.is_tensor(value))
-        yield f"`{name}` step over `adana`'s, Enoki 6", spread(times[name] / times["adana"], digits=1), ""
-        yield "Its state, in bytes a parameter (`adana` has 8)", f"{held / model.shape.total_params:.1f}", ""
-    # A step at the paper's batch is 32 passes over one sequence, and one step of the optimizer.
-    step = 32 * (times["pass"] - times["adana"] / 10) + times["adana"] / 10
-    added = 100 * (times["soap-dana"] - times["adana"]) / 10 / step
-    yield "What `soap-dana` adds to a training step of 32 × 2048 tokens", spread(added, "%", 1), "< 5%"
+    yield "`adana` with denormal embedding state, over `adana`", spread(times["stale"] / times["fresh"])
 
 
 def _first_step(name: str) -> float:
@@ -100,7 +77,7 @@ def _first_step(name: str) -> float:
 def cold_start() -> Iterator[Row]:
     for name in ("adana", "dana-star-mk4"):
         times = [in_a_new_process(_first_step, name) for _ in range(3)]
-        yield f"First `{name}` step, empty compiler cache", spread(times, " s", 1), "≤ 10 s"
+        yield f"First `{name}` step, empty compiler cache", spread(times, " s", 1)
 
 
 def growth() -> Iterator[Row]:
@@ -112,5 +89,4 @@ def growth() -> Iterator[Row]:
         yield (
             f"`adana` time a parameter, Enoki {heads} ({weights:.1f}× as many) over Enoki 6",
             spread(ratio),
-            "about 1×",
         )

@@ -34,5 +34,5 @@ def _report_seconds(rows: list[dict[str, object]]) -> float:
 
 def large_tables() -> Iterator[Row]:
     small, large = _report_seconds(_study(10, 5, 5, 2)), _report_seconds(_study(10, 10, 25, 5))
-    yield "`report` on 2,000 runs (10 optimizers, 5 sizes, 4 budgets)", f"{small:.1f} s", "< 15 s"
-    yield "On 50,000 runs (10 sizes), over that", f"{large / small:.1f}×", "< 10×"
+    yield "`report` on 2,000 runs (10 optimizers, 5 sizes, 4 budgets)", f"{small:.1f} s"
+    yield "On 50,000 runs (10 sizes), over that", f"{large / small:.1f}×"

@@ -15,7 +15,7 @@ DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
 BFLOAT16 = DEVICE.type == "cuda" or not cpu_emulates_bfloat16()  # emulated, it would take hours
 DTYPE = torch.bfloat16 if BFLOAT16 else torch.float32
 
-Row = tuple[str, str, str]  # what, the figure, the target
+Row = tuple[str, str]  # what is measured, and the figure
 
 
 def now() -> float:

@@ -22,11 +22,11 @@ def against_the_libraries() -> Iterator[Row]:
     documents = [text[start : start + _DOCUMENT_CHARACTERS] for start in range(0, len(text), _DOCUMENT_CHARACTERS)]
     encoding = gpt2_encoding()
     ratio = _ratio("gpt2", documents, lambda texts: encoding.encode_ordinary_batch(texts, num_threads=cores()))
-    yield "`prepare`'s speed over tiktoken's batch encoder", ratio, "≥ 0.8×"
+    yield "`prepare`'s speed over tiktoken's batch encoder", ratio
     for name in _HUGGING_FACE:
         library: Any = load_tokenizer(name).library
         ratio = _ratio(name, documents, partial(library.encode_batch, add_special_tokens=False), rounds=3)
-        yield f"Over the batch encoder of `tokenizers`, for {name}", ratio, "≥ 0.8×"
+        yield f"Over the batch encoder of `tokenizers`, for {name}", ratio
 
 
 def _ratio(tokenizer: str, documents: list[str], encode: Callable[[list[str]], Any], rounds: int = 5) -> str:

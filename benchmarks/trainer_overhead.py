@@ -55,9 +55,9 @@ def against_a_bare_loop() -> Iterator[Row]:
     enoki += [f"--data.batch_size={ROWS}", f"--data.micro_batch_size={ROWS}", "--data.val_tokens=2048"]
     enoki += ["--model.optimizer_args.omega=0.01", "--trainer.log_every_n_steps=1"]
     enoki += [] if BFLOAT16 else ["--trainer.precision=32-true"]
-    yield "`fit`'s speed over a bare loop, Enoki 6", spread(in_a_new_process(_ratios, enoki, 7, 1)), "≥ 0.95×"
+    yield "`fit`'s speed over a bare loop, Enoki 6", spread(in_a_new_process(_ratios, enoki, 7, 1))
     # Windows of ten steps, so that each has one that logs.
-    yield "The same at quickstart size", spread(in_a_new_process(_ratios, ["--config=quickstart"], 150, 10)), "≥ 0.85×"
+    yield "The same at quickstart size", spread(in_a_new_process(_ratios, ["--config=quickstart"], 150, 10))
 
 
 def _in_full(parts: Any, spent: list[float]) -> Any:
@@ -89,4 +89,4 @@ def _diagnostics_share() -> float:
 
 
 def diagnostics() -> Iterator[Row]:
-    yield "Time that all diagnostics add to the quickstart run", f"{in_a_new_process(_diagnostics_share):.1%}", "< 3%"
+    yield "Time that all diagnostics add to the quickstart run", f"{in_a_new_process(_diagnostics_share):.1%}"

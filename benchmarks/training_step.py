@@ -52,10 +52,10 @@ def _speed() -> list[Row]:
     times = interleaved(tasks | {"plain": plain_step(SHAPE, _batch(), BFLOAT16)}, rounds=7)
     peak, rate = products * 2 * 2048**3 / times["peak"], ROWS * SEQ_LEN / times["ours"]
     return [
-        (f"A 2048² product in {str(DTYPE).removeprefix('torch.')}", spread(peak / 1e9, " GFLOP/s", 0), ""),
-        (f"Training step of Enoki 6, {ROWS} × {SEQ_LEN} tokens", spread(rate, " tokens/s", 0), ""),
-        ("Its share of that peak", spread(100 * rate * SHAPE.flops_per_token(SEQ_LEN) / peak, "%", 0), "≥ 55%"),
-        ("Its speed over the plain compiled loop", spread(times["plain"] / times["ours"]), "≥ 1.3×"),
+        (f"A 2048² product in {str(DTYPE).removeprefix('torch.')}", spread(peak / 1e9, " GFLOP/s", 0)),
+        (f"Training step of Enoki 6, {ROWS} × {SEQ_LEN} tokens", spread(rate, " tokens/s", 0)),
+        ("Its share of that peak", spread(100 * rate * SHAPE.flops_per_token(SEQ_LEN) / peak, "%", 0)),
+        ("Its speed over the plain compiled loop", spread(times["plain"] / times["ours"])),
     ]
 
 
@@ -81,7 +81,6 @@ def memory() -> Iterator[Row]:
     yield (
         "Its peak memory over that loop's",
         f"{ours / plain:.2f}× ({ours / 1e9:.2f} over {plain / 1e9:.2f} GB)",
-        "< 1×",
     )
 
 
@@ -102,7 +101,7 @@ def _alternatives() -> list[Row]:
         F.linear_cross_entropy(hidden.to(DTYPE), model.head.weight.to(DTYPE), targets, options=options).backward()
 
     times = interleaved({"ours": our_loss, "torch": torchs_loss}, rounds=3, warmup=1)
-    rows = [("The loss's speed over chunked `linear_cross_entropy`", spread(times["torch"] / times["ours"]), "")]
+    rows = [("The loss's speed over chunked `linear_cross_entropy`", spread(times["torch"] / times["ours"]))]
     if DEVICE.type == "cpu" and BFLOAT16:
         rows.append(_against_sdpa(blocked_attention, (ROWS, SHAPE.heads, SEQ_LEN, SHAPE.head_dim)))
         rows.append(_against_sdpa(direct_attention, (32, 4, 64, 16)))
@@ -116,7 +115,7 @@ def _against_sdpa(attention: Callable[..., Tensor], size: tuple[int, ...]) -> Ro
         "torch": lambda: F.scaled_dot_product_attention(q, k, v, is_causal=True).sum().backward(),
     }
     times = interleaved(tasks, rounds=9)
-    return f"`{attention.__name__}`'s speed over SDPA, {size[2]} tokens", spread(times["torch"] / times["ours"]), ""
+    return f"`{attention.__name__}`'s speed over SDPA, {size[2]} tokens", spread(times["torch"] / times["ours"])
 
 
 def alternatives() -> Iterator[Row]:

@@ -121,7 +121,7 @@ class SpectrumMonitor(Monitor):
                 for site, fit in fits.items():
                     shown = spectra[site][: 2 * fit.last]
                     ranks, ends = np.arange(1, len(shown) + 1), np.array([fit.first, fit.last])
-                    (line,) = axes.plot(np.log10(ranks), np.log10(shown), label=f"{site}: 2ρ = {fit.two_rho:.2f}")
+                    (line,) = axes.plot(np.log10(ranks), np.log10(shown), label=f"{site}: p = {fit.two_rho:.2f}")
                     axes.plot(np.log10(ends), np.log10(fit.scale * ends**-fit.two_rho), "--", color=line.get_color())
                 axes.set(xlabel="log10 of rank", ylabel="log10 of eigenvalue")
 

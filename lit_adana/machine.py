@@ -1,11 +1,25 @@
 """What this machine offers a process."""
 
 import os
+import re
+from pathlib import Path
+
+_CPU_INFO = Path("/proc/cpuinfo")
 
 
 def cores() -> int:
     """The cores that this process may use, which under SLURM are not all of the machine's."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def cpu_fields(*names: str) -> dict[str, str]:
+    """What Linux says of the processor, in its own order: these fields, or all. Empty elsewhere."""
+    try:
+        described = _CPU_INFO.read_text(errors="replace")
+    except OSError:
+        return {}
+    found = re.findall(r"^(\w[\w ]*?)[ \t]*: (.+)$", described, re.MULTILINE)
+    return {name: value for name, value in found if name in names or not names}
 
 
 def spin_briefly() -> None:

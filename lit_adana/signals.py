@@ -4,6 +4,7 @@ import os
 import re
 import signal
 import subprocess
+import sys
 import threading
 import warnings
 from collections.abc import Iterator
@@ -58,3 +59,13 @@ def requeue_slurm_job(*, is_asked: bool = True) -> None:
             subprocess.run(["scontrol", "requeue", job], check=True, timeout=60)
     except (OSError, subprocess.SubprocessError) as error:
         warnings.warn(f"Job {job} could not be requeued ({error}). Submit it again to resume.", stacklevel=1)
+
+
+def run_in_child(arguments: list[str]) -> int:
+    """Run a command of this package, and pass SIGTERM on. Lightning starts ranks by repeating the command line."""
+    with subprocess.Popen([sys.executable, "-m", "lit_adana", *arguments]) as process:
+        before = signal.signal(signal.SIGTERM, lambda *_: process.terminate())
+        try:
+            return process.wait()
+        finally:
+            signal.signal(signal.SIGTERM, before)

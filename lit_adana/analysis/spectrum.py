@@ -21,7 +21,7 @@ class SpectrumFit(NamedTuple):
 
 
 def fit_spectrum(eigenvalues: np.ndarray, samples: int) -> SpectrumFit | None:
-    """Fit λ_j ∝ j^(−2ρ) to descending eigenvalues, or None if too few are usable.
+    """Fit λ_j ∝ j^(−p) to descending eigenvalues, or None if too few are usable.
 
     The fit stops at half the rank and at a tenth of the samples, past which sampling bends the
     tail down. Rank j weighs 1/j, so that each decade of the log-log plot counts the same.

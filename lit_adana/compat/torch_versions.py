@@ -3,15 +3,15 @@
 import inspect
 import itertools
 import platform
-import re
 import types
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from pathlib import Path
 from typing import Any
 from unittest import mock
 
 import torch
+
+from lit_adana.machine import cpu_fields
 
 _compiled = itertools.count()
 
@@ -71,8 +71,7 @@ def cpu_capabilities() -> dict[str, Any]:
     """`cpu_name`, and True for each instruction set that it has. Where torch does not say, Linux does."""
     if hasattr(torch.cpu, "get_capabilities"):
         return dict(torch.cpu.get_capabilities())
-    info = Path("/proc/cpuinfo")
-    fields = dict(re.findall(r"^(\w[\w ]*?)\s*: (.*)$", info.read_text() if info.exists() else "", re.MULTILINE))
+    fields = cpu_fields()
     flags = (fields.get("flags") or fields.get("Features", "")).split()
     return dict.fromkeys(flags, True) | {"cpu_name": fields.get("model name", platform.machine())}
 
@@ -81,7 +80,7 @@ def cpu_capabilities() -> dict[str, Any]:
 def tf32_products(*, allowed: bool) -> Iterator[None]:
     """torch 2.9 has two switches for this, and raises if it finds them at odds. The older one sets both."""
     cublas, mkldnn = torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)
-    newer = [(each, each.fp32_precision) for each in (cublas, mkldnn) if mkldnn and hasattr(each, "fp32_precision")]
+    newer = [(switch, switch.fp32_precision) for switch in (cublas, mkldnn)] if mkldnn else []
     try:
         older = torch.get_float32_matmul_precision()
     except RuntimeError:  # the user has set the newer one alone

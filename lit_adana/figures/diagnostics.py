@@ -68,7 +68,7 @@ def spectra(results: Results) -> Drawing:
         for record, colour in _stages(records, 2):
             values, two_rho = np.array(record[f"eigenvalues/{site}"]), record.get(f"two_rho/{site}")
             values = values[values > 1e-7 * values[0]]
-            fit = f": 2ρ = {two_rho:.2f}, R² = {record[f'r_squared/{site}']:.2f}" if two_rho else ""
+            fit = f": p = {two_rho:.2f}, R² = {record[f'r_squared/{site}']:.2f}" if two_rho else ""
             panel.loglog(np.arange(1, len(values) + 1), values, color=colour, label=f"step {record['step']:,}{fit}")
             shared = {"site": site, "step": record["step"], "two_rho": two_rho}
             rows += [shared | {"rank": rank, "eigenvalue": value} for rank, value in enumerate(values.tolist(), 1)]

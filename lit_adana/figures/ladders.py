@@ -13,18 +13,36 @@ from lit_adana.reports.drawing.style import colour, legend_above, literal, panel
 from lit_adana.reports.judging.findings import Findings, analyse
 from lit_adana.reports.judging.summary import multiplier_rows
 
+_MOST_SIZES = 8  # more labels would run into each other
+
 
 def scaling(results: Results) -> Drawing:
     findings = results.findings
     contexts = findings.contexts
     figure, axes = panels(2 * len(contexts), columns=2)
     for context, left, right in zip(contexts, axes[::2], axes[1::2], strict=True):
-        plots.losses(left, findings, context)
+        plots.losses(left, findings, context, "single")
+        _mark_sizes(left, findings, context)
         plots.multipliers(right, findings, context)
         left.set_title(literal(context))
     legend_above(figure)
     note = plots.marks(findings.points) + " A cross is an outlier." * bool(findings.points["outlier"].any())
+    if any("single" in laws for laws in findings.loss_laws.values()):
+        note += " The curves of the loss are fitted: a + e·C^(−f), for the compute C."
     return Drawing(figure, multiplier_rows(findings), note, findings.warnings)
+
+
+def _mark_sizes(axes: Any, findings: Findings, context: str) -> None:
+    points = findings.points[findings.points["context"] == context]
+    costs = points.groupby("total_params")["cost"].median()
+    costs = costs.iloc[:: -(-len(costs) // _MOST_SIZES)]
+    above = axes.secondary_xaxis("top")
+    above.set_xticks(
+        costs.to_numpy(), [EngFormatter(sep="")(float(f"{size:.2g}")).replace("G", "B") for size in costs.index]
+    )
+    above.minorticks_off()
+    above.tick_params(labelsize=7)
+    above.set_xlabel("parameters", fontsize=8)
 
 
 def horizon(results: Results) -> Drawing:

@@ -5,9 +5,6 @@ The table beside this file is from their repository, mlexpos/adana (visualizatio
 
 import csv
 import math
-import signal
-import subprocess
-import sys
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,6 +15,7 @@ from lit_adana.data.prepare import prepare
 from lit_adana.errors import InputError, check_choice
 from lit_adana.reports.drawing.tables import as_markdown
 from lit_adana.run_folder.results import read_result
+from lit_adana.signals import run_in_child
 from lit_adana.storage import write_atomically
 from lit_adana.training.configuration import Configuration
 
@@ -76,22 +74,14 @@ def reproduce(heads: list[int], data: str | None, out: Path, *, smoke: bool, dry
     if wanted:
         prepare("fineweb", corpus, max_tokens=wanted, append=True)
     for run in runs:
-        if (status := _fit(run)) and (read_result(run.folder) or {}).get("status") != "diverged":
+        if (status := run_in_child(["fit", *run.flags])) and (read_result(run.folder) or {}).get(
+            "status"
+        ) != "diverged":
             return status
     results = [read_result(run.folder) or {} for run in runs]
     write_atomically(out / "reproduce.md", text := page(runs, results, is_the_papers=not smoke))
     print(f"\n{text}\nThis page is {out / 'reproduce.md'}")
     return int(any(result["status"] != "finished" for result in results))
-
-
-def _fit(run: Run) -> int:
-    """In a process of its own, since Lightning starts the other ranks by repeating the command line."""
-    with subprocess.Popen([sys.executable, "-m", "lit_adana", "fit", *run.flags]) as process:
-        before = signal.signal(signal.SIGTERM, lambda *_: process.terminate())
-        try:
-            return process.wait()
-        finally:
-            signal.signal(signal.SIGTERM, before)
 
 
 def _duration(petaflop_hours: float) -> str:

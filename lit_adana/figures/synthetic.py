@@ -16,7 +16,7 @@ Settings = dict[str, Any]
 Rows = list[dict[str, Any]]
 
 _RISK = "population risk (half the squared error)"
-_DAMPED_SCALE = 1 / DELTA  # m·t/δ is the sum of gradients for which the theory sets κ = 1/(2ρ)
+_DAMPED_SCALE = 1 / DELTA  # m·t/δ is the sum of gradients for which the theory sets κ = 1/p
 
 
 def _train(
@@ -63,9 +63,9 @@ def plrf(scale: Settings) -> Drawing:
             kappas, [risk[-1] for _, risk, _ in curves], "o-", color=colour("dana-decaying"), label="dana-decaying"
         )
         over_kappa.axhline(sgd[-1], color=colour("sgd"), label="sgd")
-        over_kappa.axvline(1 / (2 * rho), color="grey", linestyle="--", label="1/(2ρ)")
+        over_kappa.axvline(1 / (2 * rho), color="grey", linestyle="--", label="1/p")
         over_kappa.set_xlim(min(kappas), max(kappas) + 0.03)
-        _risk_axes(over_time, sgd[0], xscale="log", xlabel="step", title=f"ρ = {rho:g}")
+        _risk_axes(over_time, sgd[0], xscale="log", xlabel="step", title=f"p = {2 * rho:g}")
         _risk_axes(over_kappa, sgd[0], xlabel="κ", title=f"after {scale['steps']:,} steps")
     return Drawing(
         figure, rows, f"PLRF, d = {scale['d']}, v = {scale['v']}, batch 1, α̃ = 1/δ. Diverged runs leave at the top."
@@ -83,7 +83,7 @@ def moe_plrf(scale: Settings) -> Drawing:
             rows += [row for *_, more in curves for row in more]
             finals = [risk[-1] for _, risk, _ in curves]
             panel.plot(kappas, finals, "o", linestyle=line, color=colour("dana-star-mk4"), label=f"clipsnr {clipsnr:g}")
-        panel.axvline(1 / (2 * rho), color="grey", linestyle="--", label="1/(2ρ)")
+        panel.axvline(1 / (2 * rho), color="grey", linestyle="--", label="1/p")
         _risk_axes(panel, curves[0][1][0], xlabel="κ", title=f"dana-star-mk4, m = {experts}, after {steps:,} steps")
     problem = PLRF(rho, scale["moe_d"], 1000, experts=1000)
     for name in ("adamw", "adana", "dana-mk4", "dana-star", "dana-star-mk4"):
@@ -93,7 +93,7 @@ def moe_plrf(scale: Settings) -> Drawing:
         rows += more
     _risk_axes(many, 10 * risk[0], xscale="log", xlabel="step", title="m = 1000, batch 10, κ = 0.5")
     return Drawing(
-        figure, rows, f"MoE-PLRF, ρ = {rho}, ζ = 1, d = {scale['moe_d']}, v = 1000, lr = {scale['moe_lr']:g}."
+        figure, rows, f"MoE-PLRF, p = {2 * rho:g}, ζ = 1, d = {scale['moe_d']}, v = 1000, lr = {scale['moe_lr']:g}."
     )
 
 
@@ -119,7 +119,7 @@ def ademamix(scale: Settings) -> Drawing:
         ((steps, risk, more),) = _train(problem, name, [options | {"lr": problem.default_lr(1)}], total)
         race.plot(steps, risk, color=colour(name), label=name)
         rows += more
-    _risk_axes(race, risk[0], xscale="log", xlabel="step", title=f"PLRF, ρ = {rho:g}, κ = 1/(2ρ)")
+    _risk_axes(race, risk[0], xscale="log", xlabel="step", title=f"PLRF, p = {2 * rho:g}, κ = 1/p")
     return Drawing(figure, rows, f"Schedules at T = {total:,}. PLRF with d = {scale['d']}, v = {scale['v']}.")
 
 

@@ -33,6 +33,7 @@ class Pass(NamedTuple):
     compiled: bool
     recomputed: bool
     sharded: bool
+    keeps_scores: bool = False  # attention has no fused kernel, and holds every pair of positions
 
 
 class PassBytes(NamedTuple):

@@ -5,6 +5,7 @@ import hashlib
 import inspect
 import itertools
 import json
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
@@ -16,7 +17,7 @@ from lit_adana.errors import InputError, unknown
 from lit_adana.networks.adapter import Adapter
 from lit_adana.networks.description import Trained
 from lit_adana.networks.own import OwnNetwork
-from lit_adana.text import read_text
+from lit_adana.text import find_config, read_text
 
 _CONFIG_LIMIT = 16 << 20
 # They describe stored parameters or the program that saved them, and not the function.
@@ -158,7 +159,10 @@ def _transformers() -> Any:
 
 def config_file(name: str) -> Path:
     path = Path(name).expanduser()
-    if not path.exists() and not name.lower().endswith(".json"):
+    if not path.exists() and name.lower().endswith(".json"):
+        with suppress(InputError):
+            path = find_config(name)  # among the packaged ones
+    elif not path.exists():
         path = _downloaded_config(name)
     return path / "config.json" if path.is_dir() else path
 

@@ -65,10 +65,13 @@ class Rung(Network):
         kept = shape.layers * wide + block if work.recomputed else shape.layers * block
         cast_weights = narrow * shape.non_embedding_params * (narrow < wide and not work.sharded)
         logits = work.loss_chunk_tokens * shape.vocab_size * (narrow + 4 * _FLOAT32 * (not work.compiled))
+        scores = work.keeps_scores * work.tokens * shape.heads * self.seq_len * _FLOAT32  # of one block
         return PassBytes(
-            kept=stream * (kept + 2 * wide) + cast_weights * (not work.recomputed),
+            kept=stream * (kept + 2 * wide)
+            + cast_weights * (not work.recomputed)
+            + scores * (1 if work.recomputed else shape.layers),
             loss=logits + head * (_FLOAT32 + narrow * (2 - work.sharded)) + stream * 2 * narrow,
-            backward=stream * narrow * 3 * shape.mlp_ratio + wide * (head + per_block),
+            backward=stream * narrow * 3 * shape.mlp_ratio + wide * (head + per_block) + 3 * scores,
             largest_unit=max(head, per_block),
         )
 

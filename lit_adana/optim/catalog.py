@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch.optim import Optimizer
 
+from lit_adana.errors import InputError
 from lit_adana.optim import options
 from lit_adana.optim.base import RuleOptimizer
 from lit_adana.optim.dana import ADana, DanaMK4, DanaStar, DanaStarMK4, SoapDana
@@ -70,6 +71,17 @@ def _sgd(groups: list[Group], settings: Group) -> Optimizer:
     return torch.optim.SGD(groups, **settings)
 
 
+def _from_adamw(groups: list[Group], settings: Group) -> Optimizer:
+    from lit_adana.optim.conversion import converted  # which is built on this module
+
+    if settings["total_steps"] is None:
+        raise InputError("total_steps is needed: the converted learning rate depends on the run's length.")
+    passed_on = {name: settings.pop(name) for name in ("alpha_scale", "fused")}
+    adamw = ScheduledAdamW(groups, settings | {"fused": False})
+    peaks = [float(group["peak_lr"]) for group in adamw.param_groups]
+    return converted(adamw, peaks, settings["total_steps"], "adana", passed_on)
+
+
 def _ablation(rule: Rule) -> Factory:
     uses_betas = rule.gradient_term == "average" or rule.variance == "constant"
     return _ruled(rule, _DAMPED | (_ADAM if uses_betas else _LOG_ADAM) | _LOG_DECAY)
@@ -86,6 +98,7 @@ BUILT_IN: dict[str, Factory] = {
     "dana-star-mk4": DanaStarMK4,
     "adamw": _factory(ScheduledAdamW, _ADAM | _CONSTANT_DECAY | {"fused": True}),
     "adamw-dw": _factory(ScheduledAdamW, _ADAM | _LOG_DECAY | {"fused": True}),
+    "from-adamw": _factory(_from_adamw, _ADAM | _CONSTANT_DECAY | {"alpha_scale": 1.0, "fused": True}),
     "log-adamw": _ruled(Rule(gradient_term="none", momentum="one"), _LOG_ADAM | _LOG_DECAY),
     "log-nadamw": _ruled(Rule(momentum="nesterov"), _LOG_ADAM | _LOG_DECAY),
     "adana-no-gradient": _ablation(Rule(gradient_term="none")),
@@ -114,5 +127,6 @@ BUILT_IN: dict[str, Factory] = {
 REMARKS = {
     "muon-dana": "experimental; this project's own, not in the paper",
     "soap-dana": "this project's own, not in the paper",
+    "from-adamw": "adana, from AdamW's own lr and omega",
     "log-nadamw": "meant to diverge",
 }

@@ -71,8 +71,26 @@ def from_adamw(
     if done >= total_steps:
         raise InputError(f"This AdamW has made {done} steps. total_steps must count those too, and is {total_steps}.")
 
-    ratio = lr_over_adamw(total_steps, options.get("kappa", KAPPA), options.get("alpha_scale", 1.0))
-    peaks, groups = _peaks(adamw, peak_lr, is_running=done > 0), []
+    peaks = _peaks(adamw, peak_lr, is_running=done > 0)
+    optimizer = converted(adamw, peaks, total_steps, name, options)
+    if done:
+        take_over_state(optimizer, adamw)
+        ratio = _lr_ratio(total_steps, options)
+        for group, old in zip(optimizer.param_groups, adamw.param_groups, strict=True):
+            # A scheduler that is made with `last_epoch` finds its base here.
+            group["initial_lr"], group["lr"] = group["lr"], ratio * float(old["lr"])
+    optimizer.register_step_pre_hook(_Handover(adamw, optimizer))
+    _log(name, optimizer.param_groups, peaks, done, has_scheduler="initial_lr" in adamw.param_groups[0])
+    return optimizer
+
+
+def _lr_ratio(total_steps: int, options: Group) -> float:
+    return lr_over_adamw(total_steps, options.get("kappa", KAPPA), options.get("alpha_scale", 1.0))
+
+
+def converted(adamw: Optimizer, peaks: list[float], total_steps: int, name: str, options: Group) -> Any:
+    """The rule alone, for groups with these peak learning rates. It takes no state over, and prints nothing."""
+    ratio, groups = _lr_ratio(total_steps, options), []
     for old, peak in zip(adamw.param_groups, peaks, strict=True):
         omega = _omega(adamw, old, peak, total_steps)
         group = {key: value for key, value in old.items() if key not in _ADAMS_OWN and key not in options}
@@ -80,16 +98,8 @@ def from_adamw(
         groups.append(
             group | ({"omega": options.get("omega", omega)} if omega else {"omega": 0.0, "weight_decay": 0.0})
         )
-    options |= {"omega": max(group["omega"] for group in groups)}
-    optimizer: Any = create_optimizer(name, groups, lr=ratio * max(peaks), total_steps=total_steps, **options)
-    if done:
-        take_over_state(optimizer, adamw)
-        for group, old in zip(optimizer.param_groups, adamw.param_groups, strict=True):
-            # A scheduler that is made with `last_epoch` finds its base here.
-            group["initial_lr"], group["lr"] = group["lr"], ratio * float(old["lr"])
-    optimizer.register_step_pre_hook(_Handover(adamw, optimizer))
-    _log(name, optimizer.param_groups, peaks, done, has_scheduler="initial_lr" in adamw.param_groups[0])
-    return optimizer
+    options = options | {"omega": max(group["omega"] for group in groups)}
+    return create_optimizer(name, groups, lr=ratio * max(peaks), total_steps=total_steps, **options)
 
 
 def _peaks(adamw: Optimizer, given: float | None, *, is_running: bool) -> list[float]:
@@ -122,7 +132,7 @@ def _omega(adamw: Optimizer, group: Group, peak: float, total_steps: int) -> flo
         warnings.warn(
             "This Adam adds its weight_decay to the gradient, which ADana cannot do. It is converted as AdamW's "
             "would be, and is then much weaker. Tune omega.",
-            stacklevel=3,
+            stacklevel=4,
         )
     return DECAY_OVER_ADAMW * float(group["weight_decay"]) * peak * total_steps
 

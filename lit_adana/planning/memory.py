@@ -28,6 +28,7 @@ class Placement(NamedTuple):
     precision: str = "bf16-mixed"
     fsdp: bool = False
     free_bytes: int | None = None  # on each GPU; None for any other device
+    emulates_bfloat16: bool = False  # a GPU before the A100, whose fused attention does not take that type
 
 
 class Workload(NamedTuple):
@@ -110,9 +111,8 @@ def _parts(plan: Plan, place: Placement, work: Workload, optimizer: tuple[int, i
         work.micro_batch_size * place.shards * place.replicas < plan.batch_size,
     )
     tokens = work.micro_batch_size * plan.seq_len
-    kept, loss, backward, largest = network.pass_bytes(
-        Pass(tokens, work.loss_chunk_tokens, wide, narrow, recipe.compile, recipe.activation_checkpointing, place.fsdp)
-    )
+    manner = recipe.compile, recipe.activation_checkpointing, place.fsdp, place.emulates_bfloat16 and narrow == 2
+    kept, loss, backward, largest = network.pass_bytes(Pass(tokens, work.loss_chunk_tokens, wide, narrow, *manner))
 
     buffers = 0
     if place.fsdp:  # gathered parameters; and whole gradients, of all units or of the one that is being reduced

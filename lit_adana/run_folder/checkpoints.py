@@ -1,8 +1,8 @@
-"""The checkpoint format: one file from a whole model, a folder from a sharded one.
+"""The checkpoint format: one file if rank 0 has everything, and otherwise a folder.
 
-Both hold the same dictionary of tensors and plain data. In a folder it is `meta.pt`, and each
-sharded tensor is replaced by a reference into the files beside it. Either kind loads into either
-kind of model.
+Both hold the same dictionary of tensors and plain data. In a folder it is `meta.pt`, and each tensor that is
+sharded, or that one rank alone holds, is replaced by a reference into the files beside it. Either kind loads into
+either kind of model.
 """
 
 import pickle
@@ -11,7 +11,7 @@ import zipfile
 from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -22,12 +22,13 @@ from lit_adana.networks import stored_network
 from lit_adana.networks.description import Build, Model, Network
 from lit_adana.optim import shards
 from lit_adana.optim.base import RuleOptimizer
-from lit_adana.optim.sharing import names_held
+from lit_adana.optim.sharing import holdings, is_shared_out
 from lit_adana.run_folder import sharded_files
 from lit_adana.storage import check_version, stamped, sync
 
 _META = "meta.pt"
 _REFERENCE = "sharded_tensor"
+_OPTIMIZER_STATE = "/optimizer/state/"
 
 
 class DamagedError(InputError):
@@ -52,12 +53,21 @@ def remove(path: Path) -> None:
         path.unlink(missing_ok=True)
 
 
-def named_optimizer_state(optimizer: Optimizer, model: nn.Module, others: dict[Tensor, Any]) -> dict[str, Any]:
-    """`state_dict`, with the parameters' names in place of their numbers, and with what `others` ranks hold."""
+class _Owned(NamedTuple):
+    """State that this rank alone holds, and so must write."""
+
+    tensor: Tensor
+
+
+def named_optimizer_state(optimizer: Optimizer, model: nn.Module) -> dict[str, Any]:
+    """`state_dict`, with the parameters' names in place of their numbers."""
     saved, names = optimizer.state_dict(), _names_in_order(optimizer, model)
     groups = [group | {"params": [names[index] for index in group["params"]]} for group in saved["param_groups"]]
     state = {names[key] if isinstance(key, int) else key: value for key, value in saved["state"].items()}
-    state |= {name: state[name] | others[param] for name, param in model.named_parameters() if param in others}
+    held = holdings(optimizer) if is_shared_out(optimizer) else {}
+    for name, param in model.named_parameters():
+        if param in held and name in state:
+            state[name] = {k: v if k in held[param].shared else _Owned(v) for k, v in state[name].items()}
     return saved | {"state": state, "param_groups": groups}
 
 
@@ -67,12 +77,12 @@ def _names_in_order(optimizer: Optimizer, model: nn.Module) -> list[str]:
 
 
 def separated(content: dict[str, Any], *, copy: bool) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    """The main file's content, and the sharded tensors that it refers to. With `copy`, training may go on."""
+    """The main file's content, and the tensors that go into the files beside it. With `copy`, training may go on."""
     sharded: dict[str, Tensor] = {}
 
     def extract(value: Any, key: str) -> Any:
-        if shards.is_sharded(value):
-            sharded[key] = value
+        if shards.is_sharded(value) or isinstance(value, _Owned):
+            sharded[key] = value.tensor if isinstance(value, _Owned) else value
             return {_REFERENCE: key}
         return value.to("cpu", copy=True) if copy and isinstance(value, Tensor) else value
 
@@ -96,6 +106,11 @@ def complete(path: Path, content: dict[str, Any]) -> None:
     file = partial / _META if partial.is_dir() else partial
     sizes = {part.name: part.stat().st_size for part in partial.iterdir()} if partial.is_dir() else {}
     try:
+        for key in sharded_files.describe(partial) if partial.is_dir() else ():
+            if key.startswith(_OPTIMIZER_STATE):  # which includes what only other ranks hold
+                name, _, entry = key.removeprefix(_OPTIMIZER_STATE).rpartition("/")
+                if name in content["optimizer"]["state"]:
+                    content["optimizer"]["state"][name].setdefault(entry, {_REFERENCE: key})
         torch.save(content | {"files": sizes}, file)
         sync(file)
         _load(file)  # a plugin's state may hold objects that could never be read back
@@ -194,27 +209,34 @@ class Checkpoint:
         saved, params = self.content["optimizer"], dict(model.named_parameters())
         targets: dict[str, Tensor] = {}
 
-        def place(value: Any, key: str) -> Any:
-            param = params.get(key.split("/")[1])
-            if isinstance(value, dict):
-                like = self._stored[value[_REFERENCE]]
-                if param is not None and like.shape == param.shape:
-                    return targets.setdefault(value[_REFERENCE], torch.empty_like(param, dtype=like.dtype))
-                return targets.setdefault(value[_REFERENCE], torch.empty_like(like, device="cpu"))
-            if not isinstance(value, Tensor):
-                return value
-            alike = param is not None and value.shape == param.shape
-            if alike and shards.is_sharded(param):
-                return shards.laid_out_like(value, param).clone()
-            return value.to(
-                param.device if param is not None and value.ndim else "cpu", copy=True
-            )  # off the file's map
+        held = holdings(optimizer)
 
-        held = names_held(optimizer)
-        wanted = {
-            name: {key: entry[key] for key in held[params[name]] if key in entry} if params.get(name) in held else entry
-            for name, entry in saved["state"].items()
-        }
+        def is_whole(name: str, entry: str) -> bool:
+            """A matrix method's own state, even where it has the shape of a stack of experts."""
+            return params.get(name) in held and entry not in held[params[name]].shared
+
+        def place(value: Any, key: str) -> Any:
+            _, name, entry, *_ = *key.split("/"), ""
+            if not isinstance(value, dict | Tensor):
+                return value
+            like, param = self._stored[value[_REFERENCE]] if isinstance(value, dict) else value, params.get(name)
+            is_alike = param is not None and like.shape == param.shape and not is_whole(name, entry)
+            device = param.device if param is not None and like.ndim else "cpu"
+            if isinstance(value, dict):
+                empty = (
+                    torch.empty_like(params[name], dtype=like.dtype)
+                    if is_alike
+                    else torch.empty_like(like, device=device)
+                )
+                return targets.setdefault(value[_REFERENCE], empty)
+            if is_alike and shards.is_sharded(params[name]):
+                return shards.laid_out_like(value, params[name]).clone()
+            return value.to(device, copy=True)  # off the file's map
+
+        wanted = dict(saved["state"])
+        for name, param in params.items():
+            if name in wanted and param in held and not held[param].is_owner:
+                wanted[name] = {key: value for key, value in wanted[name].items() if key in held[param].shared}
         state = _mapped(wanted, place)
         sharded_files.read_into(self.path, targets)
         number = {name: index for index, name in enumerate(_names_in_order(optimizer, model))}

@@ -1,7 +1,6 @@
 """result.json, and the settings that make one run the same as another."""
 
 import platform
-import re
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -12,11 +11,11 @@ import lit_adana
 from lit_adana import release
 from lit_adana.compat.torch_versions import cpu_capabilities
 from lit_adana.errors import InputError
+from lit_adana.machine import cpu_fields
 from lit_adana.planning.recipe import Plan
 from lit_adana.storage import as_json, read_json, write_json
 
 RESULT = "result.json"
-_CPU_INFO = Path("/proc/cpuinfo")
 
 
 def run_settings(plan: Plan, data: Any, precision: str) -> dict[str, Any]:
@@ -51,11 +50,7 @@ def device_name(device: torch.device) -> str:
 
 def _cpu_generation() -> list[str]:
     """A virtual machine may give one name, such as "AMD EPYC", to processors that differ twofold in speed."""
-    try:
-        described = _CPU_INFO.read_text(errors="replace")
-    except OSError:
-        return []
-    fields = dict(re.findall(r"^(cpu family|model|CPU part)\s*: (\w+)$", described, re.MULTILINE))
+    fields = cpu_fields("cpu family", "model", "CPU part")
     return [f"{name.split()[-1]} {value}" for name, value in fields.items()]
 
 

@@ -113,8 +113,9 @@ class Checks:
         settings = _SMALL | changes | {"run_dir": str(self.folder / name), "trainer.accelerator": self.device.type}
         flags = [f"--{key}={value if isinstance(value, str) else json.dumps(value)}" for key, value in settings.items()]
         command = [sys.executable, "-m", "lit_adana", "fit", *flags]
+        exact = os.environ | {"NVIDIA_TF32_OVERRIDE": "0"}  # Muon's rounding would blur the comparisons
         with subprocess.Popen(
-            command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, start_new_session=True
+            command, env=exact, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, start_new_session=True
         ) as process:
             try:
                 output = process.communicate(timeout=_TIME_LIMIT)[0]

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from lit_adana.storage import to_json
-from lit_adana.sweeps.ladders import ladders
+from lit_adana.sweeps.ladders import ladders, searched_and_borrowed
 from lit_adana.sweeps.precision import further_budgets
 from lit_adana.sweeps.rates import fixed_rates
 from lit_adana.sweeps.space import tuning_space
@@ -20,11 +20,14 @@ def dry_run(sweep: Sweep) -> list[dict[str, Any]]:
     """For each point, how its lr is chosen, and the fewest and the most runs and petaflop-hours. Needs no data."""
     trials, lines = trials_of(sweep, with_data=False), []
     trials.check_precision(points := trials.all())
-    for ladder in ladders(trials, points):
+    chains, borrowed = searched_and_borrowed(trials, ladders(trials, points))
+    for ladder in chains:
         searches = 0
         for seeds in ladder:
             lines.append(_line(trials, seeds, searches))
             searches += sweep.is_searched(seeds[0].heads)
+    for lender, ladder in borrowed.items():
+        lines += [_line(trials, seeds, 0, lender=lender) for seeds in ladder]
     for seeds in _further_points(trials, points) if sweep.precision else []:
         line = _line(trials, seeds, max(range(1, len(points) + 9), key=sweep.tuning_runs), is_further=True)
         lines.append(
@@ -35,12 +38,16 @@ def dry_run(sweep: Sweep) -> list[dict[str, Any]]:
     return lines
 
 
-def _line(trials: Trials, seeds: list[Trial], earlier_searches: int, *, is_further: bool = False) -> dict[str, Any]:
+def _line(
+    trials: Trials, seeds: list[Trial], earlier_searches: int, *, is_further: bool = False, lender: str | None = None
+) -> dict[str, Any]:
     sweep, pfh = trials.sweep, seeds[0].size.pfh or 0.0
     is_searched = is_further or sweep.is_searched(seeds[0].heads)
     rates, counts = (
         _tuned(trials, seeds, earlier_searches, is_searched) if sweep.tune else _untuned(sweep, seeds, is_searched)
     )
+    if lender:
+        rates, counts = f"that of {lender}, with its settings", [len(seeds)] * 2
     counts[1] += max(sweep.precision.max_seeds - len(seeds), 0) if sweep.precision else 0
     return {"point": seeds[0].label, "lr": rates, "runs": counts, "pfh": [pfh * count for count in counts]}
 

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from typing import Any
 
+from lit_adana.errors import InputError
 from lit_adana.storage import to_json
 from lit_adana.sweeps.trials.trial import Trial, Trials
 
@@ -29,5 +30,27 @@ def _shared_first(trials: Trials, by_cost: list[Ladder]) -> list[Ladder]:
     def turn(seeds: list[Trial]) -> tuple[bool, bool]:
         return not trials.sweep.is_searched(seeds[0].heads), place(seeds) not in shared
 
-    shared = set.intersection(*(set(map(place, ladder)) for ladder in by_cost))
+    searched = [ladder for ladder in by_cost if ladder[0][0].optimizer not in trials.sweep.search.borrow] or by_cost
+    shared = set.intersection(*(set(map(place, ladder)) for ladder in searched))
     return [sorted(ladder, key=turn) for ladder in by_cost]
+
+
+def place_of(trial: Trial) -> str:
+    """All that a point is, but for its optimizer and its seed."""
+    return to_json({column: value for column, value in trial.point.items() if column not in ("optimizer", "seed")})
+
+
+def searched_and_borrowed(trials: Trials, chains: list[Ladder]) -> tuple[list[Ladder], dict[str, Ladder]]:
+    """The ladders that are searched, and for each optimizer among them the points that take its winners."""
+    search, present = trials.sweep.search, {ladder[0][0].optimizer for ladder in chains}
+    places = {(seeds[0].optimizer, place_of(seeds[0])) for ladder in chains for seeds in ladder}
+    for name in (*search.borrow, *search.known):
+        if name not in present:
+            trials.warnings[f"`search` names {name}, which is not among this sweep's optimizers."] = None
+    borrowed: dict[str, Ladder] = defaultdict(list)
+    for seeds in (seeds for ladder in chains for seeds in ladder if seeds[0].optimizer in search.borrow):
+        lender = search.borrow[seeds[0].optimizer]
+        if (lender, place_of(seeds[0])) not in places:
+            raise InputError(f"search.borrow: {seeds[0].label} has no such point of {lender}. Add it to the axes.")
+        borrowed[lender].append(seeds)
+    return [ladder for ladder in chains if ladder[0][0].optimizer not in search.borrow], borrowed

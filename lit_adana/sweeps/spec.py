@@ -30,6 +30,7 @@ class Search:
     carried_runs: int | list[int] | None = None
     lr_alone: bool = True  # with `tune`, also measure each optimizer with nothing but its lr tuned
     known: dict[str, Settings] = field(default_factory=dict)  # {optimizer: its first lr and tuned settings}
+    borrow: dict[str, str] = field(default_factory=dict)  # with `tune`, {optimizer: the one whose winners it takes}
 
     def __post_init__(self) -> None:
         check_range("search.start", self.start, "(0, inf)")
@@ -37,6 +38,12 @@ class Search:
             raise InputError("search.known must give each optimizer its settings, as in `adana: {lr: 4e-3}`.")
         for optimizer, own in self.known.items():
             check_range(f"search.known.{optimizer}.lr", own.get("lr", 1), "(0, inf)")
+        if not isinstance(self.borrow, dict) or any(
+            not isinstance(name, str) or name in self.borrow for name in self.borrow.values()
+        ):
+            raise InputError(
+                "search.borrow must give an optimizer another that is searched, as in `from-adamw: adamw`."
+            )
         object.__setattr__(self, "lr_alone", as_switch("search.lr_alone", self.lr_alone))
         for name in ("max_runs", "max_heads"):
             if getattr(self, name) is not None:
@@ -122,6 +129,8 @@ class Sweep:
         self._check_command()
         if self.tune:
             self._check_tune()
+        elif self.search.borrow:
+            raise InputError("search.borrow needs `tune`. For the learning rate alone, write `tune: lr`.")
         for optimizer in self.search.known:
             self._check_known(optimizer)
 

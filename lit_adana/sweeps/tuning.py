@@ -9,7 +9,7 @@ import pandas as pd
 
 from lit_adana.analysis.lr_law import fit_rate_law
 from lit_adana.analysis.selection import FINAL, FINAL_LR_ALONE, SEARCH, SEARCH_LR_ALONE
-from lit_adana.sweeps.ladders import Ladder
+from lit_adana.sweeps.ladders import Ladder, place_of
 from lit_adana.sweeps.names import Settings
 from lit_adana.sweeps.runner import CrashedError, Runner
 from lit_adana.sweeps.search.bracketing import rounded
@@ -32,11 +32,26 @@ class TunedLadder:
 
     def __init__(self, trials: Trials, ladder: Ladder) -> None:
         self.trials, self.sweep, self.ladder = trials, trials.sweep, ladder
+        self.optimizer = ladder[0][0].optimizer
         self._spaces = [self._space(seeds[0]) for seeds in ladder]
+        self._used: dict[str, Settings | None] = {}  # by `place_of` a point
         self._winners: dict[str, list[_Winner]] = {FINAL: [], FINAL_LR_ALONE: []}
 
     def climb(self, runner: Runner) -> None:
         self._tune(runner, zip(self.ladder, self._spaces, strict=True))
+
+    def lend(self, runner: Runner, borrowed: Ladder) -> None:
+        """After the climb, run another optimizer with this one's winners, at those of its points that this has."""
+        pending = [
+            runner.start(
+                self._trial(seed, FINAL, {name: winner[name] for name in winner if name in ("lr", *seed.tunable)})
+            )
+            for seeds in borrowed
+            if (winner := self._used.get(place_of(seeds[0])))
+            for seed in seeds
+        ]
+        for future in pending:
+            future.result()
 
     def __contains__(self, trial: Trial) -> bool:
         return any(seeds[0].label == trial.label for seeds in self.ladder)
@@ -53,6 +68,7 @@ class TunedLadder:
                 winners = self._winners_at(runner, seeds[0], space)
             except CrashedError:
                 break  # the larger sizes would start from something else than after a restart
+            self._used[place_of(seeds[0])] = winners[FINAL]
             for stage, winner in winners.items():
                 if winner:
                     pending += [runner.start(self._trial(seed, stage, winner)) for seed in seeds]

@@ -12,7 +12,7 @@ _WINDOW = 16
 
 
 class PLRF:
-    """x_j ~ N(0, j^(−2ρ)) for j ≤ v, the target is ⟨x, b⟩ with b_j = j^(−η), and the features are Wᵀx.
+    """x_j ~ N(0, j^(−p)) for j ≤ v and p = 2·rho. The target is ⟨x, b⟩ with b_j = j^(−η), and the features are Wᵀx.
 
     The `experts` share W. A sample goes to expert i with probability ∝ i^(−ζ).
     """
@@ -30,11 +30,11 @@ class PLRF:
         self._root = torch.linalg.qr(self.spread[:, None] * torch.column_stack([self.w, self.b]), mode="r").R.float()
 
     def default_lr(self, batch: int) -> float:
-        """The authors' choice: ½·min(1, batch/Σ j^(−2ρ))."""
+        """The authors' choice: ½·min(1, batch/Σ j^(−p))."""
         return 0.5 * min(1.0, batch / self.spread.square().sum().item())
 
     def risk(self, theta: Tensor) -> Tensor:
-        """½·Σ_j j^(−2ρ)·(Wθ − b)_j², averaged over the experts by their shares, for θ of (…, experts, d)."""
+        """½·Σ_j j^(−p)·(Wθ − b)_j², averaged over the experts by their shares, for θ of (…, experts, d)."""
         return 0.5 * ((theta.double() @ self.w.T - self.b) * self.spread).square().sum(-1) @ self.shares
 
     def gradient(self, theta: Tensor, batch: int, generator: torch.Generator) -> Tensor:

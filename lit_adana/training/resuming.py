@@ -98,7 +98,7 @@ class RunKeeper(Callback):
         stop_broadcasting_sigterm(trainer)  # signals travel with `_requests`
 
     def on_fit_start(self, trainer: Trainer, module: Any) -> None:
-        self._saver.connect(module.model)
+        self._saver.connect(module.model, trainer.optimizers[0])
         checkpoint, self._checkpoint = self._checkpoint, None
         if not checkpoint:
             return

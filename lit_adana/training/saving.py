@@ -9,7 +9,7 @@ from lightning.pytorch import Trainer
 
 from lit_adana.errors import InputError
 from lit_adana.optim import shards
-from lit_adana.optim.sharing import others_state
+from lit_adana.optim.sharing import is_shared_out
 from lit_adana.run_folder import checkpoints, sharded_files
 from lit_adana.training import rank_state
 from lit_adana.training.module import DivergedError
@@ -28,9 +28,9 @@ class Saver:
         self._writing: tuple[Path, Future[None]] | None = None
         self._group: Any = None
 
-    def connect(self, model: torch.nn.Module) -> None:
+    def connect(self, model: torch.nn.Module, optimizer: torch.optim.Optimizer) -> None:
         """At the start, so that a wrong network interface does not end the run at its first checkpoint."""
-        if any(map(shards.is_sharded, model.parameters())):
+        if any(map(shards.is_sharded, model.parameters())) or is_shared_out(optimizer):
             self._group = sharded_files.background_group()
 
     @property
@@ -57,7 +57,7 @@ class Saver:
             except OSError as error:
                 raise _not_written(path, error) from error
             shards_written = None
-            if sharded:
+            if largest_over_ranks(trainer, bool(sharded)):  # a rank that owns no matrix takes part too
                 shards_written = sharded_files.start_writing(checkpoints.partial_path(path), sharded, self._group)
             self._writing = (
                 path,
@@ -99,7 +99,7 @@ class Saver:
             "workload": module.workload._asdict() | {"world_size": trainer.world_size},
             "state_dict": {name: param.detach() for name, param in model.named_parameters()},
             "buffers": rank_state.host_buffers(model),
-            "optimizer": checkpoints.named_optimizer_state(optimizer, model, others_state(optimizer)),
+            "optimizer": checkpoints.named_optimizer_state(optimizer, model),
             "callbacks": {key: state for key, state in states.items() if state},
             "ranks": rank_state.collect(trainer, model, module.initial_buffers),
         }

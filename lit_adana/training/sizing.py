@@ -7,6 +7,7 @@ from lightning.pytorch import Trainer
 
 from lit_adana.data.datamodule import TokenData
 from lit_adana.planning.memory import Placement, Workload, first_that_fits, workloads
+from lit_adana.planning.precision import emulates_bfloat16
 from lit_adana.planning.recipe import Plan
 from lit_adana.training.ranks import largest_over_ranks
 from lit_adana.training.strategies import FSDP2Strategy
@@ -19,11 +20,16 @@ def choose_workload(trainer: Trainer, plan: Plan, data: TokenData, earlier: dict
     if isinstance(strategy, FSDP2Strategy):
         fixed = {"hold_gradients": strategy.hold_gradients, "keep_gathered": strategy.keep_gathered}
         shards = strategy.num_processes if strategy.hybrid else trainer.world_size
-    place = Placement(shards, trainer.world_size // shards, trainer.precision, bool(fixed), free_bytes(device))
+    place = Placement(shards, trainer.world_size // shards, trainer.precision, bool(fixed), *gpu_traits(device))
     choices = workloads(plan, place, data.micro_batch_sizes(trainer.world_size), **fixed)
     fitting = choices[largest_over_ranks(trainer, first_that_fits(plan, place, choices)) :]
     same = (work for work in fitting if work._asdict() | {"world_size": trainer.world_size} == earlier)
     return next(same, fitting[0])
+
+
+def gpu_traits(device: torch.device) -> tuple[int | None, bool]:
+    """The last two fields of a `Placement`."""
+    return free_bytes(device), device.type == "cuda" and emulates_bfloat16(device)
 
 
 def free_bytes(device: torch.device) -> int | None:

@@ -139,6 +139,16 @@ def test_two_ranks_give_one_ranks_loss_and_resume_exactly(corpus, tmp_path, fami
             assert_same_weights(tmp_path / strategy / name, tmp_path / "one" / name, atol=1e-4)
 
 
+@pytest.mark.slow
+@pytest.mark.skipif(not fsdp_allows_unused_parameters(), reason="fsdp2 is refused for a user's network")
+def test_soap_on_stacked_experts_resumes_exactly_under_fsdp2(corpus, tmp_path):
+    """Its state of a stack has the parameter's own shape, and must come back whole all the same."""
+    settings = configured(tmp_path, "mixtral") | {"model.optimizer": "soap"} | on_two("fsdp2")
+    legs = (("unbroken", {}, 0), ("resumed", signal_at(3), 143), ("resumed", {}, 0))
+    launch(tmp_path, [(arguments(corpus, tmp_path / name, settings | more), status) for name, more, status in legs])
+    assert curve(tmp_path / "resumed") == curve(tmp_path / "unbroken")
+
+
 def test_the_monitors_watch_a_network_with_dropout_and_change_nothing(corpus, tmp_path):
     settings = configured(tmp_path, "gpt2") | {"model.optimizer": "dana-star-mk4"}
     monitors = [(f"lit_adana.callbacks.{n}Monitor", {"every_n_steps": 3}) for n in ("Tau", "SNR", "Spectrum", "Update")]

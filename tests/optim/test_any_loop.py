@@ -118,7 +118,7 @@ def test_a_longer_run_keeps_its_length_through_a_load(name):
         assert {group["total_steps"] for group in loading.param_groups} == {holding}
 
 
-@pytest.mark.parametrize("name", DECAYING)
+@pytest.mark.parametrize("name", [name for name in DECAYING if name != "from-adamw"])  # whose groups hold ADana's rate
 def test_after_a_learning_rate_finder_the_run_is_that_of_the_found_rate(name):
     """As Lightning's does it: some steps, the state from before them, and then one rate for every group."""
     model, fresh, scales = new_model(), new_model(), {"lr_scales": {"embedding": 4}}

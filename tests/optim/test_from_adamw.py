@@ -146,3 +146,27 @@ def test_what_is_refused_or_warned_of():
         from_adamw(adamw, 5)
     with pytest.warns(UserWarning, match="adds its weight_decay to the gradient"):
         assert math.isclose(column(from_adamw(users(torch.optim.Adam), T), "omega")[0], 1.5)
+
+
+@pytest.mark.parametrize("lr_scale", [1, 3])
+def test_the_named_optimizer_takes_the_steps_of_the_one_line(lr_scale, caplog):
+    torch.manual_seed(0)
+    models = [torch.nn.Sequential(torch.nn.Embedding(9, 4), torch.nn.Linear(4, 4), torch.nn.Linear(4, 9))]
+    models.append(copy.deepcopy(models[0]))
+    named = create_optimizer(
+        "from-adamw", models[0], lr=3e-3, total_steps=2000, omega=0.6, lr_scales={"embedding": lr_scale}, fused=False
+    )
+    assert not caplog.records  # the trainer builds it for trial, with a learning rate that is not the run's
+    embedding, *rest = models[1].parameters()
+    groups = [
+        {"params": [embedding], "weight_decay": 0, "lr": 3e-3 * lr_scale},
+        {"params": [param for param in rest if param.ndim == 1], "weight_decay": 0},
+        {"params": [param for param in rest if param.ndim == 2], "weight_decay": 0.1},
+    ]
+    line = from_adamw(torch.optim.AdamW(groups, 3e-3), 2000, fused=False)
+    for _ in range(5):
+        for pair in zip(*(model.parameters() for model in models), strict=True):
+            pair[0].grad = pair[1].grad = torch.randn_like(pair[0])
+        named.step()
+        line.step()
+    torch.testing.assert_close(*(list(model.parameters()) for model in models), rtol=1e-6, atol=0)

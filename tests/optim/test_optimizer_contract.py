@@ -75,7 +75,7 @@ def test_dtypes_agree(name):
 def test_groups_have_their_own_settings(name):
     slow, fast, mixed = build(name, lr=0.01), build(name, lr=0.03), build(name, lr=0.01)
     last = mixed.param_groups.pop()
-    mixed.add_param_group({"params": last["params"], "role": "norm", "lr": 0.03})
+    mixed.add_param_group({"params": last["params"], "role": "norm", "lr": fast.defaults["lr"]})
     expected = [*train(slow, range(3))[:2], train(fast, range(3))[2]]
     torch.testing.assert_close(train(mixed, range(3)), expected, rtol=0, atol=0)
 

@@ -142,6 +142,36 @@ def test_a_carried_setting_that_breaks_a_larger_run_gives_way_to_the_optimizers_
     assert larger.query("stage == 'final'")["beta2"].tolist() == [0.999 if harm else 0.95] * 2
 
 
+def test_each_search_starts_from_what_is_known_of_its_optimizer(corpus, tmp_path, capsys):
+    known = {"adana": {"lr": 2**-5, "omega": 1}, "adamww": {"lr": 1}}
+    search = {"start": 2**-9, "max_runs": 1, "lr_alone": False, "known": known}
+    axes = {"optimizer": ["adamw", "adana"], "heads": 4, "seed": [0, 1]}
+    settings = settings_for(corpus, tmp_path, axes=axes, tune={"omega": [1, 2, 4]}, search=search)
+    assert run_sweep(make_sweep(settings), Planted()) == 0
+    table = pd.read_csv(tmp_path / "out/results.csv")
+    assert set(table[["optimizer", "lr", "omega"]].itertuples(False)) == {("adamw", 0.001953, 4), ("adana", 0.03125, 1)}
+    assert "adamww, which is not among" in "".join(capsys.readouterr())
+
+
+def test_a_borrower_takes_the_lenders_winner_of_each_budget_and_is_never_searched(corpus, tmp_path):
+    class Drifting(Planted):
+        def outcome(self, run):
+            drift = 0.1 * math.log2(run.plan.steps / 100) * math.log(run.plan.lr / 2**-7)
+            return (found := super().outcome(run)) | {"val_loss": found["val_loss"] + drift}
+
+    axes = [{"optimizer": "adamw", "trainer.max_steps": 400}, {"optimizer": ["adamw", "from-adamw"]}]
+    axes = [{"trainer.max_steps": [100, 200], "heads": 4, "seed": [0, 1]} | own for own in axes]
+    search = {"start": 2**-7, "max_runs": 8, "carried_runs": 8, "lr_alone": False, "borrow": {"from-adamw": "adamw"}}
+    sweep = make_sweep(settings_for(corpus, tmp_path, axes=axes, tune={"omega": [1, 2, 4]}, search=search))
+    assert run_sweep(sweep, backend := Drifting()) == 0
+    assert [sum(line["runs"][end] for line in dry_run(sweep)) for end in (0, 1)] == [len(backend.runs)] * 2
+    table = pd.read_csv(tmp_path / "out/results.csv").sort_values(["steps", "seed"])
+    borrowed = table.query("optimizer == 'from-adamw'")
+    lent, columns = table.query("optimizer == 'adamw' and stage == 'final' and steps < 400"), ["lr", "omega", "seed"]
+    assert borrowed[columns].to_numpy().tolist() == lent[columns].to_numpy().tolist()
+    assert borrowed["lr"].nunique() == 2 and set(borrowed["omega"]) == {2} and set(borrowed["stage"]) == {"final"}
+
+
 def test_every_search_is_planned_before_a_run_is_timed(corpus, tmp_path, monkeypatch):
     events = []
 
@@ -197,6 +227,14 @@ def test_a_list_of_carried_runs_goes_by_cost_and_its_last_number_repeats(corpus,
         ("tune: {momentum: [0.9]}", "has the option"),
         ("tune: {tokens_per_param: [10, 40]}", "number of tokens"),
         ("tune: {omega: [1]}\nlr: auto", "search or a list"),
+        ("tune: {omega: [1]}\nsearch: {known: {adana: 4}}", "give each optimizer its settings"),
+        ("tune: {omega: [1]}\nsearch: {known: {adana: {lr: -1}}}", "search.known.adana.lr"),
+        ("tune: {omega: [1]}\nsearch: {known: {adana: {omega: 2}}}", "not among its candidates"),
+        ("tune: {omega: {low: 1, high: 2}}\nsearch: {known: {adana: {omega: a}}}", "not among its candidates"),
+        ("tune: {omega: [1]}\nsearch: {known: {adana: {kappa: 0.5}}}", "not under `tune`"),
+        ("search: {borrow: {adana: adamw}}", "needs `tune`"),
+        ("tune: lr\nsearch: {borrow: {adana: adana}}", "another that is searched"),
+        ("tune: lr\nsearch: {borrow: {adana: adamw}}", "no such point of adamw"),
     ],
 )
 def test_a_bad_tune_is_explained(tmp_path, capsys, text, message):

@@ -112,6 +112,23 @@ def test_the_work_follows_the_memory_and_explicit_settings_win(capsys):
     assert (on_cpu["micro_batch_size"], on_cpu["loss_chunk_tokens"]) == (4, 512)
 
 
+def test_a_gpu_without_bfloat16_is_planned_with_whole_attention_matrices(capsys, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(sizing, "free_bytes", lambda _: 15 << 30)
+
+    def activations(generation, precision):
+        monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _: (generation, 5))
+        facts = plan(capsys, "--data.micro_batch_size=2", f"--trainer.precision={precision}")
+        return facts["memory_per_device"]["activations"]
+
+    kept = []
+    queries = torch.zeros(2, 6, 2048, 64, dtype=torch.bfloat16, device="meta", requires_grad=True)
+    with torch.autograd.graph.saved_tensors_hooks(lambda tensor: kept.append(tensor.nbytes), lambda _: None):
+        torch.ops.aten._scaled_dot_product_attention_math(queries, queries, queries, is_causal=True)
+    assert activations(7, "bf16-mixed") - activations(8, "bf16-mixed") >= 4 * max(kept)  # in each of its four blocks
+    assert activations(7, "32-true") == activations(8, "32-true")
+
+
 def test_a_resumed_run_keeps_its_micro_batch_when_more_memory_is_free(corpus, tmp_path, monkeypatch):
     monkeypatch.setattr(sizing, "free_bytes", lambda _: 1)
     assert fit(corpus, tmp_path / "unbroken") == 0 and fit(corpus, tmp_path / "resumed", signal_at(3)) == 143

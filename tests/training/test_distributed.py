@@ -21,6 +21,7 @@ from support import (
     signal_at,
     start,
 )
+from torch.distributed.checkpoint import FileSystemReader
 
 from lit_adana.cli import main
 from lit_adana.optim import optimizer_names
@@ -159,6 +160,11 @@ def test_soap_late_signals_a_refusal_and_bfloat16_gathers_on_two_ranks(corpus, t
         add(f"{seed}/fsdp2", "fsdp2", **narrow)
     launch(tmp_path, commands)
 
+    for name in ("ddp", "fsdp2"):  # each rank has written the bases of its own matrices
+        folder = list_checkpoints(tmp_path / name)[-1]
+        pieces = FileSystemReader(folder).read_metadata().storage_data
+        files = [piece.relative_path for index, piece in pieces.items() if index.fqn.endswith("/left_basis")]
+        assert len(files) == 4 * result(tmp_path / name)["layers"] and len(set(files)) == 2
     assert result(tmp_path / "moved")["steps"] == 13
     assert fit(corpus, tmp_path / "moved", settings_for("soap-dana")) == 0
     assert fit(corpus, tmp_path / "one", settings_for("soap-dana")) == 0
@@ -185,10 +191,20 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.distributed.device_mesh import init_device_mesh
 from torch.testing._internal.distributed.fake_pg import FakeStore
+from torch.distributed.checkpoint import FileSystemReader
+from lit_adana.run_folder.checkpoints import list_checkpoints
 from lit_adana.models import architecture
+from torch.distributed.checkpoint import FileSystemReader
+from lit_adana.run_folder.checkpoints import list_checkpoints
 from lit_adana.optim import create_optimizer
+from torch.distributed.checkpoint import FileSystemReader
+from lit_adana.run_folder.checkpoints import list_checkpoints
 from lit_adana.networks.description import Build
+from torch.distributed.checkpoint import FileSystemReader
+from lit_adana.run_folder.checkpoints import list_checkpoints
 from lit_adana.networks.rung import Rung
+from torch.distributed.checkpoint import FileSystemReader
+from lit_adana.run_folder.checkpoints import list_checkpoints
 from lit_adana.training.strategies import shard_units
 
 torch.distributed.init_process_group("fake", rank=0, world_size=64, store=FakeStore())

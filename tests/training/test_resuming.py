@@ -82,7 +82,7 @@ def test_the_hours_of_a_resumed_run_are_those_of_one_hardware(
 
 
 def test_processors_of_one_name_and_two_generations_are_different_hardware(tmp_path, monkeypatch):
-    monkeypatch.setattr(results, "_CPU_INFO", tmp_path / "cpuinfo")
+    monkeypatch.setattr("lit_adana.machine._CPU_INFO", tmp_path / "cpuinfo")
     names = [results.device_name(torch.device("cpu"))]
     for core in ("cpu family\t: 23\nmodel\t\t: 1", "cpu family\t: 25\nmodel\t\t: 1", "CPU part\t: 0xd0c"):
         (tmp_path / "cpuinfo").write_text(f"processor\t: 0\n{core}\nmodel name\t: Virtual\n\n" * 2)

@@ -56,10 +56,14 @@ def elementwise_names(rule: Rule) -> tuple[str, ...]:
     return (*method.final_rule(rule).state_names, *method.elementwise_state)
 
 
+def shared_names(rule: Rule) -> tuple[str, ...]:
+    """The state of a matrix that every rank has, whoever owns it."""
+    return ("step", MASTER, *elementwise_names(rule))
+
+
 def matrix_state(rule: Rule, state: dict[str, Any]) -> State:
     """The rest, which the matrix's owner holds whole."""
-    shared = ("step", MASTER, *elementwise_names(rule))
-    return {name: value for name, value in state.items() if name not in shared}
+    return {name: value for name, value in state.items() if name not in shared_names(rule)}
 
 
 def _checked(result: Any, matrices: Tensor) -> Transformed:

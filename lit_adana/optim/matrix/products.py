@@ -1,7 +1,6 @@
 """Matrix products for the whole-matrix methods, on the fastest units that keep enough digits."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, nullcontext
 
 import torch
 
@@ -13,14 +12,12 @@ _CPU = torch_versions.cpu_capabilities()
 _ONEDNN_IS_EXACT = bool(_CPU.get("avx512_bf16") and not _CPU.get("amx_bf16"))
 
 
-@contextmanager
-def fast_products(device: torch.device) -> Iterator[None]:
+def fast_products(device: torch.device) -> AbstractContextManager[None]:
     """On CUDA, float32 products inside use tensor cores, which round their inputs to 10 bits (TF32)."""
     if device.type == "cuda":
-        with torch_versions.tf32_products(allowed=True):
-            yield
-    elif device.type == "cpu" and _ONEDNN_IS_EXACT:
-        with torch_versions.onednn_products():
-            yield
-    else:
-        yield
+        return torch_versions.tf32_products(allowed=True)
+    return torch_versions.onednn_products() if device.type == "cpu" and _ONEDNN_IS_EXACT else nullcontext()
+
+
+def exact_products(device: torch.device) -> AbstractContextManager[None]:
+    return torch_versions.tf32_products(allowed=False) if device.type == "cuda" else nullcontext()

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from lit_adana.optim import rules
 from lit_adana.optim.matrix.method import MatrixMethod, Transformed
+from lit_adana.optim.matrix.products import exact_products
 from lit_adana.optim.options import Group
 from lit_adana.optim.rules import Rule, State
 
@@ -116,7 +117,8 @@ def _with_new_bases(state: State, bases: State) -> State:
     """One power step and a QR for each side, with the averages moved along."""
     state, refreshed = dict(state), {}
     for side, basis in bases.items():
-        powered = _fit_for_solvers(state[f"{side}_covariance"]) @ basis
+        with exact_products(basis.device):  # rounding the covariance would swamp its small eigenvalues
+            powered = _fit_for_solvers(state[f"{side}_covariance"]) @ basis
         order = (basis * powered).sum(dim=1).argsort(dim=1, descending=True, stable=True)  # by diag(QᵀLQ)
         refreshed[side] = torch.linalg.qr(powered.take_along_dim(order[:, None, :], dim=2)).Q.contiguous()
         state["v"] = state["v"].take_along_dim(order.unsqueeze(3 - _AXES[side]), dim=_AXES[side])

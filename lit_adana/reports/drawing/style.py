@@ -19,7 +19,7 @@ _COLOURS = {
     **{"adana-4": "#44AA99", "adana-5": "#DDCC77", "adana-6": "#CC6677", "adana-7": "#AA4499"},
     **{"soap": "#882255", "soap-dw": "#AA4499", "soap-dana": "#E69F00", "soap-muon": "#999933"},
     **{"sgd": "#000000", "sgd-momentum": "#999999", "nesterov": "#AA4499"},
-    **{"dana-decaying": "#D55E00", "dana-constant": "#009E73"},
+    **{"dana-decaying": "#D55E00", "dana-constant": "#009E73", "from-adamw": "#D55E00"},
 }
 PALETTE = ("#332288", "#88CCEE", "#44AA99", "#117733", "#999933", "#DDCC77", "#CC6677", "#882255", "#AA4499")
 _SPARE = ("#D55E00", "#0072B2", "#009E73", "#E69F00", "#CC79A7", *PALETTE, "#999999")

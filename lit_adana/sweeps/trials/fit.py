@@ -3,9 +3,6 @@
 import inspect
 import os
 import pkgutil
-import signal
-import subprocess
-import sys
 import threading
 import typing
 from collections.abc import Iterable
@@ -26,6 +23,7 @@ from lit_adana.errors import InputError, unknown
 from lit_adana.optim.catalog import BUILT_IN
 from lit_adana.planning.recipe import Plan, Recipe
 from lit_adana.run_folder.results import read_result, run_settings, timing
+from lit_adana.signals import run_in_child
 from lit_adana.storage import locked, to_json
 from lit_adana.sweeps.names import BETAS, OPTION, Settings, as_flags, is_number, key_of, listed
 from lit_adana.sweeps.search.bracketing import rounded
@@ -46,9 +44,8 @@ class _FitJob(NamedTuple):
     def in_worker(self, gpu_share: float) -> None:
         with locked(self.folder, wait=True):  # someone may have started this run by hand
             pass
-        if self.devices > 1:  # Lightning starts the other ranks by repeating the command line
-            with subprocess.Popen([sys.executable, "-m", "lit_adana", *self.command]) as process:
-                signal.signal(signal.SIGTERM, lambda *_: process.terminate())
+        if self.devices > 1:
+            run_in_child(self.command)
             return
         torch.set_num_threads(int(os.environ["OMP_NUM_THREADS"].partition(",")[0]))
         if gpu_share < 1:  # or each of the runs on one GPU would size its work for all the memory
