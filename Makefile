@@ -49,11 +49,16 @@ bench: $(INSTALLED) ## Measure the speed and memory ratios, on a GPU if there is
 
 # The version that was measured. Once Debian drops it, PROSE_PACKAGE=linux-doc-6.1 takes the newest.
 PROSE_PACKAGE ?= linux-doc-6.1=6.1.176-1
-prose: $(INSTALLED) ## Prepare data/prose from the English manual of Linux (downloads 37 MB with Debian 12's apt-get)
+prose: $(INSTALLED) ## Prepare data/prose and data/prose-bpe from the English manual of Linux (downloads 37 MB with Debian 12's apt-get)
 	rm -rf build/prose && mkdir -p build/prose
 	cd build/prose && apt-get download $(PROSE_PACKAGE) && dpkg -x *.deb . && mv usr/share/doc/*/html/_sources texts
 	rm -r build/prose/texts/translations
 	$(BIN)/python -m lit_adana prepare build/prose/texts --tokenizer bytes --val_fraction 0.03 --out data/prose
+	$(BIN)/python -m lit_adana.figures.prose build/prose/texts build/prose/tokenizer.json
+	$(BIN)/python -m lit_adana prepare build/prose/texts --tokenizer build/prose/tokenizer.json --val_fraction 0.03 --out data/prose-bpe
+
+data/prose-bpe:
+	$(MAKE) prose
 
 SCALE ?= cpu
 FIGURE_FLAGS = --scale "$$SCALE" $(if $(DATA),--data "$$DATA") $(if $(RESULTS),--results "$$RESULTS") $(if $(DRY_RUN),--dry_run)
@@ -67,6 +72,8 @@ reproduce: $(RUNNABLE) ## Check the paper's losses on this machine's GPUs. Takes
 figures: $(INSTALLED) ## Make every figure below
 	$(BIN)/python -m lit_adana figure all $(FIGURE_FLAGS)
 
+fig-one-line: ## A Llama's tuned AdamW against from_adamw of it (36 runs; about an hour)
+fig-headline: ## Seven optimizers on runs of 14,000 steps, fully tuned (194 runs; about four hours)
 fig-scaling: ## Loss and compute multiplier against compute (216 runs; two to three hours)
 fig-horizon: ## The token multiplier against the budget, fully tuned (360 runs; about four hours)
 fig-tuned-scaling: ## The compute multiplier against the size, fully tuned (357 runs; two to three hours)
@@ -90,5 +97,6 @@ fig-ademamix: ## AdEMAMix's schedules beside ADana's (synthetic; minutes)
 fig-schedules: ## ADana's schedules beside AdamW's (no experiment; seconds)
 fig-sparsity: ## The summed update between sparse gradients (synthetic; a minute)
 
+fig-one-line figures: | $(if $(DATA)$(RESULTS)$(DRY_RUN)$(filter smoke,$(SCALE)),,data/prose-bpe)
 fig-%: $(INSTALLED)
 	$(BIN)/python -m lit_adana figure $* $(FIGURE_FLAGS)

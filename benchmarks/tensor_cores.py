@@ -18,7 +18,7 @@ from lit_adana.optim import clipped_gradients, create_optimizer
 from lit_adana.optim.matrix import batch, products, soap
 
 _STEPS, _ROWS, _SEEDS = 600, 8, range(6)
-_RATES = {"muon": 1.6e-2, "soap": 1e-2, "soap-muon": 1.6e-2}
+_RATES = {"muon": 1.6e-2, "soap": 1e-2}
 _DROPPED_BITS = 13  # of float32's 23
 
 

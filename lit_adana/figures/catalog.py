@@ -30,8 +30,8 @@ class Target(NamedTuple):
 
 
 FIGURES = {
+    **{name: Target(ladders.horizon, name) for name in ("one-line", "headline", "horizon")},
     "scaling": Target(ladders.scaling, "scaling"),
-    "horizon": Target(ladders.horizon, "horizon"),
     "loss-curves": Target(ladders.loss_curves, "scaling"),
     "fits": Target(ladders.fits, "scaling"),
     "lr-laws": Target(ladders.lr_laws, "scaling"),

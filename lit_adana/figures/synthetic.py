@@ -1,4 +1,8 @@
-"""Figures of the synthetic problems. Each takes the settings of its scale, from configs/synthetic.yaml."""
+"""Figures of the synthetic problems. Each takes the settings of its scale, from configs/synthetic.yaml.
+
+Where the paper is silent, the target's exponent η is 0, and PLRF has the authors' learning rate with α̃ = 1/δ. A plotted
+risk is the exact one, averaged geometrically over the preceding tenth of the run.
+"""
 
 from typing import Any
 

@@ -67,7 +67,11 @@ class Coefficients(NamedTuple):
 
 
 def coefficients(rule: Rule, group: Group, t: int) -> Coefficients:
-    """The scalars of the update that follows `t` completed ones."""
+    """The scalars of the update that follows `t` completed ones.
+
+    The authors' code, `convention="released"`, has t + 1 for t and the decay after the step. On m it has
+    1 + (2+t)^(1−κ) in ADana and 1 + t_eff^(1−κ) in Dana-Star, and (2+t)^(1−κ) inside MK4's clamp.
+    """
     released = group.get("convention") == "released"
     time = t + 1 if released else t
     lr, decay = float(group["lr"]), schedules.scheduled_decay(group, time)

@@ -4,6 +4,7 @@ import re
 import pandas as pd
 import pytest
 import torch
+from printed_multipliers import as_printed, multiplier_cells
 from support import ROOT, TESTS
 
 from lit_adana.cli import main
@@ -50,49 +51,15 @@ def test_a_figure_is_redrawn_from_a_table_without_training(tmp_path):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["qwen3.csv", "qwen3.pdf", "qwen3.png"]
 
 
-def section_with(table_name):
-    """The part of the manual that reports a committed table, and that table."""
-    sections = (ROOT / "docs/figures.md").read_text().split("\n## ")
-    (section,) = [text for text in sections if f"[The table](results/{table_name}.csv)" in text]
-    return section, read_table(ROOT / f"docs/results/{table_name}.csv")[0]
-
-
-@pytest.mark.parametrize("name", ["cpu-python-stdlib", "ablation"])
-def test_the_manuals_multipliers_follow_from_the_committed_table(name):
-    section, table = section_with(name)
-    for optimizer, points in analyse(table, "adamw").points.query("not baseline").groupby("optimizer"):
-        (row,) = re.findall(rf"^\| `{optimizer}` \|.*", section, re.MULTILINE)
-        measured = [f"{p.multiplier:.2f}{'*' * p.extrapolated} ({p.low:.2f}–{p.high:.2f})" for p in points.itertuples()]
-        assert re.findall(r"[\d.]+\*? \(.*?\)", row) == measured
-
-
-@pytest.mark.parametrize("name", ["horizon", "prose"])
-def test_the_tuned_multipliers_in_the_manual_and_the_readme_follow_from_the_committed_table(name):
-    section, table = section_with(name)
-    rows = re.findall(r"^\| `([\w-]+)` \| `([\w-]+)` \| (tokens|the clock) \| (.*) \|$", section, re.MULTILINE)
-    assert {row[0] for row in rows if row[1] == "adamw"} == set(table["optimizer"]) - {"adamw"}
-    points = {baseline: analyse(table, baseline).points.sort_values("tokens") for baseline in {row[1] for row in rows}}
-    for optimizer, baseline, by, cells in rows:
-        kind = "token" if by == "tokens" else "time"
-        own = points[baseline][points[baseline]["optimizer"] == optimizer]
-        values = own[[f"{kind}_multiplier", "token_extrapolated", f"{kind}_low", f"{kind}_high"]].to_numpy()
-        measured = [f"{value:.2f}{'*' * star} ({low:.2f}–{high:.2f})" for value, star, low, high in values]
-        assert cells.split(" | ") == measured
-        if (name, baseline, by) == ("horizon", "adamw", "tokens"):
-            (headline,) = re.findall(rf"^\| `{optimizer}` \|.*", (ROOT / "README.md").read_text(), re.MULTILINE)
-            assert headline.endswith(f"| {measured[0]} | {measured[-1]} |")
-
-
-def test_the_tuned_ladders_multipliers_in_the_manual_follow_from_the_committed_table():
-    section, table = section_with("tuned-scaling")
-    rows = re.findall(r"^\| `([\w-]+)` \| `([\w-]+)` \| (FLOPs|the clock) \| (.*) \|$", section, re.MULTILINE)
-    assert {row[0] for row in rows if row[1] == "adamw"} == set(table["optimizer"]) - {"adamw"}
-    for (baseline, by), group in itertools.groupby(rows, key=lambda row: row[1:3]):
-        points = analyse(table, baseline, "chinchilla" if by == "FLOPs" else "time").points.sort_values("total_params")
-        for optimizer, _, _, cells in group:
-            own = points[points["optimizer"] == optimizer].itertuples()
-            measured = [f"{p.multiplier:.2f}{'*' * p.extrapolated} ({p.low:.2f}–{p.high:.2f})" for p in own]
-            assert cells.split(" | ") == measured
+@pytest.mark.parametrize("page", ["README.md", "docs/results.md"])
+def test_every_multiplier_in_a_table_follows_from_the_committed_runs(page):
+    cells = list(multiplier_cells((ROOT / page).read_text()))
+    assert len(cells) == len(re.findall(r"\| [\d.]+\*? \([\d.]+–[\d.]+\) (?=\|)", (ROOT / page).read_text())) > 1
+    for printed, point in cells:
+        assert printed == as_printed(point)
+        if page == "README.md":
+            assert not point.token_extrapolated
+            assert point.token_low / point.token_multiplier > 0.85 and point.token_high / point.token_multiplier < 1.15
 
 
 def test_the_intervals_at_one_budget_stand_side_by_side_and_are_drawn_whole():
@@ -199,3 +166,14 @@ def test_a_ladder_figure_warns_of_a_doubtful_number(tmp_path, capsys):
     runs = [{"optimizer": "adamw", "lr": lr, "val_loss": loss} for lr, loss in [(1e-3, 3.6), (2e-3, 3.5)]]
     assert redraw("scaling", runs, tmp_path) == 0
     assert "at the edge of its grid, so may not be the best: adamw at 6 heads" in capsys.readouterr().err
+
+
+def test_the_scaling_figure_draws_the_fitted_law_and_names_the_sizes(tmp_path):
+    runs = [{"optimizer": "adamw", "heads": heads} for heads in (6, 8, 12, 16)]
+    costs = analyse(read_table(saved(runs, tmp_path))[0], "adamw").points["cost"].sort_values()
+    runs = [run | {"val_loss": 2 + cost**-0.2} for run, cost in zip(runs, costs, strict=True)]
+    panel = ladders.scaling(Results(read_table(saved(runs, tmp_path))[0], tmp_path)).figure.axes[0]
+    compute, loss = max((line.get_data() for line in panel.lines), key=lambda data: len(data[0]))
+    assert len(compute) > 10 and loss == pytest.approx(2 + compute**-0.2, rel=1e-3)
+    assert panel.child_axes[0].get_xticks() == pytest.approx(costs.tolist())
+    assert panel.child_axes[0].get_xticklabels()[0].get_text() == "46M"

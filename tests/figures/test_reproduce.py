@@ -21,7 +21,7 @@ def test_the_runs_have_the_authors_settings(tmp_path, capsys):
 @pytest.mark.parametrize("in_this_process", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_a_smoke_run_ends_in_a_page(corpus, tmp_path, monkeypatch, in_this_process):
     if in_this_process:
-        monkeypatch.setattr(reproduce, "_fit", lambda run: fit_command([*run.flags, "--trainer.max_steps=4"]))
+        monkeypatch.setattr(reproduce, "run_in_child", lambda words: fit_command([*words[1:], "--trainer.max_steps=4"]))
     assert main(["reproduce", "--smoke", f"--data={corpus}", f"--out={tmp_path}"]) == 0
     adamw, dana = (result(tmp_path / f"enoki-6-{name}")["val_loss"] for name in ("adamw", "dana-mk4"))
     page = (tmp_path / "reproduce.md").read_text()

@@ -158,7 +158,7 @@ def test_the_listing_gives_state_bytes(capsys):
     rows = {line.split()[0]: line for line in capsys.readouterr().out.splitlines()[1:]}
     sizes = {name: rows[name].split()[1] for name in ("sgd", "muon", "adamw", "adana", "dana-star", "ademamix")}
     assert sizes == {"sgd": "0", "muon": "4", "adamw": "8", "adana": "8", "dana-star": "12", "ademamix": "12"}
-    assert len(rows) == 29 and "experimental" in rows["muon-dana"] and "kappa=0.85" in rows["adana"]
+    assert len(rows) == 30 and "experimental" in rows["muon-dana"] and "kappa=0.85" in rows["adana"]
 
 
 @pytest.mark.parametrize("module", ["dana", "decay", "clipping", "registry", "summary"])
