@@ -57,7 +57,7 @@ prose: $(INSTALLED) ## Prepare data/prose and data/prose-bpe from the English ma
 	$(BIN)/python -m lit_adana.figures.prose build/prose/texts build/prose/tokenizer.json
 	$(BIN)/python -m lit_adana prepare build/prose/texts --tokenizer build/prose/tokenizer.json --val_fraction 0.03 --out data/prose-bpe
 
-data/prose-bpe:
+data/prose-bpe/manifest.json: # which is written last
 	$(MAKE) prose
 
 SCALE ?= cpu
@@ -97,6 +97,6 @@ fig-ademamix: ## AdEMAMix's schedules beside ADana's (synthetic; minutes)
 fig-schedules: ## ADana's schedules beside AdamW's (no experiment; seconds)
 fig-sparsity: ## The summed update between sparse gradients (synthetic; a minute)
 
-fig-one-line figures: | $(if $(DATA)$(RESULTS)$(DRY_RUN)$(filter smoke,$(SCALE)),,data/prose-bpe)
+fig-one-line figures: | $(if $(DATA)$(RESULTS)$(DRY_RUN)$(filter smoke,$(SCALE)),,data/prose-bpe/manifest.json)
 fig-%: $(INSTALLED)
 	$(BIN)/python -m lit_adana figure $* $(FIGURE_FLAGS)

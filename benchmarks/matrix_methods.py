@@ -11,6 +11,9 @@ from benchmarks.timing import BFLOAT16, DEVICE, Row, interleaved, spread
 from benchmarks.training_step import SEQ_LEN, SHAPE, bare_step
 from lit_adana.models import Transformer
 from lit_adana.optim import create_optimizer, parameter_groups
+from lit_adana.optim.matrix.batch import batches
+from lit_adana.optim.matrix.muon import orthogonalize
+from lit_adana.optim.matrix.owners import EveryRank
 from lit_adana.optim.roles import BLOCK_ROLES
 from lit_adana.training.allocator import keep_freed_memory
 
@@ -72,8 +75,16 @@ def against_peers() -> Iterator[Row]:
         muon = torch.optim.Muon(matrices(), **shared, adjust_lr_fn="match_rms_adamw")
         pairs["`muon`'s speed over `torch.optim.Muon`, in bfloat16"] = ours("muon", bfloat16=True), muon
     for label, (own, peer) in pairs.items():
-        times = interleaved({"ours": _refilled(own), "peer": _refilled(peer)}, rounds=5, warmup=1)
+        times = interleaved({"ours": _refilled(own), "peer": _refilled(peer)}, rounds=5, warmup=2)
         yield label, spread(times["peer"] / times["ours"])
+    if BFLOAT16:
+        times = interleaved({"bound": _orthogonalizing(blocks), "peer": _refilled(muon)}, rounds=5, warmup=2)
+        yield "The same, if `muon` did nothing but orthogonalise", spread(times["peer"] / times["bound"])
+
+
+def _orthogonalizing(params: list[Any]) -> Callable[[], Any]:
+    stacks = [torch.stack(batch).detach().bfloat16() for batch in batches(params, EveryRank())]
+    return lambda: [orthogonalize(stack).shape for _ in range(_STEPS) for stack in stacks]
 
 
 def _refilled(optimizer: Optimizer) -> Callable[[], None]:

@@ -9,7 +9,7 @@ from lit_adana.planning.memory import Placement, first_that_fits, memory_per_dev
 from lit_adana.storage import to_json
 from lit_adana.training import run
 from lit_adana.training.configuration import Configuration, devices_per_node, fit_command
-from lit_adana.training.sizing import gpu_traits
+from lit_adana.training.sizing import placed_on
 
 _USUAL_GPU_GIB = 80
 
@@ -76,13 +76,13 @@ def _placement(setup: Configuration, per_node: int, devices: int) -> tuple[Place
     else:
         fsdp, own = strategy.class_path.endswith("FSDP2Strategy"), strategy.get("init_args", {})
         hybrid, fixed = own.get("hybrid"), {name: own.get(name) for name in ("keep_gathered", "hold_gradients")}
-    free, emulates = None, False
+    shards = (per_node if hybrid else devices) if fsdp else 1
+    place = Placement(shards, devices // shards, setup.precision, fsdp)
+    if accelerator in ("auto", "gpu", "cuda") and torch.cuda.is_available():
+        place = placed_on(torch.device("cuda", 0), place)
+    elif accelerator in ("gpu", "cuda"):
+        place = place._replace(free_bytes=_USUAL_GPU_GIB << 30)
     if gib is not None:
         check_range("gpu_memory", gib, "(0, inf)")
-        free = int(gib * 2**30)
-    elif accelerator in ("auto", "gpu", "cuda") and torch.cuda.is_available():
-        free, emulates = gpu_traits(torch.device("cuda", 0))
-    elif accelerator in ("gpu", "cuda"):
-        free = _USUAL_GPU_GIB << 30
-    shards = (per_node if hybrid else devices) if fsdp else 1
-    return Placement(shards, devices // shards, setup.precision, fsdp, free, emulates), fixed
+        place = place._replace(free_bytes=int(gib * 2**30))
+    return place, fixed

@@ -76,6 +76,12 @@ def cpu_capabilities() -> dict[str, Any]:
     return dict.fromkeys(flags, True) | {"cpu_name": fields.get("model name", platform.machine())}
 
 
+def has_bfloat16_without_amx() -> bool:
+    """As AMD's processors do, for which some of torch's default kernels are the slower choice."""
+    capabilities = cpu_capabilities()
+    return bool(capabilities.get("avx512_bf16") and not capabilities.get("amx_bf16"))
+
+
 @contextmanager
 def tf32_products(*, allowed: bool) -> Iterator[None]:
     """torch 2.9 has two switches for this, and raises if it finds them at odds. The older one sets both."""

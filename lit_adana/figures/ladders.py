@@ -2,14 +2,20 @@
 
 from typing import Any
 
-from matplotlib.ticker import EngFormatter
-
 from lit_adana.analysis.compute import FORMULAS
 from lit_adana.analysis.runs import groups
 from lit_adana.errors import InputError
 from lit_adana.figures.results import Drawing, Results
 from lit_adana.reports.drawing import plots
-from lit_adana.reports.drawing.style import colour, legend_above, literal, panels, plain_numbers, series_styles
+from lit_adana.reports.drawing.style import (
+    colour,
+    legend_above,
+    literal,
+    panels,
+    plain_numbers,
+    series_styles,
+    short_count,
+)
 from lit_adana.reports.judging.findings import Findings, analyse
 from lit_adana.reports.judging.summary import multiplier_rows
 
@@ -37,9 +43,7 @@ def _mark_sizes(axes: Any, findings: Findings, context: str) -> None:
     costs = points.groupby("total_params")["cost"].median()
     costs = costs.iloc[:: -(-len(costs) // _MOST_SIZES)]
     above = axes.secondary_xaxis("top")
-    above.set_xticks(
-        costs.to_numpy(), [EngFormatter(sep="")(float(f"{size:.2g}")).replace("G", "B") for size in costs.index]
-    )
+    above.set_xticks(costs.to_numpy(), [short_count(float(f"{size:.2g}")) for size in costs.index])
     above.minorticks_off()
     above.tick_params(labelsize=7)
     above.set_xlabel("parameters", fontsize=8)
@@ -97,7 +101,7 @@ def loss_curves(results: Results) -> Drawing:
             rows += [shared | {"tokens": x, "val_loss": y} for x, y in zip(tokens, losses, strict=True)]
         panel.set(title=f"{size:,} parameters", xlabel="tokens", ylabel=plots.LOSS, yscale="log")
         plain_numbers(panel.yaxis)
-        panel.xaxis.set_major_formatter(EngFormatter(sep=""))
+        panel.xaxis.set_major_formatter(lambda value, _: short_count(value))
     legend_above(figure)
     return Drawing(figure, rows, "The first seed, at its tuned learning rate.")
 

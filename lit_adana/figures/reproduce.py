@@ -74,9 +74,9 @@ def reproduce(heads: list[int], data: str | None, out: Path, *, smoke: bool, dry
     if wanted:
         prepare("fineweb", corpus, max_tokens=wanted, append=True)
     for run in runs:
-        if (status := run_in_child(["fit", *run.flags])) and (read_result(run.folder) or {}).get(
-            "status"
-        ) != "diverged":
+        status = run_in_child(["fit", *run.flags])
+        has_diverged = (read_result(run.folder) or {}).get("status") == "diverged"  # which the page reports
+        if status and not has_diverged:
             return status
     results = [read_result(run.folder) or {} for run in runs]
     write_atomically(out / "reproduce.md", text := page(runs, results, is_the_papers=not smoke))

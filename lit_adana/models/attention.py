@@ -7,12 +7,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lit_adana.compat.torch_versions import cpu_capabilities
+from lit_adana.compat.torch_versions import has_bfloat16_without_amx
 
 _BLOCK = 256
-_CPU = cpu_capabilities()
 # Without AMX, SDPA makes many small bfloat16 products, and a few large ones are faster (docs/performance.md).
-_SDPA_IS_SLOW = bool(_CPU.get("avx512_bf16") and not _CPU.get("amx_bf16"))
+_SDPA_IS_SLOW = has_bfloat16_without_amx()
 
 
 def causal_attention(q: Tensor, k: Tensor, v: Tensor) -> Tensor:

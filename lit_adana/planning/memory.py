@@ -111,8 +111,17 @@ def _parts(plan: Plan, place: Placement, work: Workload, optimizer: tuple[int, i
         work.micro_batch_size * place.shards * place.replicas < plan.batch_size,
     )
     tokens = work.micro_batch_size * plan.seq_len
-    manner = recipe.compile, recipe.activation_checkpointing, place.fsdp, place.emulates_bfloat16 and narrow == 2
-    kept, loss, backward, largest = network.pass_bytes(Pass(tokens, work.loss_chunk_tokens, wide, narrow, *manner))
+    one_pass = Pass(
+        tokens,
+        work.loss_chunk_tokens,
+        wide,
+        narrow,
+        compiled=recipe.compile,
+        recomputed=recipe.activation_checkpointing,
+        sharded=place.fsdp,
+        keeps_scores=place.emulates_bfloat16 and narrow == 2,
+    )
+    kept, loss, backward, largest = network.pass_bytes(one_pass)
 
     buffers = 0
     if place.fsdp:  # gathered parameters; and whole gradients, of all units or of the one that is being reduced

@@ -89,6 +89,14 @@ def separated(content: dict[str, Any], *, copy: bool) -> tuple[dict[str, Any], d
     return _mapped(stamped("checkpoint", content), extract), sharded
 
 
+def _refer_to_other_ranks(optimizer_state: dict[str, Any], folder: Path) -> None:
+    """`separated` saw one rank's state. Add references to what only the others hold, and have written."""
+    for key in sharded_files.describe(folder):
+        name, _, entry = key.removeprefix(_OPTIMIZER_STATE).rpartition("/")
+        if key.startswith(_OPTIMIZER_STATE) and name in optimizer_state:
+            optimizer_state[name].setdefault(entry, {_REFERENCE: key})
+
+
 def partial_path(path: Path) -> Path:
     """A checkpoint is written here, and appears at `path` by a rename."""
     return path.with_name(f".{path.name}.partial")
@@ -106,11 +114,8 @@ def complete(path: Path, content: dict[str, Any]) -> None:
     file = partial / _META if partial.is_dir() else partial
     sizes = {part.name: part.stat().st_size for part in partial.iterdir()} if partial.is_dir() else {}
     try:
-        for key in sharded_files.describe(partial) if partial.is_dir() else ():
-            if key.startswith(_OPTIMIZER_STATE):  # which includes what only other ranks hold
-                name, _, entry = key.removeprefix(_OPTIMIZER_STATE).rpartition("/")
-                if name in content["optimizer"]["state"]:
-                    content["optimizer"]["state"][name].setdefault(entry, {_REFERENCE: key})
+        if partial.is_dir():
+            _refer_to_other_ranks(content["optimizer"]["state"], partial)
         torch.save(content | {"files": sizes}, file)
         sync(file)
         _load(file)  # a plugin's state may hold objects that could never be read back
@@ -207,37 +212,17 @@ class Checkpoint:
     def load_optimizer(self, optimizer: Optimizer, model: nn.Module, keep: tuple[str, ...] = ()) -> None:
         """All but the options in `keep`. torch's own helper would take a dummy step to make the state."""
         saved, params = self.content["optimizer"], dict(model.named_parameters())
+        held, state = holdings(optimizer), dict(saved["state"])
         targets: dict[str, Tensor] = {}
-
-        held = holdings(optimizer)
-
-        def is_whole(name: str, entry: str) -> bool:
-            """A matrix method's own state, even where it has the shape of a stack of experts."""
-            return params.get(name) in held and entry not in held[params[name]].shared
-
-        def place(value: Any, key: str) -> Any:
-            _, name, entry, *_ = *key.split("/"), ""
-            if not isinstance(value, dict | Tensor):
-                return value
-            like, param = self._stored[value[_REFERENCE]] if isinstance(value, dict) else value, params.get(name)
-            is_alike = param is not None and like.shape == param.shape and not is_whole(name, entry)
-            device = param.device if param is not None and like.ndim else "cpu"
-            if isinstance(value, dict):
-                empty = (
-                    torch.empty_like(params[name], dtype=like.dtype)
-                    if is_alike
-                    else torch.empty_like(like, device=device)
-                )
-                return targets.setdefault(value[_REFERENCE], empty)
-            if is_alike and shards.is_sharded(params[name]):
-                return shards.laid_out_like(value, params[name]).clone()
-            return value.to(device, copy=True)  # off the file's map
-
-        wanted = dict(saved["state"])
-        for name, param in params.items():
-            if name in wanted and param in held and not held[param].is_owner:
-                wanted[name] = {key: value for key, value in wanted[name].items() if key in held[param].shared}
-        state = _mapped(wanted, place)
+        for name, entries in saved["state"].items():
+            param = params.get(name)
+            if param is None or param not in held:
+                state[name] = self._placed(entries, param, targets)
+                continue
+            shared = {key: value for key, value in entries.items() if key in held[param].shared}
+            own = {key: value for key, value in entries.items() if key not in shared and held[param].is_owner}
+            # A matrix method's own state stays whole, even where it has the shape of a stack of experts.
+            state[name] = self._placed(shared, param, targets) | self._placed(own, param, targets, whole=True)
         sharded_files.read_into(self.path, targets)
         number = {name: index for index, name in enumerate(_names_in_order(optimizer, model))}
         groups = [group | {"params": [number[name] for name in group["params"]]} for group in saved["param_groups"]]
@@ -251,6 +236,25 @@ class Checkpoint:
             return
         numbered = {number.get(name, name): value for name, value in state.items()}
         optimizer.load_state_dict(saved | {"state": numbered, "param_groups": groups})
+
+    def _placed(self, entries: Any, param: Tensor | None, targets: dict[str, Tensor], *, whole: bool = False) -> Any:
+        """A parameter's state, on its device and sharded like it. What is still to be read goes into `targets`."""
+
+        def place(value: Any, _: str) -> Any:
+            if not isinstance(value, dict | Tensor):
+                return value
+            stored = self._stored[value[_REFERENCE]] if isinstance(value, dict) else value
+            alike = param if param is not None and stored.shape == param.shape and not whole else None
+            device = param.device if param is not None and stored.ndim else "cpu"
+            if isinstance(value, Tensor) and alike is not None and shards.is_sharded(alike):
+                return shards.laid_out_like(value, alike).clone()
+            if isinstance(value, Tensor):
+                return value.to(device, copy=True)  # off the file's map
+            if alike is None:
+                return targets.setdefault(value[_REFERENCE], torch.empty_like(stored, device=device))
+            return targets.setdefault(value[_REFERENCE], torch.empty_like(alike, dtype=stored.dtype))
+
+        return _mapped(entries, place)
 
 
 def check_shapes(stored: dict[str, torch.Size], model: nn.Module, source: str | Path) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from lit_adana.storage import to_json
-from lit_adana.sweeps.ladders import ladders, searched_and_borrowed
+from lit_adana.sweeps.ladders import searched_and_borrowed
 from lit_adana.sweeps.precision import further_budgets
 from lit_adana.sweeps.rates import fixed_rates
 from lit_adana.sweeps.space import tuning_space
@@ -20,16 +20,17 @@ def dry_run(sweep: Sweep) -> list[dict[str, Any]]:
     """For each point, how its lr is chosen, and the fewest and the most runs and petaflop-hours. Needs no data."""
     trials, lines = trials_of(sweep, with_data=False), []
     trials.check_precision(points := trials.all())
-    chains, borrowed = searched_and_borrowed(trials, ladders(trials, points))
+    chains, borrowed = searched_and_borrowed(trials, points)
     for ladder in chains:
         searches = 0
         for seeds in ladder:
-            lines.append(_line(trials, seeds, searches))
+            lines.append(_line(sweep, seeds, *_cost(trials, seeds, searches, sweep.is_searched(seeds[0].heads))))
             searches += sweep.is_searched(seeds[0].heads)
     for lender, ladder in borrowed.items():
-        lines += [_line(trials, seeds, 0, lender=lender) for seeds in ladder]
+        lines += [_line(sweep, seeds, f"that of {lender}, with its settings", [len(seeds)] * 2) for seeds in ladder]
     for seeds in _further_points(trials, points) if sweep.precision else []:
-        line = _line(trials, seeds, max(range(1, len(points) + 9), key=sweep.tuning_runs), is_further=True)
+        costliest_turn = max(range(1, len(points) + 9), key=sweep.tuning_runs)
+        line = _line(sweep, seeds, *_cost(trials, seeds, costliest_turn, is_searched=True))
         lines.append(
             line | {"point": f"{line['point']}, if needed"} | {key: [0, line[key][1]] for key in ("runs", "pfh")}
         )
@@ -38,16 +39,15 @@ def dry_run(sweep: Sweep) -> list[dict[str, Any]]:
     return lines
 
 
-def _line(
-    trials: Trials, seeds: list[Trial], earlier_searches: int, *, is_further: bool = False, lender: str | None = None
-) -> dict[str, Any]:
-    sweep, pfh = trials.sweep, seeds[0].size.pfh or 0.0
-    is_searched = is_further or sweep.is_searched(seeds[0].heads)
-    rates, counts = (
-        _tuned(trials, seeds, earlier_searches, is_searched) if sweep.tune else _untuned(sweep, seeds, is_searched)
-    )
-    if lender:
-        rates, counts = f"that of {lender}, with its settings", [len(seeds)] * 2
+def _cost(trials: Trials, seeds: list[Trial], earlier_searches: int, is_searched: bool) -> tuple[str, list[int]]:
+    """How a point's lr is chosen, and its fewest and most runs."""
+    if trials.sweep.tune:
+        return _tuned(trials, seeds, earlier_searches, is_searched)
+    return _untuned(trials.sweep, seeds, is_searched)
+
+
+def _line(sweep: Sweep, seeds: list[Trial], rates: str, counts: list[int]) -> dict[str, Any]:
+    pfh = seeds[0].size.pfh or 0.0
     counts[1] += max(sweep.precision.max_seeds - len(seeds), 0) if sweep.precision else 0
     return {"point": seeds[0].label, "lr": rates, "runs": counts, "pfh": [pfh * count for count in counts]}
 

@@ -11,7 +11,7 @@ from lit_adana.storage import locked, write_json
 from lit_adana.sweeps import rates
 from lit_adana.sweeps.backends.local import LocalWorkers
 from lit_adana.sweeps.backends.slurm import SlurmJobs
-from lit_adana.sweeps.ladders import ladders, searched_and_borrowed
+from lit_adana.sweeps.ladders import searched_and_borrowed
 from lit_adana.sweeps.precision import Refiner
 from lit_adana.sweeps.runner import Backend, Runner
 from lit_adana.sweeps.spec import Sweep
@@ -26,7 +26,7 @@ def run_sweep(sweep: Sweep, backend: Backend | None = None, reuse: Path | None =
     trials = trials_of(sweep)
     points, table = trials.all(), Table(Path(sweep.out), reuse)
     trials.check_precision(points)
-    chains, borrowed = searched_and_borrowed(trials, ladders(trials, points))
+    chains, borrowed = searched_and_borrowed(trials, points)
     # Planning checks every candidate, and takes seconds of a core that would otherwise slow a timed run.
     tuned = [TunedLadder(trials, ladder) for ladder in chains] if sweep.tune else []
     if backend is None:

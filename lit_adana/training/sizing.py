@@ -20,16 +20,16 @@ def choose_workload(trainer: Trainer, plan: Plan, data: TokenData, earlier: dict
     if isinstance(strategy, FSDP2Strategy):
         fixed = {"hold_gradients": strategy.hold_gradients, "keep_gathered": strategy.keep_gathered}
         shards = strategy.num_processes if strategy.hybrid else trainer.world_size
-    place = Placement(shards, trainer.world_size // shards, trainer.precision, bool(fixed), *gpu_traits(device))
+    place = placed_on(device, Placement(shards, trainer.world_size // shards, trainer.precision, fsdp=bool(fixed)))
     choices = workloads(plan, place, data.micro_batch_sizes(trainer.world_size), **fixed)
     fitting = choices[largest_over_ranks(trainer, first_that_fits(plan, place, choices)) :]
     same = (work for work in fitting if work._asdict() | {"world_size": trainer.world_size} == earlier)
     return next(same, fitting[0])
 
 
-def gpu_traits(device: torch.device) -> tuple[int | None, bool]:
-    """The last two fields of a `Placement`."""
-    return free_bytes(device), device.type == "cuda" and emulates_bfloat16(device)
+def placed_on(device: torch.device, place: Placement) -> Placement:
+    emulates = device.type == "cuda" and emulates_bfloat16(device)
+    return place._replace(free_bytes=free_bytes(device), emulates_bfloat16=emulates)
 
 
 def free_bytes(device: torch.device) -> int | None:

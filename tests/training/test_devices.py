@@ -116,9 +116,9 @@ def test_a_gpu_without_bfloat16_is_planned_with_whole_attention_matrices(capsys,
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(sizing, "free_bytes", lambda _: 15 << 30)
 
-    def activations(generation, precision):
+    def activations(generation, precision, *flags):
         monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _: (generation, 5))
-        facts = plan(capsys, "--data.micro_batch_size=2", f"--trainer.precision={precision}")
+        facts = plan(capsys, "--data.micro_batch_size=2", f"--trainer.precision={precision}", *flags)
         return facts["memory_per_device"]["activations"]
 
     kept = []
@@ -127,6 +127,7 @@ def test_a_gpu_without_bfloat16_is_planned_with_whole_attention_matrices(capsys,
         torch.ops.aten._scaled_dot_product_attention_math(queries, queries, queries, is_causal=True)
     assert activations(7, "bf16-mixed") - activations(8, "bf16-mixed") >= 4 * max(kept)  # in each of its four blocks
     assert activations(7, "32-true") == activations(8, "32-true")
+    assert activations(7, "bf16-mixed", "--gpu_memory=15") == activations(7, "bf16-mixed")
 
 
 def test_a_resumed_run_keeps_its_micro_batch_when_more_memory_is_free(corpus, tmp_path, monkeypatch):

@@ -63,7 +63,8 @@ def shared_names(rule: Rule) -> tuple[str, ...]:
 
 def matrix_state(rule: Rule, state: dict[str, Any]) -> State:
     """The rest, which the matrix's owner holds whole."""
-    return {name: value for name, value in state.items() if name not in shared_names(rule)}
+    shared = shared_names(rule)
+    return {name: value for name, value in state.items() if name not in shared}
 
 
 def _checked(result: Any, matrices: Tensor) -> Transformed:

@@ -6,10 +6,9 @@ import torch
 
 from lit_adana.compat import torch_versions
 
-_CPU = torch_versions.cpu_capabilities()
 # Allowing bfloat16 hands a float32 product from MKL to oneDNN, which rounds only with AMX. Without AMX the product
 # stays exact, and on AMD's processors it is twice as fast.
-_ONEDNN_IS_EXACT = bool(_CPU.get("avx512_bf16") and not _CPU.get("amx_bf16"))
+_ONEDNN_IS_EXACT = torch_versions.has_bfloat16_without_amx()
 
 
 def fast_products(device: torch.device) -> AbstractContextManager[None]:

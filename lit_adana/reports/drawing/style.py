@@ -99,13 +99,15 @@ def plain_numbers(axis: Any) -> None:
     axis.set_minor_locator(ticker.NullLocator())
 
 
+def short_count(value: float) -> str:
+    return ticker.EngFormatter(sep="")(value).replace("G", "B") if value >= 1 else f"{value:g}"
+
+
 def short_counts(axis: Any) -> None:
     """20k and 50k on a log axis, where the default labels would run into each other."""
     low, high = axis.get_data_interval()
     axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
-    axis.set_major_formatter(
-        lambda value, _: ticker.EngFormatter(sep="")(value).replace("G", "B") if value >= 1 else f"{value:g}"
-    )
+    axis.set_major_formatter(lambda value, _: short_count(value))
     axis.set_minor_formatter(ticker.NullFormatter())
 
 
