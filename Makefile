@@ -74,6 +74,7 @@ figures: $(INSTALLED) ## Make every figure below
 
 fig-one-line: ## A Llama's tuned AdamW against from_adamw of it (36 runs; about an hour)
 fig-headline: ## Seven optimizers on runs of 14,000 steps, fully tuned (194 runs; about four hours)
+fig-claims: ## The paper's claims about single settings, on runs of 14,000 steps (72 runs; about two hours)
 fig-scaling: ## Loss and compute multiplier against compute (216 runs; two to three hours)
 fig-horizon: ## The token multiplier against the budget, fully tuned (360 runs; about four hours)
 fig-tuned-scaling: ## The compute multiplier against the size, fully tuned (357 runs; two to three hours)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from lit_adana.figures import diagnostics, grids, ladders, synthetic
+from lit_adana.figures import claims, diagnostics, grids, ladders, synthetic
 from lit_adana.figures.results import Drawing, Results
 from lit_adana.planning.precision import cpu_emulates_bfloat16
 from lit_adana.reports.drawing.fonts import make_legible
@@ -31,6 +31,7 @@ class Target(NamedTuple):
 
 FIGURES = {
     **{name: Target(ladders.horizon, name) for name in ("one-line", "headline", "horizon")},
+    "claims": Target(claims.claims, "claims"),
     "scaling": Target(ladders.scaling, "scaling"),
     "loss-curves": Target(ladders.loss_curves, "scaling"),
     "fits": Target(ladders.fits, "scaling"),
