@@ -70,16 +70,15 @@ def against_peers() -> Iterator[Row]:
 
     shared: dict[str, Any] = {"lr": _LR, "weight_decay": 0.01}
     soap = heavyball.SOAP(matrices(), **shared, betas=(0.95, 0.99), precondition_frequency=_STEPS, merge_dims=False)
-    pairs = {"`soap`'s speed over heavyball's SOAP, in float32": (ours("soap"), soap)}
+    tasks = {}
     if BFLOAT16:  # which torch's Muon always uses
-        muon = torch.optim.Muon(matrices(), **shared, adjust_lr_fn="match_rms_adamw")
-        pairs["`muon`'s speed over `torch.optim.Muon`, in bfloat16"] = ours("muon", bfloat16=True), muon
-    for label, (own, peer) in pairs.items():
-        times = interleaved({"ours": _refilled(own), "peer": _refilled(peer)}, rounds=5, warmup=2)
+        muon = _refilled(torch.optim.Muon(matrices(), **shared, adjust_lr_fn="match_rms_adamw"))
+        tasks["`muon`'s speed over `torch.optim.Muon`, in bfloat16"] = _refilled(ours("muon", bfloat16=True)), muon
+        tasks["The same, if `muon` did nothing but orthogonalise"] = _orthogonalizing(blocks), muon
+    tasks["`soap`'s speed over heavyball's SOAP, in float32"] = _refilled(ours("soap")), _refilled(soap)
+    for label, (own, peer) in tasks.items():
+        times = interleaved({"ours": own, "peer": peer}, rounds=5, warmup=2)
         yield label, spread(times["peer"] / times["ours"])
-    if BFLOAT16:
-        times = interleaved({"bound": _orthogonalizing(blocks), "peer": _refilled(muon)}, rounds=5, warmup=2)
-        yield "The same, if `muon` did nothing but orthogonalise", spread(times["peer"] / times["bound"])
 
 
 def _orthogonalizing(params: list[Any]) -> Callable[[], Any]:

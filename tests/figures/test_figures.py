@@ -16,10 +16,13 @@ from lit_adana.reports.reading.table import read_table
 from lit_adana.training.configuration import Configuration
 
 
-def test_make_help_lists_every_figure_with_its_true_cost(capsys):
+@pytest.mark.parametrize(
+    "names", [["one-line"], pytest.param(list(FIGURES), marks=pytest.mark.slow)], ids=["one", "all"]
+)
+def test_make_help_lists_every_figure_with_its_true_cost(names, capsys):
     listed = dict(re.findall(r"^fig-([\w-]+): ## .*\((.*)\)$", (ROOT / "Makefile").read_text(), re.MULTILINE))
     assert listed.keys() == FIGURES.keys()
-    counted = {name: cost.split()[0] for name, cost in listed.items() if cost[0].isdigit()}
+    counted = {name: listed[name].split()[0] for name in names if listed[name][0].isdigit()}
     assert main(["figure", *counted, "--dry_run"]) == 0
     assert dict(re.findall(r"fig-([\w-]+) at the cpu scale: (\d+)", capsys.readouterr().out)) == counted
 

@@ -51,6 +51,7 @@ def test_dana_decaying_has_a_steeper_loss_exponent_than_sgd():
     assert exponents["dana-decaying"] > exponents["sgd"] + 0.1
 
 
+@pytest.mark.slow
 def test_the_sparse_oracle():
     adam, mixed, both, star = (
         [sparse.summed_update(rule, p, 256) for p in (0.1, 0.001)] for rule in sparse.RULES.values()

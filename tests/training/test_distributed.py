@@ -100,7 +100,8 @@ def test_lightnings_own_launcher_stops_on_a_signal_to_one_rank_and_skips_a_cut_s
     assert fit(corpus, tmp_path) == 0 and "Resuming after step 2" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("ranks", [1, 2])
 def test_two_nodes_train_one_model(corpus, tmp_path, ranks):
     cluster = {"trainer.num_nodes": 2, "trainer.devices": ranks, "data.micro_batch_size": 1}
     strategies = ["ddp", "fsdp2", "fsdp2-hybrid"]

@@ -141,6 +141,7 @@ def test_a_changed_resume_names_the_way_on(corpus, parent, capsys):
     assert fit(corpus, parent, {"branch_from": parent}) == 2 and "folder of its own" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_branches_cross_between_one_rank_and_shards(corpus, tmp_path):
     sharded, switch = on_two("fsdp2"), {"model.optimizer_args": {"omega": 0.1, "fused": False}}
     assert fit(corpus, tmp_path / "one", SAVING | ADAMW) == 0
