@@ -41,6 +41,6 @@ scales:
       checkpoint.keep: 1
     axes:
       - {heads: 4, trainer.max_steps: [3500, 14000]}
-      - {optimizer: adamw, heads: 4, trainer.max_steps: 21000} # the multipliers are read off its curve
+      - {optimizer: adamw, heads: 4, trainer.max_steps: [21000, 35000]} # the multipliers are read off its curve
   paper:
     axes: {heads: 6, tokens_per_param: [20, 80]}
