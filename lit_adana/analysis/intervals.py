@@ -1,4 +1,4 @@
-"""A multiplier and its interval, from noise that is pooled over neighbouring points."""
+"""Intervals of multipliers and of differences in loss, from noise that is pooled over neighbouring points."""
 
 import math
 from collections.abc import Sequence
@@ -69,13 +69,37 @@ def _same_seed(samples: Sequence[Sample]) -> np.ndarray:
 
 def _variance_by_seed(three: Sequence[Sample], slopes: np.ndarray) -> tuple[float, int] | None:
     """That of ln(multiplier) as the shared seeds alone show it, and its degrees of freedom."""
-    by_seed = [dict(zip(sample.seeds or (), sample.losses, strict=False)) for sample in three]
-    shared = [seed for seed in by_seed[0] if seed in by_seed[1] and seed in by_seed[2]]
-    if len(shared) < 2:
+    readings = _on_shared_seeds(three) @ slopes
+    if len(readings) < 2:
         return None
-    readings = np.array([[losses[seed] for losses in by_seed] for seed in shared]) @ slopes
     runs = slopes**2 @ np.ones(3) / (slopes**2 @ [1 / len(sample.losses) for sample in three])
-    return float(readings.var(ddof=1) / runs), len(shared) - 1
+    return float(readings.var(ddof=1) / runs), len(readings) - 1
+
+
+def _on_shared_seeds(samples: Sequence[Sample]) -> np.ndarray:
+    """The losses as (seeds, samples), for the seeds that every sample has."""
+    by_seed = [dict(zip(sample.seeds or (), sample.losses, strict=False)) for sample in samples]
+    shared = [seed for seed in by_seed[0] if all(seed in losses for losses in by_seed)]
+    return np.array([[losses[seed] for losses in by_seed] for seed in shared]).reshape(-1, len(samples))
+
+
+class Contrast(NamedTuple):
+    value: float
+    low: float
+    high: float
+    seeds: int
+
+
+def paired_contrast(
+    samples: Sequence[Sample], noises: Sequence[Noise | None], weights: Sequence[float], level: float = 0.95
+) -> Contrast:
+    """A weighted sum of losses over the seeds that all samples share. Weights that sum to 0 cancel their luck."""
+    readings, known = _on_shared_seeds(samples) @ weights, [noise for noise in noises if noise]
+    value, half_width = float(readings.mean()) if len(readings) else math.nan, math.nan
+    if len(readings) and len(known) == len(samples):
+        variance = np.square(weights) @ [noise.own for noise in known] / len(readings)
+        half_width = special.stdtrit(min(noise.freedom for noise in known), (1 + level) / 2) * math.sqrt(variance)
+    return Contrast(value, value - half_width, value + half_width, len(readings))
 
 
 def seeds_to_settle(found: Multiplier, seeds: int) -> float:

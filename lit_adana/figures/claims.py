@@ -1,28 +1,27 @@
 """The paper's claims about single settings, each as a difference between losses on the same seeds."""
 
-import math
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from scipy import special
 
+from lit_adana.analysis.intervals import paired_contrast
+from lit_adana.analysis.noise import Sample
 from lit_adana.errors import InputError
 from lit_adana.figures.results import Drawing, Results
-
-Setting = dict[str, Any]
+from lit_adana.reports.judging.remarks import Point
+from lit_adana.sweeps.names import Settings
 
 
 class Claim(NamedTuple):
     """It holds if the losses of `worse` sum to more than those of `better`."""
 
     text: str
-    better: list[Setting]
-    worse: list[Setting]
+    better: list[Settings]
+    worse: list[Settings]
 
 
-_ADAMW: Setting = {"optimizer": "adamw", "ladder": "enoki", "omega": 1, "decay": "log-time"}
+_ADAMW: Settings = {"optimizer": "adamw", "ladder": "enoki", "omega": 1, "decay": "log-time"}
 _ADANA = _ADAMW | {"optimizer": "adana", "kappa": 0.85}
 _MK4, _LOW_KAPPA, _QWEN3 = _ADANA | {"optimizer": "dana-mk4"}, {"kappa": 0.7}, {"ladder": "qwen3"}
 CLAIMS = (
@@ -45,37 +44,36 @@ def judged_claims(results: Results) -> list[dict[str, Any]]:
     for claim in CLAIMS:
         points = [_point(results.findings.points, setting) for setting in (*claim.better, *claim.worse)]
         if all(points):
-            signs = [-1] * len(claim.better) + [1] * len(claim.worse)
-            gain, half_width, seeds = _contrast(points, signs)
-            low, high = gain - half_width, gain + half_width
-            verdict = "held" if low > 0 else "did not hold" if high < 0 else "inconclusive"
-            rows.append(
-                {"claim": claim.text, "gain": gain, "low": low, "high": high, "seeds": seeds, "verdict": verdict}
-            )
+            rows.append({"claim": claim.text} | _judged(points[: len(claim.better)], points[len(claim.better) :]))
     if not rows:
         raise InputError("This figure needs the settings of configs/sweeps/figures/claims.yaml.")
     return rows
 
 
-def _point(points: pd.DataFrame, setting: Setting) -> dict[Any, Any]:
+def _point(points: pd.DataFrame, setting: Settings) -> Point:
     """Empty if the table lacks it."""
-    found = points[(points[list(setting)] == pd.Series(setting)).all(axis=1)].to_dict("records")
+    found: list[Any] = points[(points[list(setting)] == pd.Series(setting)).all(axis=1)].to_dict("records")
     if len(found) > 1:
         raise InputError(f"Several points have {setting}, and differ in a setting that this figure hides.")
     return found[0] if found else {}
 
 
-def _contrast(points: list[dict[Any, Any]], signs: list[int]) -> tuple[float, float, int]:
-    """Over the seeds that all points share, whose luck then cancels. The noise is pooled as for a multiplier."""
-    by_seed = [dict(zip(point["seed_labels"] or (), point["losses"], strict=False)) for point in points]
-    shared = [seed for seed in by_seed[0] if all(seed in losses for losses in by_seed)]
-    if not shared:
-        return math.nan, math.nan, 0
-    gain = float(np.mean([[losses[seed] for losses in by_seed] for seed in shared], axis=0) @ signs)
-    if not all(noises := [point["noise"] for point in points]):
-        return gain, math.nan, len(shared)
-    error = math.sqrt(sum(noise.own for noise in noises) / len(shared))
-    return gain, special.stdtrit(min(noise.freedom for noise in noises), 0.975) * error, len(shared)
+def _judged(better: list[Point], worse: list[Point]) -> dict[str, Any]:
+    points = better + worse
+    gain, low, high, seeds = paired_contrast(
+        [Sample(point["pfh"], point["losses"], point["seed_labels"]) for point in points],
+        [point["noise"] for point in points],
+        [-1] * len(better) + [1] * len(worse),
+    )
+    verdict, losers = ("held", worse) if low > 0 else ("did not hold", better) if high < 0 else ("inconclusive", [])
+    # Neither doubt is in the interval, and either could turn the verdict.
+    doubts = {
+        "a seed failed": any(point["failed"] for point in points),
+        "the losing side's best learning rate is at the edge of those tried": any(p["at_edge"] for p in losers),
+    }
+    doubt = "; ".join(text for text, applies in doubts.items() if applies)
+    verdict = "inconclusive" if doubt else verdict
+    return {"gain": gain, "low": low, "high": high, "seeds": seeds, "verdict": verdict, "doubt": doubt}
 
 
 def claims(results: Results) -> Drawing:
@@ -90,6 +88,7 @@ def claims(results: Results) -> Drawing:
     axes.set_yticks(range(len(rows)), [f"{row['claim']}: {row['verdict']}" for row in rows])
     axes.set(xlabel="validation loss in the claim's favour (nats)", ylim=(len(rows) - 0.5, -0.5))
     note = "Each setting is at its best learning rate. Bars are 95% intervals."
-    edges = [point["series"] for point in results.findings.points.to_dict("records") if point["at_edge"]]
-    warnings = [f"The best learning rate is at the edge of those tried: {'; '.join(edges)}."] * bool(edges)
-    return Drawing(figure, rows, note, warnings)
+    warnings = [f"{row['claim']} is inconclusive, since {row['doubt']}." for row in rows if row["doubt"]]
+    if missing := [claim.text for claim in CLAIMS if all(row["claim"] != claim.text for row in rows)]:
+        warnings.append(f"The table lacks a result for a setting of these claims: {'; '.join(missing)}.")
+    return Drawing(figure, rows, note, [*warnings, *results.findings.warnings])

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from lit_adana.figures.claims import CLAIMS, judged_claims
+from lit_adana.figures.claims import CLAIMS, claims
 from lit_adana.figures.results import Results
 from lit_adana.reports.reading.table import read_table
 from lit_adana.sweeps.spec import read_sweep
@@ -11,14 +11,18 @@ from lit_adana.sweeps.spec import read_sweep
 ADANA = {"optimizer": "adana", "ladder": "enoki", "heads": 6, "kappa": 0.85, "omega": 1, "decay": "log-time"}
 
 
-def judged(settings, folder):
+def drawn(settings, folder):
     runs = [
-        ADANA | changes | {"lr": 1e-3, "seed": seed, "val_loss": loss}
+        ADANA | {"lr": 1e-3, "seed": seed, "val_loss": loss} | changes
         for changes, losses in settings
         for seed, loss in enumerate(losses)
     ]
     pd.DataFrame(runs).to_csv(folder / "table.csv", index=False)
-    return {row["claim"]: row for row in judged_claims(Results(read_table(folder / "table.csv")[0], folder))}
+    return claims(Results(read_table(folder / "table.csv")[0], folder))
+
+
+def judged(settings, folder):
+    return {row["claim"]: row for row in drawn(settings, folder).rows}
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -45,6 +49,37 @@ def test_planted_differences_get_their_verdicts_whatever_the_seeds_luck(tmp_path
 def test_one_seed_settles_nothing(tmp_path):
     (row,) = judged([({}, [3.0]), ({"kappa": 1}, [4.0])], tmp_path).values()
     assert (row["gain"], row["verdict"]) == (1, "inconclusive")
+
+
+GOOD, BAD = np.array([3.0, 3.011, 3.02, 3.029]), np.array([3.1, 3.11, 3.121, 3.13])
+
+
+def test_a_failed_seed_withholds_the_verdict(tmp_path):
+    drawing = drawn([({}, [*GOOD[:3], np.nan]), ({"kappa": 1}, BAD)], tmp_path)
+    (row,) = drawing.rows
+    assert row["low"] > 0 and (row["seeds"], row["verdict"]) == (3, "inconclusive")
+    assert "a seed failed" in drawing.warnings[0] and any("Some seeds failed" in text for text in drawing.warnings)
+
+
+@pytest.mark.parametrize(
+    ("losses", "at_edge", "verdict"),
+    [
+        ((GOOD, BAD), 0, "held"),
+        ((GOOD, BAD), 1, "inconclusive"),
+        ((BAD, GOOD), 0, "inconclusive"),
+        ((BAD, GOOD), 1, "did not hold"),
+    ],
+)
+def test_a_side_that_more_tuning_might_save_has_not_lost(losses, at_edge, verdict, tmp_path):
+    sides = list(zip([{}, {"kappa": 1}], losses, strict=True))
+    changes, own = sides[at_edge]
+    (row,) = judged([*sides, (changes | {"lr": 2e-3}, own + 0.5)], tmp_path).values()
+    assert row["verdict"] == verdict
+
+
+def test_each_claim_is_judged_or_named_as_missing(tmp_path):
+    drawing = drawn([({}, GOOD), ({"kappa": 1}, BAD)], tmp_path)
+    assert [claim.text for claim in CLAIMS if claim.text not in drawing.warnings[0]] == ["κ = 0.85 beats κ = 1"]
 
 
 def test_the_sweep_trains_each_setting_of_a_claim_once():
