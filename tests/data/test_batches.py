@@ -1,3 +1,4 @@
+import os
 import shutil
 import tracemalloc
 
@@ -9,6 +10,7 @@ from support import fit, result
 
 from lit_adana.data.loading.corpus import open_corpus
 from lit_adana.data.loading.order import Sequences, shuffled
+from lit_adana.data.shards import checksum
 from lit_adana.errors import InputError
 
 
@@ -75,3 +77,16 @@ def test_a_damaged_shard_is_named(tmp_path, corpus, damage, message):
     damage(shutil.copytree(corpus, tmp_path / "copy") / "train_000001.bin")
     with pytest.raises(InputError, match=f"train_000001.bin.*{message}"):
         open_corpus(str(tmp_path / "copy"))
+
+
+@pytest.mark.parametrize("is_old", [True, False])
+def test_a_shard_is_read_again_only_if_it_may_have_changed(tmp_path, corpus, monkeypatch, is_old):
+    shard, read = shutil.copytree(corpus, tmp_path / "copy") / "train_000001.bin", []
+    os.utime(shard, (1e9, 1e9) if is_old else (4e9, 4e9))
+    monkeypatch.setattr("lit_adana.data.loading.corpus.checksum", lambda path: read.append(path) or checksum(path))
+    for _ in range(3):
+        open_corpus(str(shard.parent))
+    assert read.count(shard) == (1 if is_old else 3)
+    shard.write_bytes(shard.read_bytes()[:-2] + b"\1\0")
+    with pytest.raises(InputError, match="not the shard that the manifest lists"):
+        open_corpus(str(shard.parent))

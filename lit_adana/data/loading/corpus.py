@@ -5,6 +5,7 @@ import importlib.metadata
 import os
 import platform
 import re
+import time
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -27,6 +28,8 @@ _VERIFY_UP_TO_TOKENS = 50_000_000  # reading more at each start of each rank wou
 _GPT2_VOCABULARY, _LLAMA3_VOCABULARY = 50_257, 128_256  # what llm.c writes as uint16 and as uint32
 # The corpora that need no download, and the share of their documents that goes to validation.
 _BUILT_IN = {STDLIB: 0.05, TORCH_SOURCE: 0.15}
+_COARSEST_FILE_CLOCK = 2.0  # seconds
+_intact_files: set[tuple[str | int, ...]] = set()
 
 
 @dataclass(frozen=True)
@@ -181,7 +184,7 @@ def _listed(folder: Path) -> Corpus:
                 raise InputError(f"{path} is in the manifest, but missing. Copy or prepare it again.")
             shards.append(Shard(path))
             checksums.append(entry["sha256"])
-            if shards[-1].tokens != entry["tokens"] or (verify and checksum(path) != entry["sha256"]):
+            if shards[-1].tokens != entry["tokens"] or (verify and not _is_intact(path, entry["sha256"])):
                 raise InputError(f"{path} is not the shard that the manifest lists. Copy or prepare it again.")
     fingerprint = _fingerprint(splits["train"] + splits["val"], checksums)
     return Corpus(
@@ -199,6 +202,18 @@ def _listed(folder: Path) -> Corpus:
             for count in manifest.get("earlier_train_shards", [])
         },
     )
+
+
+def _is_intact(path: Path, sha256: str) -> bool:
+    """A sweep opens the corpus for each of its candidates, so a file that has not changed is read once."""
+    stat = path.stat()
+    state = sha256, stat.st_dev, stat.st_ino, stat.st_mtime_ns, stat.st_ctime_ns
+    is_settled = time.time() - stat.st_mtime > _COARSEST_FILE_CLOCK  # or another write could leave the same times
+    if state not in _intact_files and checksum(path) != sha256:
+        return False
+    if is_settled:
+        _intact_files.add(state)
+    return True
 
 
 def _fingerprint(shards: list[Shard], checksums: list[str]) -> str:
