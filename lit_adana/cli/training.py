@@ -78,11 +78,11 @@ def _placement(setup: Configuration, per_node: int, devices: int) -> tuple[Place
         hybrid, fixed = own.get("hybrid"), {name: own.get(name) for name in ("keep_gathered", "hold_gradients")}
     shards = (per_node if hybrid else devices) if fsdp else 1
     place = Placement(shards, devices // shards, setup.precision, fsdp)
-    if accelerator in ("auto", "gpu", "cuda") and torch.cuda.is_available():
-        place = placed_on(torch.device("cuda", 0), place)
-    elif accelerator in ("gpu", "cuda"):
-        place = place._replace(free_bytes=_USUAL_GPU_GIB << 30)
     if gib is not None:
         check_range("gpu_memory", gib, "(0, inf)")
         place = place._replace(free_bytes=int(gib * 2**30))
+    if accelerator in ("auto", "gpu", "cuda") and torch.cuda.is_available():
+        place = placed_on(torch.device("cuda", 0), place)
+    elif accelerator in ("gpu", "cuda") and gib is None:
+        place = place._replace(free_bytes=_USUAL_GPU_GIB << 30)
     return place, fixed

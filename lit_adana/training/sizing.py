@@ -28,8 +28,9 @@ def choose_workload(trainer: Trainer, plan: Plan, data: TokenData, earlier: dict
 
 
 def placed_on(device: torch.device, place: Placement) -> Placement:
-    emulates = device.type == "cuda" and emulates_bfloat16(device)
-    return place._replace(free_bytes=free_bytes(device), emulates_bfloat16=emulates)
+    """Memory that `place` already has is not measured, since that takes some of it."""
+    free = free_bytes(device) if place.free_bytes is None else place.free_bytes
+    return place._replace(free_bytes=free, emulates_bfloat16=device.type == "cuda" and emulates_bfloat16(device))
 
 
 def free_bytes(device: torch.device) -> int | None:

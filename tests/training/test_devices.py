@@ -127,7 +127,9 @@ def test_a_gpu_without_bfloat16_is_planned_with_whole_attention_matrices(capsys,
         torch.ops.aten._scaled_dot_product_attention_math(queries, queries, queries, is_causal=True)
     assert activations(7, "bf16-mixed") - activations(8, "bf16-mixed") >= 4 * max(kept)  # in each of its four blocks
     assert activations(7, "32-true") == activations(8, "32-true")
-    assert activations(7, "bf16-mixed", "--gpu_memory=15") == activations(7, "bf16-mixed")
+    measured = activations(7, "bf16-mixed")
+    monkeypatch.setattr(sizing, "free_bytes", lambda _: pytest.fail("the memory was given"))
+    assert activations(7, "bf16-mixed", "--gpu_memory=15") == measured
 
 
 def test_a_resumed_run_keeps_its_micro_batch_when_more_memory_is_free(corpus, tmp_path, monkeypatch):
