@@ -13,12 +13,12 @@ from lit_adana.optim.registry import default_options
 from lit_adana.reports.drawing import plots
 from lit_adana.reports.drawing.style import (
     PALETTE,
+    abbreviate_ticks,
     legend_above,
     literal,
     panels,
     plain_numbers,
     series_styles,
-    short_counts,
 )
 
 _NOT_FOR_A_TABLE = ["series", "context", "recipe", "losses", "seed_labels", "searched", "by_rate", "edges"]
@@ -132,7 +132,7 @@ def damping(results: Results) -> Drawing:
         panel.set(xscale="log", yscale="log", xlabel=label, ylabel="best α̃ at κ = 0")
         # One range for all panels, or a slight dependence would look as steep as a strong one.
         panel.set_ylim(best["alpha_scale"].min() / 2, best["alpha_scale"].max() * 2)
-        short_counts(panel.xaxis)
+        abbreviate_ticks(panel.xaxis)
         if lines:
             panel.legend()
     exponents = next(iter(findings.damping.exponents.values()), {})

@@ -9,7 +9,7 @@ from matplotlib.ticker import EngFormatter
 from matplotlib.transforms import ScaledTranslation
 
 from lit_adana.analysis.runs import groups
-from lit_adana.reports.drawing.style import literal, plain_numbers, series_styles, short_counts
+from lit_adana.reports.drawing.style import abbreviate_ticks, literal, plain_numbers, series_styles
 from lit_adana.reports.judging.findings import Findings
 
 LOSS = "validation loss (nats a token)"
@@ -88,7 +88,7 @@ def against_budget(axes: Any, findings: Findings, recipe: str, kind: str = "toke
             lines.append((line, style | {"markersize": 2 + 3.5 * share, "linewidth": 0.4 + share}))
     _multiplier_lines(axes, findings, lines, "ratio", kind)
     axes.set(xlabel="tokens a parameter")
-    short_counts(axes.xaxis)
+    abbreviate_ticks(axes.xaxis)
 
 
 def _rivals(findings: Findings) -> pd.DataFrame:
@@ -138,7 +138,7 @@ def losses_by_tokens(axes: Any, findings: Findings, recipe: str) -> None:
         axes.plot(*np.vstack([part for line in lines for part in (line, [[np.nan] * 2])]).T, **style)
     axes.set(xscale="log", yscale="log", xlabel="tokens", ylabel=LOSS)
     plain_numbers(axes.yaxis)
-    short_counts(axes.xaxis)
+    abbreviate_ticks(axes.xaxis)
 
 
 def size_data_residuals(axes: Any, findings: Findings, recipe: str) -> None:
@@ -173,7 +173,7 @@ def rate_laws(axes: Any, findings: Findings, context: str) -> None:
             axes.plot(sizes, law(sizes), color=style["color"], linestyle=style["linestyle"])
             bands.append((sizes, *np.array([law.interval(size) for size in sizes]).T, style["color"]))
     axes.set(xscale="log", yscale="log", xlabel=SIZE, ylabel="peak learning rate")
-    short_counts(axes.xaxis)
+    abbreviate_ticks(axes.xaxis)
     low, high = axes.get_ylim()
     for *band, colour in bands:
         axes.fill_between(*band, color=colour, alpha=0.1, linewidth=0)
@@ -185,7 +185,7 @@ def curvature(axes: Any, findings: Findings, context: str) -> None:
         axes.plot(points["non_embedding_params"], points["curvature"], **style)
         axes.update_datalim([(size, 0) for size in points["non_embedding_params"]])  # a size may have no parabola
     axes.set(xscale="log", xlabel=SIZE, ylabel="curvature ζ (nats per ln² of the lr)")
-    short_counts(axes.xaxis)
+    abbreviate_ticks(axes.xaxis)
 
 
 def lines(axes: Any, findings: Findings, rows: pd.DataFrame, across: str, loss: str) -> None:

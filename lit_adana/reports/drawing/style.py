@@ -103,7 +103,7 @@ def short_count(value: float) -> str:
     return ticker.EngFormatter(sep="")(value).replace("G", "B") if value >= 1 else f"{value:g}"
 
 
-def short_counts(axis: Any) -> None:
+def abbreviate_ticks(axis: Any) -> None:
     """20k and 50k on a log axis, where the default labels would run into each other."""
     low, high = axis.get_data_interval()
     axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
