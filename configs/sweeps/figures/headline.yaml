@@ -1,7 +1,7 @@
 # Seven optimizers on one model, each with the same number of tuning runs.
-extends: common
+extends: long-runs
 # Log-time decay beat constant decay on a smaller model at 14,000 steps, so all have it, and AdamW too.
-set: {schedule: linear, final_lr_fraction: 0, decay: log-time}
+set: {decay: log-time}
 tune:
   omega: [0.25, 0.5, 1, 2, 4, 8, 16]
   kappa: [0.55, 0.65, 0.75, 0.85, 0.95, 1]
@@ -15,7 +15,7 @@ tune:
   warmup_fraction: [0.01, 0.05, 0.15, 0.4]
 search:
   max_runs: 16
-  carried_runs: [5, 2]
+  carried_runs: 5
   lr_alone: false
   known: # the winners of horizon.yaml at 14,000 steps. SOAP-Muon was not among them, and takes Muon's
     adamw: {lr: 7.8e-3, omega: 2, beta2: 0.99, warmup_fraction: 0.05}
@@ -32,15 +32,10 @@ scales:
     lr: search
     search: {max_runs: 2, carried_runs: 1}
   cpu:
-    set:
-      batch_size: 8
-      data.path: torch-source
-      data.val_tokens: 524288
-      trainer.val_check_interval: 1.0
-      trainer.log_every_n_steps: 500
-      checkpoint.keep: 1
     axes:
       - {heads: 4, trainer.max_steps: [3500, 14000]}
-      - {optimizer: adamw, heads: 4, trainer.max_steps: [21000, 35000]} # the multipliers are read off its curve
+      # The multipliers are read off these optimizers' curves.
+      - {optimizer: adamw, heads: 4, trainer.max_steps: [21000, 35000]}
+      - {optimizer: [muon, soap-muon], heads: 4, trainer.max_steps: 21000}
   paper:
     axes: {heads: 6, tokens_per_param: [20, 80]}
