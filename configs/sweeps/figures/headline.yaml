@@ -36,6 +36,7 @@ scales:
       - {heads: 4, trainer.max_steps: [3500, 14000]}
       # The multipliers are read off these optimizers' curves.
       - {optimizer: adamw, heads: 4, trainer.max_steps: [21000, 35000]}
-      - {optimizer: [muon, soap-muon], heads: 4, trainer.max_steps: 21000}
+      - {optimizer: muon, heads: 4, trainer.max_steps: 24500}
+      - {optimizer: soap-muon, heads: 4, trainer.max_steps: 21000}
   paper:
     axes: {heads: 6, tokens_per_param: [20, 80]}
