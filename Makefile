@@ -73,8 +73,8 @@ figures: $(INSTALLED) ## Make every figure below
 	$(BIN)/python -m lit_adana figure all $(FIGURE_FLAGS)
 
 fig-one-line: ## A Llama's tuned AdamW against from_adamw of it (36 runs; about an hour)
-fig-headline: ## Seven optimizers on runs of 14,000 steps, fully tuned (199 runs; about five hours)
-fig-claims: ## The paper's claims about single settings, on runs of 14,000 steps (72 runs; about two hours)
+fig-headline: ## Seven optimizers on runs of 14,000 steps, fully tuned (221 runs; about six hours)
+fig-claims: ## The paper's claims about single settings, on runs of 14,000 steps (84 runs; two to three hours)
 fig-scaling: ## Loss and compute multiplier against compute (216 runs; two to three hours)
 fig-horizon: ## The token multiplier against the budget, fully tuned (360 runs; about four hours)
 fig-tuned-scaling: ## The compute multiplier against the size, fully tuned (357 runs; two to three hours)
