@@ -4,6 +4,5 @@ extends: figures/long-runs
 set: {omega: 2, kappa: 0.95, momentum: 0.9, lr_scales.embedding: 4, lr_scales.head: 0.5, warmup_fraction: 0.05}
 scales:
   cpu:
-    set: {trainer.precision: 32-true}
     lr: [5.524e-3]
     axes: {optimizer: [muon-dana, benchmarks.candidates.soap_muon_dana], heads: 4, trainer.max_steps: 14000, seed: [1001, 1002]}
