@@ -1,7 +1,10 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from support import ROOT
 
 from lit_adana.figures.claims import CLAIMS, claims
 from lit_adana.figures.results import Results
@@ -86,3 +89,10 @@ def test_the_sweep_trains_each_setting_of_a_claim_once():
     points = [point for point in read_sweep("sweeps/figures/claims", "cpu").points() if point["seed"] == 0]
     for setting in (setting for claim in CLAIMS for setting in claim.better + claim.worse):
         assert sum(setting.items() <= point.items() for point in points) == 1
+
+
+def test_the_manual_prints_the_verdicts_of_the_committed_runs():
+    rows = claims(Results(read_table(ROOT / "docs/results/claims.csv")[0], ROOT)).rows
+    line = "| {claim} | {gain:.4f} ({low:.4f} to {high:.4f}) | {shown} |"
+    printed = [text for text in (ROOT / "docs/figures.md").read_text().splitlines() if re.search(r"\d to -?\d\.", text)]
+    assert printed == [line.format(**row, shown=row["verdict"].capitalize()) for row in rows]
