@@ -5,7 +5,7 @@ from torch.optim import Optimizer
 
 from lit_adana.callbacks.monitor import StepMonitor
 from lit_adana.callbacks.reporting import report, report_theory
-from lit_adana.optim.measures import SNR, Totals, snr_numbers
+from lit_adana.optim.diagnostics.measures import SNR, Totals, snr_numbers
 
 
 class SNRMonitor(StepMonitor):

@@ -7,7 +7,7 @@ from torch.optim import Optimizer
 from lit_adana.callbacks.monitor import StepMonitor
 from lit_adana.callbacks.plots import image
 from lit_adana.callbacks.reporting import report, report_theory, tensorboard
-from lit_adana.optim.measures import TAU, TAU_BINS, TAU_DECADES, Totals, tau_numbers
+from lit_adana.optim.diagnostics.measures import TAU, TAU_BINS, TAU_DECADES, Totals, tau_numbers
 
 _EDGES = np.linspace(-TAU_DECADES, 0, TAU_BINS + 1)
 

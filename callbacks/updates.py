@@ -11,10 +11,19 @@ from torch.optim import Optimizer
 from lit_adana.callbacks.monitor import StepMonitor
 from lit_adana.callbacks.reporting import report, report_theory
 from lit_adana.optim import shards
-from lit_adana.optim.inspection import clip_divisor, preview, rule_of
-from lit_adana.optim.last_step import before_each_update
-from lit_adana.optim.measures import NORMS, Sums, Totals, decay_share, grad_part, norm_part, square, update_numbers
+from lit_adana.optim.diagnostics.inspection import clip_divisor, preview, rule_of
+from lit_adana.optim.diagnostics.measures import (
+    NORMS,
+    Sums,
+    Totals,
+    decay_share,
+    grad_part,
+    norm_part,
+    square,
+    update_numbers,
+)
 from lit_adana.optim.options import Group
+from lit_adana.optim.stepping import before_each_update
 
 
 class UpdateMonitor(StepMonitor):

@@ -4,7 +4,7 @@ from argparse import ArgumentParser
 
 from lit_adana.optim import optimizer_names
 from lit_adana.optim.catalog import REMARKS
-from lit_adana.optim.inspection import state_bytes
+from lit_adana.optim.diagnostics.inspection import state_bytes
 from lit_adana.optim.registry import default_options
 
 _SIDE = 1024  # SOAP keeps more for a matrix that is not square

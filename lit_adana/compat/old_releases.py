@@ -1,6 +1,7 @@
 """What programs and stored runs of earlier releases need. `old_roles` has the same for their optimizer states."""
 
 import importlib
+import pkgutil
 import sys
 from collections.abc import Mapping
 from importlib.abc import Loader, MetaPathFinder
@@ -26,12 +27,16 @@ _MOVED_INTO = {
     "sweeps.backends": "local slurm",
     "sweeps.search": "descent",
     "optim.matrix": "muon",
+    "optim.diagnostics": "inspection measures summary",
 }
 _MOVED = {
     **{f"{new.partition('.')[0]}.{name}": f"{new}.{name}" for new, old in _MOVED_INTO.items() for name in old.split()},
     **{f"training.{name}": f"run_folder.{name}" for name in ("checkpoints", "results", "sharded_files")},
     **{f"training.{name}": f"planning.{name}" for name in ("lr_laws", "memory", "precision", "recipe")},
     "training.signals": "signals",
+    "optim.decay_checks": "optim.decay.checks",
+    "optim.decay_probe": "optim.decay.probe",
+    "optim.last_step": "optim.stepping",
     "optim.released_roles": "compat.old_roles",
     "sweeps.runs": "sweeps.trials.fit",
 }
@@ -40,6 +45,12 @@ _MOVED = {
 def identifying(values: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
     """Those of a run's settings that belong to its identity."""
     return {k: v for k, v in values.items() if k in _ALWAYS_WRITTEN or k not in defaults or v != defaults[k]}
+
+
+def pickled_matrix_method(name: str | bool) -> Any:
+    """Earlier releases pickled "soap", and "muon" or True, where a pickle now names the class."""
+    path = "soap:Soap" if name == "soap" else "muon:Muon"
+    return pkgutil.resolve_name(f"lit_adana.optim.matrix.{path}")()
 
 
 class _OldPaths(MetaPathFinder, Loader):

@@ -11,7 +11,7 @@ from matplotlib import colormaps
 
 from lit_adana.figures.results import Drawing
 from lit_adana.optim.options import BETAS, DELTA, HORIZON_RATIO, KAPPA, OMEGA
-from lit_adana.optim.schedules import MOMENTUM_FACTORS, ademamix_rate, decay_rate, log_time_rate
+from lit_adana.optim.rules import MOMENTUM_FACTORS, ademamix_rate, decay_rate, log_time_rate
 from lit_adana.reports.drawing.style import PALETTE, colour, legend_above, panels
 from lit_adana.synthetic import sparse
 from lit_adana.synthetic.plrf import PLRF

@@ -4,18 +4,21 @@ from lit_adana.optim.clipping import clipped_gradients
 from lit_adana.optim.conversion import from_adamw
 from lit_adana.optim.dana import ADana, DanaMK4, DanaStar, DanaStarMK4, SoapDana
 from lit_adana.optim.decay import add_log_time_decay
+from lit_adana.optim.diagnostics.measures import statistics
+from lit_adana.optim.diagnostics.summary import print_roles
+from lit_adana.optim.drop_in import ADanaW, MuonDanaW
 from lit_adana.optim.matrix.method import MatrixMethod
-from lit_adana.optim.measures import statistics
 from lit_adana.optim.registry import create_optimizer, optimizer_names, register_optimizer
 from lit_adana.optim.roles import parameter_groups
-from lit_adana.optim.summary import print_roles
 
 __all__ = [
     "ADana",
+    "ADanaW",
     "DanaMK4",
     "DanaStar",
     "DanaStarMK4",
     "MatrixMethod",
+    "MuonDanaW",
     "SoapDana",
     "add_log_time_decay",
     "clipped_gradients",

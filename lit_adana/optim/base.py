@@ -10,21 +10,19 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
+from lit_adana.compat.old_releases import pickled_matrix_method
 from lit_adana.compat.old_roles import regroup_for
 from lit_adana.errors import InputError
 from lit_adana.optim import rules, shards
-from lit_adana.optim.decay_checks import DecayChecks
+from lit_adana.optim.decay.checks import DecayChecks
 from lit_adana.optim.fused import Launch, launches
-from lit_adana.optim.last_step import note_step
 from lit_adana.optim.matrix import batch
 from lit_adana.optim.matrix.layout import check_layouts
-from lit_adana.optim.matrix.muon import Muon
 from lit_adana.optim.matrix.owners import EveryRank
-from lit_adana.optim.matrix.soap import Soap
 from lit_adana.optim.options import Group, resolve_group, state_dtype, wants_decay
 from lit_adana.optim.roles import BLOCK_ROLES
-from lit_adana.optim.rules import MASTER, Rule
-from lit_adana.optim.schedules import NEED_TOTAL_STEPS
+from lit_adana.optim.rules import MASTER, NEED_TOTAL_STEPS, Rule
+from lit_adana.optim.stepping import note_step, refuse_graph_capture
 
 
 class RuleOptimizer(Optimizer):
@@ -55,10 +53,10 @@ class RuleOptimizer(Optimizer):
         self.__dict__.setdefault("_checks", DecayChecks(0.0))
         rule, matrix_rule = self._rules
         if matrix_rule and isinstance(name := matrix_rule.matrix_method, str | bool):  # as earlier releases pickled it
-            self._rules = (rule, matrix_rule._replace(matrix_method=Soap() if name == "soap" else Muon()))
+            self._rules = (rule, matrix_rule._replace(matrix_method=pickled_matrix_method(name)))
 
     def add_param_group(self, param_group: Group) -> None:
-        group = resolve_group(param_group, self.defaults)
+        group = self._resolved(param_group)
         if self._rules[0].momentum in NEED_TOTAL_STEPS and group["total_steps"] is None:
             raise InputError("total_steps is needed: this optimizer's momentum depends on the run's length.")
         super().add_param_group(group)
@@ -69,6 +67,9 @@ class RuleOptimizer(Optimizer):
             except InputError:
                 self.param_groups.pop()
                 raise
+
+    def _resolved(self, param_group: Group) -> Group:
+        return resolve_group(param_group, self.defaults)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._check_own_kind(state_dict)
@@ -87,7 +88,7 @@ class RuleOptimizer(Optimizer):
                     self.state[param][name] = value.to(param.device, state_dtype(param), copy=True)
 
     def _check_own_kind(self, state_dict: dict[str, Any]) -> None:
-        needed = self.defaults.keys() & {"delta", "kappa", "betas", "momentum", "covariance_beta"}
+        needed = self.defaults.keys() & {"omega", "delta", "kappa", "betas", "momentum", "covariance_beta"}
         missing = {name for group in state_dict["param_groups"] for name in needed - group.keys()}
         for state in filter(None, state_dict["state"].values()):
             lacking = [set(batch.elementwise_names(rule)) - state.keys() for rule in self._rules if rule]
@@ -110,18 +111,24 @@ class RuleOptimizer(Optimizer):
     # The step compiles its own kernel. An outer torch.compile would also trace the bookkeeping, and wrongly.
     @torch._disable_dynamo
     def _update_all(self) -> None:
-        steps = []
+        refuse_graph_capture(self)
         for group in self.param_groups:
             for param in group["params"]:
                 if param.grad is not None:
                     _check_gradient(param)
                     shards.gradient(param)
-            steps.append(max((self.state[p].get("step", 0) for p in group["params"] if p in self.state), default=0))
-        self._checks.before_step(self, steps)
+        self._check_decay()
         # All bookkeeping comes first: between passes over memory, Python would run from cold caches.
         for launch in [launch for group in self.param_groups for launch in self._plan_step(group)]:
             launch()
         note_step(self, self._clip_divisor)
+
+    def _check_decay(self) -> None:
+        steps = [
+            max((self.state[param].get("step", 0) for param in group["params"] if param in self.state), default=0)
+            for group in self.param_groups
+        ]
+        self._checks.before_step(self, steps)
 
     def _plan_step(self, group: Group) -> Iterator[Launch]:
         """Count the group's step, and give the calls that carry it out."""
@@ -161,7 +168,7 @@ class RuleOptimizer(Optimizer):
     ) -> Iterator[Launch]:
         # As a tensor the scalars cause no recompilation, and from pinned memory no wait for the device.
         like = params[0]
-        names = (*rule.state_names, *[MASTER] * (like.dtype != state_dtype(like)))
+        names = rule.state_names if like.dtype == state_dtype(like) else (*rule.state_names, MASTER)
         host = torch.tensor(rules.coefficients(rule, group, t), dtype=state_dtype(like), device="cpu")
         packed = (host.pin_memory() if like.is_cuda else host).to(like.device, non_blocking=like.is_cuda)
         if divisor is not None:

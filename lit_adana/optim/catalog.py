@@ -1,32 +1,26 @@
 """Every named optimizer, as a line that combines the shared parts."""
 
-import inspect
-from collections.abc import Callable
-from typing import Any
-
 import torch
 from torch.optim import Optimizer
 
 from lit_adana.errors import InputError
 from lit_adana.optim import options
+from lit_adana.optim.adamw_settings import converted_groups
 from lit_adana.optim.base import RuleOptimizer
 from lit_adana.optim.dana import ADana, DanaMK4, DanaStar, DanaStarMK4, SoapDana
 from lit_adana.optim.decay import ScheduledAdamW
-from lit_adana.optim.matrix.method import MatrixMethod
-from lit_adana.optim.matrix.muon import Muon
+from lit_adana.optim.drop_in import MUON_DANAW, ADanaW, DropIn
+from lit_adana.optim.factories import ADAM, CONSTANT_DECAY, LOG_DECAY, Factory, factory_of, rule_factory
+from lit_adana.optim.matrix.muon import ITERATIONS, QUINTIC, Muon
 from lit_adana.optim.matrix.soap import Soap
 from lit_adana.optim.matrix.soap_muon import SoapMuon
 from lit_adana.optim.options import Group
-from lit_adana.optim.rules import ADAMW, Rule
+from lit_adana.optim.rules import ADAMW, ADANAW, Rule
 
-Factory = Callable[..., Optimizer]
-
-_LOG_DECAY = {"omega": options.OMEGA, "decay": "log-time", "horizon_ratio": options.HORIZON_RATIO, "peak_lr": None}
-_CONSTANT_DECAY = _LOG_DECAY | {"decay": "constant"}
-_ADAM = {"betas": options.BETAS, "eps": options.EPS}
 _LOG_ADAM = {"delta": options.DELTA, "eps": options.EPS}
 _DAMPED = {"delta": options.DELTA, "kappa": options.KAPPA, "alpha_scale": 1.0}
 _MUON = {"momentum": 0.95, "bfloat16": False, "split_qkv": False}
+_AS_OUR_MUON = {"nesterov": True, "ns_coefficients": QUINTIC, "ns_steps": ITERATIONS, "adjust_lr_fn": "match_rms_adamw"}
 _SOAP = {
     "betas": (0.95, 0.99),
     "eps": options.EPS,
@@ -35,34 +29,7 @@ _SOAP = {
     "max_rotated_side": options.MAX_ROTATED_SIDE,
     "split_qkv": False,
 }
-_SOAP_MUON = _SOAP | _MUON | _ADAM | {"covariance_beta": 0.9}
-
-
-def _factory(build: Callable[[list[Group], Group], Optimizer], defaults: Group) -> Factory:
-    """A factory whose signature shows `defaults`, as that of a plugin does."""
-
-    def factory(params: list[Group], *, lr: float, total_steps: int | None = None, **chosen: Any) -> Optimizer:
-        return build(params, {"lr": lr, "total_steps": total_steps} | defaults | chosen)
-
-    fixed = list(inspect.signature(factory).parameters.values())[:-1]
-    own = [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=defaults[name]) for name in defaults]
-    factory.__signature__ = inspect.Signature(fixed + own)  # type: ignore[attr-defined]
-    return factory
-
-
-def _ruled(rule: Rule, defaults: Group, matrix_rule: Rule | None = None) -> Factory:
-    def build(groups: list[Group], settings: Group) -> Optimizer:
-        return RuleOptimizer(groups, rule, settings, matrix_rule)
-
-    return _factory(build, defaults | {"fused": True})
-
-
-def matrix_factory(method: MatrixMethod, defaults: Group) -> Factory:
-    """`method` on the blocks' matrices, and AdamW on the rest."""
-    rule = Rule(momentum=None, variance=None, matrix_method=method)
-    factory = _ruled(ADAMW, {"split_qkv": False} | _ADAM | _CONSTANT_DECAY | defaults, rule)
-    factory.__module__ = type(method).__module__  # where a sweep looks for the user's code
-    return factory
+_SOAP_MUON = _SOAP | _MUON | ADAM | {"covariance_beta": 0.9}
 
 
 def _sgd(groups: list[Group], settings: Group) -> Optimizer:
@@ -72,19 +39,39 @@ def _sgd(groups: list[Group], settings: Group) -> Optimizer:
 
 
 def _from_adamw(groups: list[Group], settings: Group) -> Optimizer:
-    from lit_adana.optim.conversion import converted  # which is built on this module
-
     if settings["total_steps"] is None:
         raise InputError("total_steps is needed: the converted learning rate depends on the run's length.")
     passed_on = {name: settings.pop(name) for name in ("alpha_scale", "fused")}
     adamw = ScheduledAdamW(groups, settings | {"fused": False})
     peaks = [float(group["peak_lr"]) for group in adamw.param_groups]
-    return converted(adamw, peaks, settings["total_steps"], "adana", passed_on)
+    converted, arguments = converted_groups(adamw, peaks, settings["total_steps"], passed_on)
+    return ADana(converted, **arguments)
+
+
+def _drop_in(defaults: Group, torchs_weight_decay: float, matrix_rule: Rule | None = None) -> Factory:
+    """With torch's `weight_decay` or, where `omega` is given, with the very decay of `adamw` and `muon`."""
+
+    def build(groups: list[Group], settings: Group) -> Optimizer:
+        settings = {name: value for name, value in settings.items() if value is not None}
+        if matrix_rule:
+            settings |= _AS_OUR_MUON
+        if "omega" in settings:
+            if "weight_decay" in settings:
+                raise InputError("weight_decay and omega each set the decay. Give one of them.")
+            return RuleOptimizer(groups, ADANAW, CONSTANT_DECAY | {"total_steps": None} | settings, matrix_rule)
+        if unused := settings.keys() & CONSTANT_DECAY.keys():
+            raise InputError(f"{min(unused)} shapes the decay that omega sets, and omega is not given.")
+        settings.pop("total_steps", None)
+        settings.setdefault("weight_decay", torchs_weight_decay)
+        return DropIn(groups, ADANAW, settings, matrix_rule) if matrix_rule else ADanaW(groups, **settings)
+
+    unset = dict.fromkeys(["weight_decay", *CONSTANT_DECAY])
+    return factory_of(build, defaults | ADAM | _DAMPED | unset | {"fused": True})
 
 
 def _ablation(rule: Rule) -> Factory:
     uses_betas = rule.gradient_term == "average" or rule.variance == "constant"
-    return _ruled(rule, _DAMPED | (_ADAM if uses_betas else _LOG_ADAM) | _LOG_DECAY)
+    return rule_factory(rule, _DAMPED | (ADAM if uses_betas else _LOG_ADAM) | LOG_DECAY)
 
 
 _ADEMAMIX = Rule(gradient_term="average", momentum="ademamix", variance="constant")
@@ -96,11 +83,12 @@ BUILT_IN: dict[str, Factory] = {
     "dana-mk4": DanaMK4,
     "dana-star": DanaStar,
     "dana-star-mk4": DanaStarMK4,
-    "adamw": _factory(ScheduledAdamW, _ADAM | _CONSTANT_DECAY | {"fused": True}),
-    "adamw-dw": _factory(ScheduledAdamW, _ADAM | _LOG_DECAY | {"fused": True}),
-    "from-adamw": _factory(_from_adamw, _ADAM | _CONSTANT_DECAY | {"alpha_scale": 1.0, "fused": True}),
-    "log-adamw": _ruled(Rule(gradient_term="none", momentum="one"), _LOG_ADAM | _LOG_DECAY),
-    "log-nadamw": _ruled(Rule(momentum="nesterov"), _LOG_ADAM | _LOG_DECAY),
+    "adamw": factory_of(ScheduledAdamW, ADAM | CONSTANT_DECAY | {"fused": True}),
+    "adamw-dw": factory_of(ScheduledAdamW, ADAM | LOG_DECAY | {"fused": True}),
+    "from-adamw": factory_of(_from_adamw, ADAM | CONSTANT_DECAY | {"alpha_scale": 1.0, "fused": True}),
+    "adanaw": _drop_in({}, torchs_weight_decay=0.01),
+    "log-adamw": rule_factory(Rule(gradient_term="none", momentum="one"), _LOG_ADAM | LOG_DECAY),
+    "log-nadamw": rule_factory(Rule(momentum="nesterov"), _LOG_ADAM | LOG_DECAY),
     "adana-no-gradient": _ablation(Rule(gradient_term="none")),
     "adana-2": _ablation(Rule(momentum="horizon")),
     "adana-3": _ablation(Rule(variance="constant")),
@@ -108,23 +96,28 @@ BUILT_IN: dict[str, Factory] = {
     "adana-5": _ablation(Rule(gradient_term="average", momentum="horizon")),
     "adana-6": _ablation(Rule(gradient_term="average", momentum="horizon", variance="constant")),
     "adana-7": _ablation(Rule(gradient_term="average")),
-    "ademamix": _ruled(_ADEMAMIX, _DAMPED | _ADAM | _CONSTANT_DECAY),
-    "ademamix-dw": _ruled(_ADEMAMIX, _DAMPED | _ADAM | _LOG_DECAY),
-    "muon": _ruled(ADAMW, _MUON | _ADAM | _CONSTANT_DECAY, _ORTHOGONAL),
-    "muon-dw": _ruled(ADAMW, _MUON | _ADAM | _LOG_DECAY, _ORTHOGONAL),
-    "muon-dana": _ruled(Rule(), _MUON | _DAMPED | _LOG_ADAM | _LOG_DECAY, _ORTHOGONAL._replace(momentum="damped")),
-    "soap": _ruled(ADAMW, _SOAP | _CONSTANT_DECAY, _ROTATED),
-    "soap-dw": _ruled(ADAMW, _SOAP | _LOG_DECAY, _ROTATED),
+    "ademamix": rule_factory(_ADEMAMIX, _DAMPED | ADAM | CONSTANT_DECAY),
+    "ademamix-dw": rule_factory(_ADEMAMIX, _DAMPED | ADAM | LOG_DECAY),
+    "muon": rule_factory(ADAMW, _MUON | ADAM | CONSTANT_DECAY, _ORTHOGONAL),
+    "muon-dw": rule_factory(ADAMW, _MUON | ADAM | LOG_DECAY, _ORTHOGONAL),
+    "muon-dana": rule_factory(Rule(), _MUON | _DAMPED | _LOG_ADAM | LOG_DECAY, _ORTHOGONAL._replace(momentum="damped")),
+    "muon-danaw": _drop_in(_MUON, torchs_weight_decay=0.1, matrix_rule=MUON_DANAW),
+    "soap": rule_factory(ADAMW, _SOAP | CONSTANT_DECAY, _ROTATED),
+    "soap-dw": rule_factory(ADAMW, _SOAP | LOG_DECAY, _ROTATED),
     "soap-dana": SoapDana,
-    "soap-muon": _ruled(ADAMW, _SOAP_MUON | _CONSTANT_DECAY, _ORTHOGONAL._replace(matrix_method=SoapMuon())),
-    "sgd": _factory(_sgd, {}),
-    "sgd-momentum": _factory(_sgd, {"momentum": 0.9}),
-    "nesterov": _ruled(Rule(momentum="nesterov", variance=None), {"delta": options.DELTA}),
-    "dana-decaying": _ruled(Rule(variance=None), _DAMPED),
-    "dana-constant": _ruled(Rule(momentum="horizon+1", variance=None), _DAMPED),
+    "soap-muon": rule_factory(ADAMW, _SOAP_MUON | CONSTANT_DECAY, _ORTHOGONAL._replace(matrix_method=SoapMuon())),
+    "sgd": factory_of(_sgd, {}),
+    "sgd-momentum": factory_of(_sgd, {"momentum": 0.9}),
+    "nesterov": rule_factory(Rule(momentum="nesterov", variance=None), {"delta": options.DELTA}),
+    "dana-decaying": rule_factory(Rule(variance=None), _DAMPED),
+    "dana-constant": rule_factory(Rule(momentum="horizon+1", variance=None), _DAMPED),
 }
 
+# Each drop-in, and the optimizer whose settings it takes.
+RIVALS = {"adanaw": "adamw", "muon-danaw": "muon"}
+
 REMARKS = {
+    **{name: f"this project's own; it takes the settings of {rival}" for name, rival in RIVALS.items()},
     "muon-dana": "experimental; this project's own, not in the paper",
     "soap-dana": "this project's own, not in the paper",
     "from-adamw": "adana, from AdamW's own lr and omega",

@@ -11,7 +11,7 @@ from torch.optim import Adam, Optimizer
 from lit_adana.errors import InputError, check_range
 from lit_adana.optim import shards
 from lit_adana.optim.base import RuleOptimizer
-from lit_adana.optim.decay import unwrapped
+from lit_adana.optim.stepping import unwrapped
 
 # A float32 dot product over more elements than this loses digits on the CPU.
 _DOT_LENGTH = 1 << 20

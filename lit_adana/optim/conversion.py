@@ -9,19 +9,17 @@ import torch
 from torch.optim import Adam, AdamW, Optimizer
 
 from lit_adana.errors import InputError, check_choice, check_range
-from lit_adana.optim.decay import unwrapped
-from lit_adana.optim.decay_checks import scheduler_peaks
-from lit_adana.optim.options import KAPPA, Group, state_dtype
+from lit_adana.optim.adamw_settings import converted_groups, lr_ratio
+from lit_adana.optim.decay.checks import scheduler_peaks
+from lit_adana.optim.options import Group, state_dtype
 from lit_adana.optim.registry import create_optimizer
-from lit_adana.optim.schedules import DECAY_OVER_ADAMW, alpha_scale_for, lr_over_adamw
+from lit_adana.optim.schedules import alpha_scale_for
+from lit_adana.optim.stepping import unwrapped
 
 CONVERTIBLE = ("adana", "dana-mk4", "dana-star", "dana-star-mk4")
 _LONG_ENOUGH = 1000  # below this many steps, a tuned ADana did no better than AdamW in some of our runs
 _DENSE_TAU = 0.4  # where τ settles under noisy gradients that come at every step
 _TORCHS_DEFAULT_LR = 1e-3
-_ADAMS_OWN = {"betas", "weight_decay", "amsgrad", "foreach", "capturable", "differentiable", "fused"}
-_ADAMS_OWN |= {"decoupled_weight_decay", "max_lr", "min_lr", "base_momentum", "max_momentum", "initial_lr"}
-_ADAMS_OWN |= {"total_steps", "decay_step", "decay", "omega", "horizon_ratio", "peak_lr", "peak_lr_given"}
 
 
 def from_adamw(
@@ -72,34 +70,17 @@ def from_adamw(
         raise InputError(f"This AdamW has made {done} steps. total_steps must count those too, and is {total_steps}.")
 
     peaks = _peaks(adamw, peak_lr, is_running=done > 0)
-    optimizer = converted(adamw, peaks, total_steps, name, options)
+    groups, arguments = converted_groups(adamw, peaks, total_steps, options)
+    optimizer = create_optimizer(name, groups, **arguments)
     if done:
         take_over_state(optimizer, adamw)
-        ratio = _lr_ratio(total_steps, options)
+        ratio = lr_ratio(total_steps, options)
         for group, old in zip(optimizer.param_groups, adamw.param_groups, strict=True):
             # A scheduler that is made with `last_epoch` finds its base here.
             group["initial_lr"], group["lr"] = group["lr"], ratio * float(old["lr"])
     optimizer.register_step_pre_hook(_Handover(adamw, optimizer))
     _log(name, optimizer.param_groups, peaks, done, has_scheduler="initial_lr" in adamw.param_groups[0])
     return optimizer
-
-
-def _lr_ratio(total_steps: int, options: Group) -> float:
-    return lr_over_adamw(total_steps, options.get("kappa", KAPPA), options.get("alpha_scale", 1.0))
-
-
-def converted(adamw: Optimizer, peaks: list[float], total_steps: int, name: str, options: Group) -> Any:
-    """The rule alone, for groups with these peak learning rates. It takes no state over, and prints nothing."""
-    ratio, groups = _lr_ratio(total_steps, options), []
-    for old, peak in zip(adamw.param_groups, peaks, strict=True):
-        omega = _omega(adamw, old, peak, total_steps)
-        group = {key: value for key, value in old.items() if key not in _ADAMS_OWN and key not in options}
-        group |= {"params": list(old["params"]), "lr": ratio * peak}
-        groups.append(
-            group | ({"omega": options.get("omega", omega)} if omega else {"omega": 0.0, "weight_decay": 0.0})
-        )
-    options = options | {"omega": max(group["omega"] for group in groups)}
-    return create_optimizer(name, groups, lr=ratio * max(peaks), total_steps=total_steps, **options)
 
 
 def _peaks(adamw: Optimizer, given: float | None, *, is_running: bool) -> list[float]:
@@ -123,18 +104,6 @@ def _peaks(adamw: Optimizer, given: float | None, *, is_running: bool) -> list[f
     if not max(peaks):
         raise InputError("This AdamW's learning rate is 0, and nothing tells its peak. Pass peak_lr to from_adamw.")
     return peaks
-
-
-def _omega(adamw: Optimizer, group: Group, peak: float, total_steps: int) -> float:
-    if "omega" in group:  # this package schedules its decay already
-        return group["omega"] * (DECAY_OVER_ADAMW if group["decay"] == "constant" else 1)
-    if group["weight_decay"] and not group.get("decoupled_weight_decay", isinstance(adamw, AdamW)):
-        warnings.warn(
-            "This Adam adds its weight_decay to the gradient, which ADana cannot do. It is converted as AdamW's "
-            "would be, and is then much weaker. Tune omega.",
-            stacklevel=4,
-        )
-    return DECAY_OVER_ADAMW * float(group["weight_decay"]) * peak * total_steps
 
 
 @torch.no_grad()

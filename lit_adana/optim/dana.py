@@ -20,6 +20,7 @@ from lit_adana.optim.options import (
     MAX_ROTATED_SIDE,
     OMEGA,
     REFRESH_EVERY,
+    arguments_of,
 )
 from lit_adana.optim.roles import check_qkv_in_thirds, parameter_groups
 from lit_adana.optim.rules import Rule
@@ -80,7 +81,7 @@ class ADana(RuleOptimizer):
         peak_lr: float | None = None,
         fused: bool = True,
     ) -> None:
-        super().__init__(params, self._rule, _defaults(locals()))
+        super().__init__(params, self._rule, arguments_of(locals()))
 
 
 class DanaStar(ADana):
@@ -125,7 +126,7 @@ class DanaMK4(RuleOptimizer):
         peak_lr: float | None = None,
         fused: bool = True,
     ) -> None:
-        super().__init__(params, self._rule, _defaults(locals()))
+        super().__init__(params, self._rule, arguments_of(locals()))
 
 
 class DanaStarMK4(DanaMK4):
@@ -190,9 +191,4 @@ class SoapDana(RuleOptimizer):
             if as_switch("split_qkv", split_qkv or False):
                 check_qkv_in_thirds(params)
             params = parameter_groups(params)
-        super().__init__(params, Rule(), _defaults(locals()), Rule(matrix_method=Soap()))
-
-
-def _defaults(arguments: dict[str, object]) -> dict[str, object]:
-    """A constructor's options, from its `locals()`."""
-    return {name: value for name, value in arguments.items() if name not in ("self", "params", "__class__")}
+        super().__init__(params, Rule(), arguments_of(locals()), Rule(matrix_method=Soap()))

@@ -1,5 +1,6 @@
 """Defaults and checks of the hyperparameters, shared by all optimizers."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -33,7 +34,7 @@ _RANGES = {
     "covariance_beta": "[0, 1)",
 }
 _CHOICES = {"convention": ("paper", "released"), "decay": ("log-time", "constant")}
-_SWITCHES = ("fused", "split_qkv", "bfloat16")
+_SWITCHES = ("fused", "split_qkv", "bfloat16", "nesterov", "maximize")
 
 
 def state_dtype(param: Tensor) -> torch.dtype:
@@ -46,24 +47,26 @@ def check_options(group: Group) -> None:
     for name, interval in _RANGES.items():
         if name in group:
             value = group[name]
-            check_range(name, float(value) if isinstance(value, Tensor) else value, interval)
+            check_range(name, _number(value), interval)
             group[name] = value if isinstance(value, Tensor) else float(value)
     for name, choices in _CHOICES.items():
         if name in group:
             check_choice(name, group[name], choices)
     group |= {name: as_switch(name, group[name]) for name in _SWITCHES if isinstance(group.get(name), str)}
     if group.get("peak_lr") is not None:
-        group["peak_lr"] = float(group["peak_lr"]) if isinstance(group["peak_lr"], Tensor) else group["peak_lr"]
+        group["peak_lr"] = _number(group["peak_lr"])
         check_range("peak_lr", group["peak_lr"], "(0, inf)")
-    for name, least in (("refresh_every", 1), ("max_rotated_side", 0)):
+    for name, least in (("refresh_every", 1), ("max_rotated_side", 0), ("ns_steps", 1)):
         if name in group:
             check_count(name, group[name], least)
     if "betas" in group:
-        if not isinstance(group["betas"], list | tuple) or len(group["betas"]) != 2:
-            raise InputError(f"betas must be two numbers, not {group['betas']!r}.")
-        for beta in group["betas"]:
-            check_range("each of betas", beta, "[0, 1)")
-        group["betas"] = tuple(float(beta) for beta in group["betas"])
+        group["betas"] = _numbers("betas", group["betas"], 2, "[0, 1)")
+    if "ns_coefficients" in group:
+        group["ns_coefficients"] = _numbers("ns_coefficients", group["ns_coefficients"], 3, "(-inf, inf)")
+    if group.get("adjust_lr_fn") is not None:
+        check_choice("adjust_lr_fn", group["adjust_lr_fn"], ("original", "match_rms_adamw"))
+    if (weight_decay := group.get("weight_decay")) is not None:
+        check_range("weight_decay", _number(weight_decay), "[0, inf)")
     if group.get("total_steps") is not None:
         check_range("total_steps", group["total_steps"], "[1, inf)")
         group["total_steps"] = int(group["total_steps"])
@@ -72,6 +75,24 @@ def check_options(group: Group) -> None:
             "total_steps is needed to schedule the weight decay. "
             "Pass the planned number of updates, or omega=0 for no decay."
         )
+
+
+def _number(value: Any) -> Any:
+    return float(value) if isinstance(value, Tensor) else value
+
+
+def _numbers(name: str, values: Any, count: int, interval: str) -> tuple[float, ...]:
+    """From any sequence, since Hydra has a list class of its own."""
+    if not isinstance(values, Sequence) or isinstance(values, str) or len(values) != count:
+        raise InputError(f"{name} must be {({2: 'two', 3: 'three'})[count]} numbers, not {values!r}.")
+    for value in values:
+        check_range(f"each of {name}", _number(value), interval)
+    return tuple(map(float, values))
+
+
+def arguments_of(constructors_locals: dict[str, Any]) -> Group:
+    """A constructor's options, from its `locals()`."""
+    return {name: value for name, value in constructors_locals.items() if name not in ("self", "params", "__class__")}
 
 
 def refuse_weight_decay(group: Group) -> None:

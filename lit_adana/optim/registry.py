@@ -13,8 +13,9 @@ from torch.optim import Optimizer
 from lit_adana.compat.old_roles import regroup_for
 from lit_adana.errors import InputError, as_switch, check_choice, check_range, unknown
 from lit_adana.optim.base import RuleOptimizer
-from lit_adana.optim.catalog import BUILT_IN, Factory
-from lit_adana.optim.decay import ScheduledAdamW, watch_torchs_own_step
+from lit_adana.optim.catalog import BUILT_IN
+from lit_adana.optim.decay.scheduled import ScheduledAdamW, watch_torchs_own_step
+from lit_adana.optim.factories import Factory
 from lit_adana.optim.options import Group, refuse_weight_decay
 from lit_adana.optim.roles import ROLES, check_qkv_in_thirds, parameter_groups
 
@@ -95,7 +96,7 @@ def create_optimizer(
     declared = inspect.signature(factory).parameters
     takes_any = any(p.kind is p.VAR_KEYWORD for p in declared.values())
     known = default_options(name)
-    if name in BUILT_IN and "omega" in known and "weight_decay" in options:
+    if name in BUILT_IN and known.get("omega") and "weight_decay" in options:
         refuse_weight_decay({"lr": lr, "total_steps": total_steps, "weight_decay": options.pop("weight_decay")})
         if options.get("omega"):
             warnings.warn(f"omega={options['omega']} is not used: weight_decay=0 turns the decay off.", stacklevel=2)

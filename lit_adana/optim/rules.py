@@ -1,22 +1,31 @@
 """The arithmetic of one update, written once for every optimizer. The symbols are those of `ADana`.
 
-A `Rule` picks the terms, `coefficients` works out the step's scalars on the host, and `direction`
-does the work for each parameter. It changes nothing in place, so the eager step, the compiled
-kernel, SOAP, the diagnostics and the synthetic problems can all call it.
+This file is the whole step, from top to bottom. A `Rule` picks the terms. The schedules give the rates after `t`
+completed updates, and `coefficients` gathers them on the host. `direction` and `advance` do the work for each
+parameter, and `apply` stores it. The other files only choose which tensors to call these on.
+
+`direction` changes nothing in place, so the eager step, the compiled kernel, SOAP, the diagnostics and the synthetic
+problems can all call it.
 """
 
+import math
+from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
-from lit_adana.optim import schedules
+from lit_adana.errors import InputError
 from lit_adana.optim.options import BETAS, CLIPSNR, EPS, Group
 from lit_adana.optim.power import power
 
 State = dict[str, Tensor]
 
 MASTER = "master"  # a float32 copy of a 16-bit parameter, in which steps below its precision add up
+
+# Of the drop-ins. docs/optimizers.md says how these were chosen.
+LARGEST_BETA1 = 0.75
+STEP_EXPONENT = 0.6  # the step is divided by (1 + α) to this power
 
 
 class Rule(NamedTuple):
@@ -28,6 +37,11 @@ class Rule(NamedTuple):
     star: bool = False  # give each parameter its own time, from how often it gets a gradient
     clipped: bool = False  # MK4: bound the amplified momentum
     matrix_method: Any = None  # a `MatrixMethod`, for a rule that acts on whole matrices
+
+    @property
+    def is_drop_in(self) -> bool:
+        """Whether it runs at its rival's learning rate, as ADanaW and MuonDanaW do."""
+        return self.momentum == "growing"
 
     @property
     def state_names(self) -> tuple[str, ...]:
@@ -42,13 +56,68 @@ class Rule(NamedTuple):
 
 
 ADAMW = Rule(gradient_term="average", momentum=None, variance="constant")
+ADANAW = Rule(gradient_term="average", momentum="growing")
 SGD = Rule(momentum=None, variance=None)
+
+
+def decay_rate(group: Group, t: int) -> float:
+    """λ(t)."""
+    if not group.get("omega"):
+        return 0.0
+    if group["decay"] == "constant":
+        return group["omega"] / group["total_steps"]
+    return group["omega"] / (max(group["total_steps"] / group["horizon_ratio"], 1) + t)
+
+
+def scheduled_decay(group: Group, t: int) -> float:
+    """s·λ(t), the share of each parameter that this update takes away."""
+    rate, lr = decay_rate(group, t), float(group["lr"])
+    if rate == 0 or lr == 0:
+        return 0.0
+    if group["peak_lr"] == 0:
+        raise InputError(
+            "This group was added with lr=0, so its decay has no peak learning rate to follow. "
+            "Pass the schedule's highest learning rate as peak_lr."
+        )
+    return min(lr / group["peak_lr"], 1.0) * rate
+
+
+def log_time_rate(group: Group, t: int) -> float:
+    """ρ = 1 − β of the logarithmic-time averages."""
+    return group["delta"] / (group["delta"] + t)
+
+
+def _ademamix_warmup(group: Group, t: int) -> float:
+    return min((t + 1) / group["total_steps"], 1.0)
+
+
+def ademamix_rate(group: Group, t: int) -> float:
+    """1 − β of AdEMAMix's slow average, whose half-life grows linearly over the run."""
+    start, end = (
+        math.log(0.5) / math.log(beta) - 1 if beta > 0 else -1.0
+        for beta in (group["betas"][0], 1 - group["delta"] / group["total_steps"])
+    )
+    half_life = start + _ademamix_warmup(group, t) * (end - start)
+    return 1 - 0.5 ** (1 / (half_life + 1)) if half_life > -1 else 1.0
+
+
+# The factor on the long average `m`, before `alpha_scale`.
+MOMENTUM_FACTORS: dict[str, Callable[[Group, int], float]] = {
+    "one": lambda group, t: 1.0,
+    "nesterov": lambda group, t: 1 / log_time_rate(group, t),
+    "damped": lambda group, t: (1 + t) ** (1 - group["kappa"]),
+    "growing": lambda group, t: (1 + t) ** (1 - group["kappa"]) - 1,
+    "horizon": lambda group, t: t * group["total_steps"] ** -group["kappa"],
+    "horizon+1": lambda group, t: (1 + t) * group["total_steps"] ** -group["kappa"],
+    "ademamix": lambda group, t: group["total_steps"] ** (1 - group["kappa"]) * _ademamix_warmup(group, t),
+}
+NEED_TOTAL_STEPS = ("horizon", "horizon+1", "ademamix")
 
 
 class Coefficients(NamedTuple):
     """The scalars of one step: floats on the host, tensors inside the compiled kernel."""
 
-    grad_factor: Any  # below 1 when the gradient norm is clipped
+    grad_factor: Any  # smaller when the gradient norm is clipped, and negative to maximise
     decay_factor: Any  # 1 − s·λ
     step_size: Any  # s·lr
     m_rate: Any  # ρ
@@ -74,20 +143,25 @@ def coefficients(rule: Rule, group: Group, t: int) -> Coefficients:
     """
     released = group.get("convention") == "released"
     time = t + 1 if released else t
-    lr, decay = float(group["lr"]), schedules.scheduled_decay(group, time)
+    lr, decay = float(group["lr"]), scheduled_decay(group, time)
     beta1, beta2 = group.get("betas", BETAS)
     exponent = 1 - group.get("kappa", 1.0)
-    rho = schedules.log_time_rate(group, time) if "delta" in group else 0.0
+    rho = log_time_rate(group, time) if "delta" in group else 0.0
     if rule.clipped:
         momentum_factor = (time + released) ** exponent
     else:
-        momentum_factor = released + schedules.MOMENTUM_FACTORS[rule.momentum](group, time) if rule.momentum else 0.0
+        momentum_factor = released + MOMENTUM_FACTORS[rule.momentum](group, time) if rule.momentum else 0.0
     adam_variance = rule.variance == "constant"
+    if rule.is_drop_in:
+        if "omega" not in group:
+            decay = lr * float(group["weight_decay"])
+        lr /= (1 + group["alpha_scale"] * momentum_factor) ** STEP_EXPONENT
+        beta1 = min(float(beta1), LARGEST_BETA1)
     return Coefficients(
-        grad_factor=1.0,
+        grad_factor=-1.0 if group.get("maximize") else 1.0,
         decay_factor=1 - decay if released else max(1 - decay, 0.0),
         step_size=lr * (1 - decay) if released else lr,
-        m_rate=schedules.ademamix_rate(group, t) if rule.momentum == "ademamix" else rho,
+        m_rate=ademamix_rate(group, t) if rule.momentum == "ademamix" else rho,
         v_rate=1 - beta2 if adam_variance else rho,
         v_correction=1 / (1 - beta2 ** (t + 1)) if adam_variance else 1.0,
         short_rate=1 - beta1,

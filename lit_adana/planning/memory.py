@@ -8,7 +8,7 @@ from typing import NamedTuple
 from lit_adana.data.loading.order import cpu_micro_batch
 from lit_adana.models.loss import CHUNK_LOGITS, chunk_tokens
 from lit_adana.networks.description import Pass
-from lit_adana.optim.inspection import state_bytes
+from lit_adana.optim.diagnostics.inspection import state_bytes
 from lit_adana.optim.matrix.batch import batch_length
 from lit_adana.planning.recipe import Plan
 

@@ -20,7 +20,8 @@ from lit_adana.networks.rung import Rung
 from lit_adana.optim import create_optimizer, registry
 from lit_adana.optim.catalog import BUILT_IN
 from lit_adana.optim.registry import default_options
-from lit_adana.optim.schedules import PAPER_BATCH_TOKENS, SCHEDULES, alpha_scale_for, decay_rate, lr_factor
+from lit_adana.optim.rules import decay_rate
+from lit_adana.optim.schedules import PAPER_BATCH_TOKENS, SCHEDULES, alpha_scale_for, lr_factor
 from lit_adana.planning import lr_laws
 
 _SPEED_ONLY = ("compile", "activation_checkpointing", "loss_chunk_tokens")

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from lit_adana.optim import create_optimizer
-from lit_adana.optim.inspection import rule_of
+from lit_adana.optim.diagnostics.inspection import rule_of
 from lit_adana.optim.options import Group
 from lit_adana.optim.rules import SGD, Coefficients, Rule, advance, coefficients
 

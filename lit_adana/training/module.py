@@ -19,7 +19,7 @@ from lit_adana.data.datamodule import TokenData
 from lit_adana.models.loss import IGNORED
 from lit_adana.networks.description import Model, Network
 from lit_adana.optim import clipped_gradients
-from lit_adana.optim.inspection import schedule_values
+from lit_adana.optim.diagnostics.inspection import schedule_values
 from lit_adana.optim.sharing import share_matrices
 from lit_adana.planning.memory import Workload
 from lit_adana.planning.recipe import Plan, Recipe

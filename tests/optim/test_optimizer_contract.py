@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from lit_adana.optim import clipped_gradients, create_optimizer, optimizer_names
-from lit_adana.optim.inspection import preview, rule_of
+from lit_adana.optim.diagnostics.inspection import preview, rule_of
 from lit_adana.optim.registry import default_options
 
 pytestmark = pytest.mark.parametrize("name", optimizer_names())

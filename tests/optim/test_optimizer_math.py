@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from support import TESTS
 
 from lit_adana.optim import ADana, add_log_time_decay, create_optimizer
-from lit_adana.optim.inspection import preview
+from lit_adana.optim.diagnostics.inspection import preview
 from lit_adana.optim.power import inline_power
 from lit_adana.optim.schedules import lr_factor
 

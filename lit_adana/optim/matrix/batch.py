@@ -9,13 +9,17 @@ from torch import Tensor
 from lit_adana.errors import InputError
 from lit_adana.optim import shards
 from lit_adana.optim.matrix.layout import layout_of
-from lit_adana.optim.matrix.method import Transformed
 from lit_adana.optim.matrix.owners import EveryRank
 from lit_adana.optim.matrix.products import fast_products
 from lit_adana.optim.options import Group, state_dtype
 from lit_adana.optim.rules import MASTER, Rule, State
 
 _BATCH_ELEMENTS = 1 << 26  # a batch is copied several times over, so its size is limited
+
+
+class Transformed(NamedTuple):
+    direction: Tensor
+    state: State  # the entries that have changed
 
 
 class Directions(NamedTuple):

@@ -1,18 +1,14 @@
 """What a whole-matrix method has to provide."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 from torch import Tensor
 from torch.optim import Optimizer
 
+from lit_adana.optim.factories import ADAM, CONSTANT_DECAY, rule_factory
 from lit_adana.optim.options import Group
-from lit_adana.optim.rules import Rule, State
-
-
-class Transformed(NamedTuple):
-    direction: Tensor
-    state: State  # the entries that have changed
+from lit_adana.optim.rules import ADAMW, Rule, State
 
 
 class MatrixMethod:
@@ -45,9 +41,10 @@ class MatrixMethod:
 
         `defaults` are the method's own options. It also has those of `muon`'s AdamW and decay.
         """
-        from lit_adana.optim.catalog import matrix_factory  # which is built on this module
-
-        return matrix_factory(self, defaults)
+        rule = Rule(momentum=None, variance=None, matrix_method=self)
+        factory = rule_factory(ADAMW, {"split_qkv": False} | ADAM | CONSTANT_DECAY | defaults, rule)
+        factory.__module__ = type(self).__module__  # where a sweep looks for the user's code
+        return factory
 
     def before(self, grads: Tensor, state: State, group: Group) -> tuple[Tensor, State]:
         """The input of `transform`, and the new elementwise state."""

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from lit_adana.optim import rules
-from lit_adana.optim.matrix.method import MatrixMethod, Transformed
+from lit_adana.optim.matrix.batch import Transformed
+from lit_adana.optim.matrix.method import MatrixMethod
 from lit_adana.optim.matrix.products import exact_products
 from lit_adana.optim.options import Group
 from lit_adana.optim.rules import Rule, State

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from lit_adana.optim.matrix import soap
-from lit_adana.optim.matrix.method import MatrixMethod, Transformed
+from lit_adana.optim.matrix.batch import Transformed
+from lit_adana.optim.matrix.method import MatrixMethod
 from lit_adana.optim.matrix.muon import muon_direction, nesterov
 from lit_adana.optim.options import Group
 from lit_adana.optim.rules import Rule, State

@@ -10,16 +10,16 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from lit_adana.optim import rules, schedules, shards
+from lit_adana.optim import rules, shards
 from lit_adana.optim.base import RuleOptimizer
 from lit_adana.optim.decay import ScheduledAdamW
-from lit_adana.optim.last_step import last_step
 from lit_adana.optim.matrix import batch
 from lit_adana.optim.matrix.layout import layout_of
 from lit_adana.optim.options import Group, state_dtype
 from lit_adana.optim.registry import create_optimizer
 from lit_adana.optim.roles import ROLES
 from lit_adana.optim.rules import MASTER, Coefficients, Direction, Rule
+from lit_adana.optim.stepping import last_step
 
 # `advance` holds about twenty temporaries, so a tensor is looked at in slices: of the cache's size on a CPU, and
 # elsewhere long enough to be worth a launch.
@@ -56,7 +56,10 @@ def preview(optimizer: Any, group: Group, param: Any) -> Iterator[Preview]:
         found = batch.directions(rule, group, states, t, owners=optimizer._owners, divisor=divisor)
         rule, grad, divisor = rule.matrix_method.final_rule(rule), found.directions, None
     c = rules.coefficients(rule, group, max(t, 0))
-    c = c._replace(grad_factor=1.0 if divisor is None else 1 / divisor, decay_factor=c.decay_factor if t >= 0 else 1.0)
+    c = c._replace(
+        grad_factor=c.grad_factor if divisor is None else c.grad_factor / divisor,
+        decay_factor=c.decay_factor if t >= 0 else 1.0,
+    )
     for part in _slices(param):
         before = _precise(param, state, part)
         old = _averages(rule, state, part) if state else dict.fromkeys(rule.state_names, torch.zeros_like(before))
@@ -131,7 +134,7 @@ def schedule_values(optimizer: Optimizer) -> dict[str, float]:
     rule = rule_of(optimizer, group, param)
     t = group.get("decay_step", optimizer.state.get(param, {}).get("step", 1) if rule else 1) - 1
     if "omega" in group and (rule or "decay_step" in group):
-        values["lambda"] = schedules.decay_rate(group, t + (group.get("convention") == "released"))
+        values["lambda"] = rules.decay_rate(group, t + (group.get("convention") == "released"))
     if rule and rule.momentum:
         c = rules.coefficients(rule, group, t)
         return values | {"alpha": c.alpha_scale * (c.momentum_factor + rule.clipped), "beta": 1 - c.m_rate}

@@ -5,14 +5,15 @@ from typing import TextIO
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from lit_adana.optim.decay import unwrapped
-from lit_adana.optim.inspection import rule_of
+from lit_adana.optim.diagnostics.inspection import rule_of
 from lit_adana.optim.matrix.layout import layout_of
 from lit_adana.optim.options import Group
-from lit_adana.optim.rules import ADAMW, Rule
+from lit_adana.optim.rules import ADAMW, ADANAW, Rule
+from lit_adana.optim.stepping import unwrapped
 
 _RULE_NAMES = {
     ADAMW: "adamw",
+    ADANAW: "adanaw",
     Rule(): "adana",
     Rule(clipped=True): "dana-mk4",
     Rule(star=True): "dana-star",
@@ -55,5 +56,8 @@ def _rule(optimizer: Optimizer, group: Group, param: Tensor) -> str:
     rule = rule_of(optimizer, group, param)
     if rule and rule.matrix_method:
         parts = layout_of(param.shape, group).parts
-        return rule.matrix_method.name + "-dana" * bool(rule.momentum) + f", as {parts} matrices" * (parts > 1)
+        name = rule.matrix_method.name
+        if rule.momentum:
+            name += "-danaw" if rule.is_drop_in else "-dana"
+        return f"{name}, as {parts} matrices" if parts > 1 else name
     return _RULE_NAMES.get(rule) or getattr(optimizer, "_name", type(optimizer).__name__)  # type: ignore[arg-type]

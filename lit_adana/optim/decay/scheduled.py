@@ -10,12 +10,12 @@ from torch.optim.optimizer import Optimizer, ParamsT
 from lit_adana.compat.old_roles import regroup_for
 from lit_adana.errors import InputError
 from lit_adana.optim import shards
-from lit_adana.optim.decay_checks import DecayChecks
-from lit_adana.optim.decay_probe import Convention, find_conventions
-from lit_adana.optim.last_step import before_each_update, note_step
+from lit_adana.optim.decay.checks import DecayChecks
+from lit_adana.optim.decay.probe import Convention, find_conventions
 from lit_adana.optim.options import HORIZON_RATIO, OMEGA, Group, check_options, note_peak, resolve_group, wants_decay
 from lit_adana.optim.roles import UNDECAYED_ROLES
-from lit_adana.optim.schedules import scheduled_decay
+from lit_adana.optim.rules import scheduled_decay
+from lit_adana.optim.stepping import before_each_update, note_step, refuse_graph_capture, unwrapped
 
 AnyOptimizer = TypeVar("AnyOptimizer", bound=Optimizer)
 
@@ -56,13 +56,6 @@ def add_log_time_decay(
             raise InputError(f"{type(target).__name__} has no weight_decay and lr to schedule.")
     if not hasattr(target, "_decay_schedule"):
         _AddedSchedule(target, options)
-    return optimizer
-
-
-def unwrapped(optimizer: Any) -> Any:
-    """The optimizer inside Lightning's or accelerate's wrapper."""
-    while getattr(getattr(optimizer, "optimizer", None), "param_groups", None) is optimizer.param_groups:
-        optimizer = optimizer.optimizer
     return optimizer
 
 
@@ -108,6 +101,7 @@ class _Schedule:
 
     @torch._disable_dynamo
     def _before_step(self, optimizer: Optimizer, *_: Any) -> None:
+        refuse_graph_capture(optimizer)
         conventions = self.conventions(optimizer)
         self._checks.before_step(optimizer, [group["decay_step"] for group in optimizer.param_groups])
         for group, convention in zip(optimizer.param_groups, conventions, strict=True):

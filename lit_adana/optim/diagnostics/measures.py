@@ -9,12 +9,11 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from lit_adana.optim import shards
-from lit_adana.optim.decay import unwrapped
-from lit_adana.optim.inspection import last_coefficients, review, rule_of
-from lit_adana.optim.last_step import gradients_are_at_hand, last_step
+from lit_adana.optim.diagnostics.inspection import last_coefficients, review, rule_of
 from lit_adana.optim.options import Group
 from lit_adana.optim.roles import ROLES, parameter_roles
 from lit_adana.optim.rules import Rule
+from lit_adana.optim.stepping import gradients_are_at_hand, last_step, unwrapped
 
 # The low tail of τ̃ matters, so its bins are even in the logarithm.
 TAU_DECADES, TAU_BINS = 7, 140
@@ -169,8 +168,8 @@ def _latest_coefficients(optimizer: Optimizer, measure: Measure) -> Any:
 
 
 def decay_share(optimizer: Optimizer) -> float | None:
-    """s·λ of the last step, in the last group that decays."""
-    groups = [group for group in optimizer.param_groups if group.get("omega")]
+    """s·λ of the last step, or lr·weight_decay, in the last group that decays."""
+    groups = [group for group in optimizer.param_groups if group.get("omega", group.get("weight_decay"))]
     found = (last_coefficients(optimizer, group, param) for group in reversed(groups) for param in group["params"])
     return next((1 - c.decay_factor for c in found if c), None)
 
@@ -222,6 +221,6 @@ def update_numbers(totals: Totals) -> dict[str, float]:
     return numbers
 
 
-SNR = Measure(5, lambda rule: bool(rule and rule.momentum == "damped" and rule.variance), _snr_parts, True)
+SNR = Measure(5, lambda rule: bool(rule and rule.momentum in ("damped", "growing") and rule.variance), _snr_parts, True)
 TAU = Measure(TAU_BINS, lambda rule: bool(rule and rule.star), _tau_parts)
 NORMS = Measure(3, lambda rule: True, _norm_parts)

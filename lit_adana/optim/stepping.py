@@ -1,14 +1,33 @@
-"""What an optimizer's state does not say of its last step, and `statistics` needs."""
+"""Around any optimizer's `step`: its wrappers, a hook before the update, and a note of the last step."""
 
 import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
 
+def unwrapped(optimizer: Any) -> Any:
+    """The optimizer inside Lightning's or accelerate's wrapper."""
+    while getattr(getattr(optimizer, "optimizer", None), "param_groups", None) is optimizer.param_groups:
+        optimizer = optimizer.optimizer
+    return optimizer
+
+
+def refuse_graph_capture(optimizer: Optimizer) -> None:
+    if torch.cuda.is_available() and torch.cuda.is_current_stream_capturing():
+        raise RuntimeError(
+            f"{type(optimizer).__name__}.step() was called during a CUDA graph capture. Its rates and its decay change "
+            "at every step, and a replay would repeat this step's for ever. Capture the forward and backward passes "
+            "alone, and call step() outside the graph."
+        )
+
+
 class LastStep(NamedTuple):
+    """What the state does not say of the last step, and `statistics` needs."""
+
     lrs: tuple[float, ...] = ()  # a scheduler may have moved on since
     divisor: Tensor | None = None  # of the gradients, which the step applied without changing them
     gradient: Any = None  # a weak reference to one of them

@@ -12,7 +12,8 @@ from torch.optim.lr_scheduler import CyclicLR
 
 from lit_adana.optim import shards
 from lit_adana.optim.options import Group
-from lit_adana.optim.schedules import DECAY_OVER_ADAMW, decay_rate, lr_over_adamw
+from lit_adana.optim.rules import decay_rate
+from lit_adana.optim.schedules import DECAY_OVER_ADAMW, lr_over_adamw
 
 # λ·rms(θ)/lr compares what the decay takes from a parameter with the most that an update can give back. It is 0.1
 # for Enoki 6, 2 for the quickstart and 280 for a fine-tuning of distilgpt2. Random weights can shrink at no loss.

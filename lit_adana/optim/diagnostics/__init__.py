@@ -1,0 +1,1 @@
+"""Looking at what an optimizer does, without changing it."""
