@@ -1,10 +1,16 @@
-"""`python -m benchmarks [PART ...]` prints a Markdown table."""
+"""`python -m benchmarks [PART ...]` prints a Markdown table, and keeps it in a file."""
 
+import platform
 import sys
+from argparse import ArgumentParser
+from collections.abc import Callable, Iterator
+from importlib.metadata import version
+from pathlib import Path
 
 import torch
 
 from benchmarks import (
+    drop_ins,
     fine_tuning,
     matrix_methods,
     one_line,
@@ -15,13 +21,20 @@ from benchmarks import (
     trainer_overhead,
     training_step,
 )
-from benchmarks.timing import DEVICE
-from lit_adana.compat.torch_versions import cpu_capabilities
-from lit_adana.errors import check_choice
+from benchmarks.timing import DEVICE, Row, in_a_new_process, rows_and_fault
+from lit_adana import release
+from lit_adana.errors import InputError, check_choice
+from lit_adana.run_folder.results import device_name
+from lit_adana.storage import write_atomically
 
-PARTS = {
+Parts = dict[str, Callable[[], Iterator[Row]]]
+
+ON_A_GPU: Parts = {
     "optimizer": optimizer_step.against_adamw,
+    "training": trainer_overhead.share_of_the_peak,
     "matrices": matrix_methods.cost_of_a_step,
+}
+ON_A_CPU: Parts = ON_A_GPU | {
     "peers": matrix_methods.against_peers,
     "compile": optimizer_step.cold_start,
     "scaling": optimizer_step.growth,
@@ -33,19 +46,54 @@ PARTS = {
     "report": reporting.large_tables,
     "prepare": tokenizing.against_the_libraries,
 }
-# These take long, or download a model.
-ON_REQUEST = {
+# The others take long, or download a model.
+PARTS: Parts = ON_A_CPU | {
+    "drop-ins": drop_ins.against_their_rivals,
     "fine-tuning": fine_tuning.against_adamw,
     "one-line": one_line.against_its_adamw,
     "tf32": tensor_cores.against_exact_products,
 }
 
+
+def _heading() -> list[str]:
+    versions = [release.described(), f"Python {platform.python_version()}", f"torch {torch.__version__}"]
+    versions += [
+        f"lightning {version('lightning')}",
+        *([f"CUDA {torch.version.cuda}"] if DEVICE.type == "cuda" else []),
+    ]
+    return [f"{device_name(DEVICE)}. {', '.join(versions)}.", "", "| Measure | Median (quartiles) |", "|---|---|"]
+
+
+def run(parts: Parts, out: Path) -> int:
+    """Each part has a process of its own, since a fault can leave a GPU unusable. Returns 1 if any has failed."""
+    lines, status = _heading(), 0
+    print(*lines, sep="\n", flush=True)
+    for name, part in parts.items():
+        try:
+            rows, fault = in_a_new_process(rows_and_fault, part)
+        except RuntimeError as error:  # the process was killed
+            rows, fault = [], f"Failed: {error}"
+        if fault:
+            rows.append((f"The part `{name}`", " ".join(fault.replace("|", "/").split())[:400]))
+            status = max(status, fault.startswith("Failed"))
+        new = [f"| {measure} | {figure} |" for measure, figure in rows]
+        print(*new, sep="\n", flush=True)
+        lines += new
+        write_atomically(out, "\n".join(lines) + "\n")
+    print(f"\nThis table is {out}")
+    return int(status)
+
+
 if __name__ == "__main__":
-    for part in sys.argv[1:]:
-        check_choice("benchmark", part, PARTS | ON_REQUEST)
-    name = torch.cuda.get_device_name() if DEVICE.type == "cuda" else cpu_capabilities()["cpu_name"]
-    print(f"{name}, {torch.get_num_threads()} threads, torch {torch.__version__}\n")
-    print("| Measure | Median (quartiles) |\n|---|---|")
-    for part in sys.argv[1:] or PARTS:
-        for row in (PARTS | ON_REQUEST)[part]():
-            print("|", " | ".join(row), "|", flush=True)
+    parser = ArgumentParser("python -m benchmarks", description="Measure speed and memory, on a GPU if there is one.")
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"Any of: {', '.join(PARTS)}.")
+    parser.add_argument("--out", type=Path, default=Path("runs/benchmarks.md"))
+    options = parser.parse_args()
+    try:
+        for name in options.parts:
+            check_choice("benchmark", name, PARTS)
+    except InputError as error:
+        parser.error(str(error))
+    options.out.parent.mkdir(parents=True, exist_ok=True)
+    usual = ON_A_GPU if DEVICE.type == "cuda" else ON_A_CPU
+    sys.exit(run({name: PARTS[name] for name in options.parts or usual}, options.out))

@@ -1,4 +1,4 @@
-"""What the steps of Muon and SOAP cost: beside a whole training step, and beside other libraries' versions."""
+"""What the steps of Muon and SOAP cost: beside torch's optimizers, and beside other libraries' versions."""
 
 import copy
 from collections.abc import Callable, Iterator
@@ -7,19 +7,21 @@ from typing import Any
 import torch
 from torch.optim import Optimizer
 
-from benchmarks.timing import BFLOAT16, DEVICE, Row, interleaved, spread
-from benchmarks.training_step import SEQ_LEN, SHAPE, bare_step
+from benchmarks.optimizer_step import model_with_gradients
+from benchmarks.timing import BFLOAT16, HEADS, Row, interleaved, spread
+from lit_adana.errors import InputError
 from lit_adana.models import Transformer
-from lit_adana.optim import create_optimizer, parameter_groups
+from lit_adana.optim import MuonDanaW, create_optimizer, parameter_groups
 from lit_adana.optim.matrix.batch import batches
 from lit_adana.optim.matrix.muon import orthogonalize
 from lit_adana.optim.matrix.owners import EveryRank
 from lit_adana.optim.roles import BLOCK_ROLES
 from lit_adana.training.allocator import keep_freed_memory
 
-_NAMES = ("adamw", "adana", "ademamix", "muon", "muon-dana", "soap", "soap-dana", "soap-muon")
+_NAMES = ("muon", "muon-dana", "muon-danaw", "soap", "soap-dana", "soap-muon")
 _STEPS = 10  # in a measurement, so that each has one refresh of SOAP's bases
-_PAPER_ROWS, _LR = 32, 1e-4
+_LR = 1e-4
+HAS_TORCHS_MUON = hasattr(torch.optim, "Muon") and BFLOAT16  # which it always uses
 
 
 def _with_gradients(params: list[Any]) -> list[Any]:
@@ -28,39 +30,58 @@ def _with_gradients(params: list[Any]) -> list[Any]:
     return params
 
 
-def _steps(optimizer: Optimizer) -> Callable[[], Any]:
-    return lambda: [optimizer.step() for _ in range(_STEPS)]
+def _steps(*optimizers: Optimizer) -> Callable[[], Any]:
+    return lambda: [optimizer.step() for _ in range(_STEPS) for optimizer in optimizers]
 
 
 def cost_of_a_step() -> Iterator[Row]:
     keep_freed_memory()
-    with DEVICE:
-        model = Transformer(SHAPE)
-    _with_gradients(list(model.parameters()))
-    optimizers = {name: create_optimizer(name, model, lr=_LR, total_steps=10_000, omega=0.01) for name in _NAMES}
-    tasks = {name: _steps(optimizer) for name, optimizer in optimizers.items()}
-    tasks["pass"] = bare_step(SHAPE, torch.randint(SHAPE.vocab_size, (1, SEQ_LEN + 1), device=DEVICE))
-    times = interleaved(tasks, rounds=3, warmup=1)
-    step = {name: times[name] / _STEPS for name in _NAMES}
-    passes = _PAPER_ROWS * (times["pass"] - step["adana"])
-    for name, optimizer in optimizers.items():
-        held = sum(
-            value.nbytes for entry in optimizer.state.values() for value in entry.values() if torch.is_tensor(value)
+    for heads in HEADS:
+        yield from _cost_of_a_step(heads)
+
+
+def _cost_of_a_step(heads: int) -> Iterator[Row]:
+    """Over the whole model. torch's Muon takes the blocks' matrices, and leaves the rest to fused AdamW."""
+    model = model_with_gradients(heads)
+    blocks, others = _split(model)
+    adamw = torch.optim.AdamW(model.parameters(), _LR, fused=True)
+    baselines = {"fused AdamW": _steps(adamw)}
+    if HAS_TORCHS_MUON:
+        muon = torch.optim.Muon(blocks, _LR)
+        baselines["torch's Muon"] = _steps(muon, torch.optim.AdamW(others, _LR, fused=True))
+        times = interleaved({"ours": _steps(MuonDanaW(blocks, _LR)), "torch": _steps(muon)}, rounds=5, warmup=1)
+        yield (
+            f"`MuonDanaW` over `torch.optim.Muon`, on the matrices of Enoki {heads}",
+            spread(times["ours"] / times["torch"]),
         )
-        yield f"`{name}` step over `adana`'s, Enoki 6", spread(step[name] / step["adana"], digits=1)
-        yield "Its state, in bytes a parameter", f"{held / SHAPE.total_params:.1f}"
-        ratio = (passes + step[name]) / (passes + step["adamw"])
-        yield f"A training step of {_PAPER_ROWS} × {SEQ_LEN} tokens with it, over `adamw`'s", spread(ratio, digits=3)
+    # At 16 heads, the first bases of each SOAP take about as long as the rest of this part.
+    for name in (name for name in _NAMES if heads == min(HEADS) or not name.startswith("soap-")):
+        optimizer = create_optimizer(name, model, lr=_LR, total_steps=10_000, omega=0.01)
+        times = interleaved(baselines | {name: _steps(optimizer)}, rounds=3, warmup=1)
+        ratios = "; ".join(spread(times[name] / times[baseline], digits=1) for baseline in baselines)
+        yield f"`{name}` step on Enoki {heads}, over {', and over '.join(baselines)}", ratios
+        state = [value for entry in optimizer.state.values() for value in entry.values() if torch.is_tensor(value)]
+        held = sum(value.nbytes for value in state) / model.shape.total_params
+        yield (
+            "Its time, and its state in bytes a parameter",
+            f"{spread(1e3 * times[name] / _STEPS, ' ms', 1)}; {held:.1f}",
+        )
+    if not HAS_TORCHS_MUON:
+        raise InputError("torch's Muon needs torch 2.9, and on a CPU bfloat16 instructions.")
+
+
+def _split(model: Transformer) -> tuple[list[Any], list[Any]]:
+    groups = parameter_groups(model)
+    return (
+        [param for group in groups if group["role"] in BLOCK_ROLES for param in group["params"]],
+        [param for group in groups if group["role"] not in BLOCK_ROLES for param in group["params"]],
+    )
 
 
 def against_peers() -> Iterator[Row]:
     """On the matrices of Enoki 6's blocks, with the same settings and precision on both sides."""
-    import heavyball
-
     keep_freed_memory()
-    with DEVICE:
-        groups = parameter_groups(Transformer(SHAPE))
-    blocks = [param for group in groups if group["role"] in BLOCK_ROLES for param in group["params"]]
+    blocks, _ = _split(model_with_gradients())
 
     def matrices() -> list[Any]:
         return _with_gradients(copy.deepcopy(blocks))
@@ -68,17 +89,22 @@ def against_peers() -> Iterator[Row]:
     def ours(name: str, **options: Any) -> Optimizer:
         return create_optimizer(name, matrices(), lr=_LR, total_steps=10_000, omega=0.01, **options)
 
-    shared: dict[str, Any] = {"lr": _LR, "weight_decay": 0.01}
-    soap = heavyball.SOAP(matrices(), **shared, betas=(0.95, 0.99), precondition_frequency=_STEPS, merge_dims=False)
-    tasks = {}
-    if BFLOAT16:  # which torch's Muon always uses
-        muon = _refilled(torch.optim.Muon(matrices(), **shared, adjust_lr_fn="match_rms_adamw"))
-        tasks["`muon`'s speed over `torch.optim.Muon`, in bfloat16"] = _refilled(ours("muon", bfloat16=True)), muon
-        tasks["The same, if `muon` did nothing but orthogonalise"] = _orthogonalizing(blocks), muon
-    tasks["`soap`'s speed over heavyball's SOAP, in float32"] = _refilled(ours("soap")), _refilled(soap)
-    for label, (own, peer) in tasks.items():
+    def speed_over(peer: Callable[[], Any], own: Callable[[], Any]) -> str:
         times = interleaved({"ours": own, "peer": peer}, rounds=5, warmup=2)
-        yield label, spread(times["peer"] / times["ours"])
+        return spread(times["peer"] / times["ours"])
+
+    shared: dict[str, Any] = {"lr": _LR, "weight_decay": 0.01}
+    if HAS_TORCHS_MUON:
+        muon = _refilled(torch.optim.Muon(matrices(), **shared, adjust_lr_fn="match_rms_adamw"))
+        yield (
+            "`muon`'s speed over `torch.optim.Muon`, in bfloat16",
+            speed_over(muon, _refilled(ours("muon", bfloat16=True))),
+        )
+        yield "The same, if `muon` did nothing but orthogonalise", speed_over(muon, _orthogonalizing(blocks))
+    import heavyball
+
+    soap = heavyball.SOAP(matrices(), **shared, betas=(0.95, 0.99), precondition_frequency=_STEPS, merge_dims=False)
+    yield "`soap`'s speed over heavyball's SOAP, in float32", speed_over(_refilled(soap), _refilled(ours("soap")))
 
 
 def _orthogonalizing(params: list[Any]) -> Callable[[], Any]:

@@ -3,22 +3,18 @@
 Each run is added to the table as it ends, so the experiment goes on where it was stopped.
 """
 
-import csv
-import multiprocessing
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from statistics import fmean
 from typing import Any
 
 import torch
 
+from benchmarks.stored_runs import StoredRuns
 from benchmarks.timing import Row
 from lit_adana.data.datamodule import TokenData
-from lit_adana.machine import cores
 from lit_adana.models.loss import IGNORED
 from lit_adana.optim import from_adamw
-from lit_adana.storage import write_csv
 
 _TABLE = Path("runs/one-line.csv")
 _STEPS, _ROWS, _SEQ_LEN = 5000, 8, 64
@@ -30,7 +26,7 @@ _FAMILIES: dict[str, dict[str, Any]] = {
 }
 
 
-def _train(family: str, name: str, lr: float, seed: int) -> dict[str, Any]:
+def _train(family: str, optimizer: str, adamw_lr: float, seed: int) -> dict[str, Any]:
     import transformers
 
     torch.set_num_threads(1)
@@ -42,9 +38,9 @@ def _train(family: str, name: str, lr: float, seed: int) -> dict[str, Any]:
         {"params": [p for p in params if p.ndim > 1]},
         {"params": [p for p in params if p.ndim < 2], "weight_decay": 0},
     ]
-    optimizer: Any = torch.optim.AdamW(groups, lr, betas=(0.9, 0.95), weight_decay=0.1, fused=True)
-    optimizer = from_adamw(optimizer, _STEPS) if name == "from_adamw" else optimizer
-    scheduler = transformers.get_cosine_schedule_with_warmup(optimizer, _STEPS // 20, _STEPS)
+    stepper: Any = torch.optim.AdamW(groups, adamw_lr, betas=(0.9, 0.95), weight_decay=0.1, fused=True)
+    stepper = from_adamw(stepper, _STEPS) if optimizer == "from_adamw" else stepper
+    scheduler = transformers.get_cosine_schedule_with_warmup(stepper, _STEPS // 20, _STEPS)
 
     def loss(batch: torch.Tensor) -> torch.Tensor:
         logits = model(batch[:, :-1].clamp(min=0), use_cache=False).logits
@@ -55,34 +51,24 @@ def _train(family: str, name: str, lr: float, seed: int) -> dict[str, Any]:
             torch.from_numpy(data.train_sequences.draw(range(step * _ROWS, (step + 1) * _ROWS), f"train/{seed}"))
         ).backward()
         torch.nn.utils.clip_grad_norm_(params, 1.0)
-        optimizer.step()
+        stepper.step()
         scheduler.step()
-        optimizer.zero_grad()
+        stepper.zero_grad()
     with torch.no_grad():
         batches = data.validation_set(rows=64)
         val_loss = fmean(loss(batches[index]).item() for index in range(len(batches)))
-    run = {"family": family, "optimizer": name, "adamw_lr": lr, "seed": seed}
-    return run | {"params": model.num_parameters(), "steps": _STEPS, "val_loss": val_loss}
-
-
-def _losses(runs: list[tuple[str, str, float, int]]) -> list[float]:
-    rows: list[Any] = list(csv.DictReader(_TABLE.read_text().splitlines())) if _TABLE.exists() else []
-
-    def known() -> dict[Any, float]:
-        return {(r["family"], r["optimizer"], float(r["adamw_lr"]), int(r["seed"])): float(r["val_loss"]) for r in rows}
-
-    _TABLE.parent.mkdir(exist_ok=True)
-    with ProcessPoolExecutor(cores(), multiprocessing.get_context("spawn")) as pool:
-        for future in [pool.submit(_train, *run) for run in runs if run not in known()]:
-            rows.append(future.result())
-            write_csv(_TABLE, rows)
-    return [known()[run] for run in runs]
+    return {"params": model.num_parameters(), "steps": _STEPS, "val_loss": val_loss}
 
 
 def against_its_adamw() -> Iterator[Row]:
+    stored = StoredRuns(_TABLE, _train)
     for family in _FAMILIES:
-        searched = _losses([(family, "adamw", lr, _SEARCH_SEED) for lr in _RATES])
-        best = _RATES[searched.index(min(searched))]
-        losses = _losses([(family, name, best, seed) for seed in _SEEDS for name in ("adamw", "from_adamw")])
-        for name, own in (("AdamW", losses[::2]), ("`from_adamw` of it", losses[1::2])):
-            yield f"{family}, lr {best:g}: {name}, on each fresh seed", ", ".join(f"{loss:.4f}" for loss in own)
+        runs = [{"family": family, "optimizer": "adamw", "adamw_lr": lr, "seed": _SEARCH_SEED} for lr in _RATES]
+        searched = stored.losses(runs)
+        best = runs[searched.index(min(searched))]
+        for name, label in (("adamw", "AdamW"), ("from_adamw", "`from_adamw` of it")):
+            losses = stored.losses([best | {"optimizer": name, "seed": seed} for seed in _SEEDS])
+            yield (
+                f"{family}, lr {best['adamw_lr']:g}: {label}, on each fresh seed",
+                ", ".join(f"{loss:.4f}" for loss in losses),
+            )

@@ -1,7 +1,7 @@
-"""Does the loss allow tensor cores in Muon and SOAP? Their rounding is imitated here, on the CPU."""
+"""Does the loss allow tensor cores in Muon? Their rounding is imitated here, on the CPU."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import contextmanager, nullcontext
 from statistics import fmean, stdev
 from typing import Any
 from unittest import mock
@@ -18,7 +18,7 @@ from lit_adana.optim import clipped_gradients, create_optimizer
 from lit_adana.optim.matrix import batch, products, soap
 
 _STEPS, _ROWS, _SEEDS = 600, 8, range(6)
-_RATES = {"muon": 1.6e-2, "soap": 1e-2}
+_RATES = {"muon": 1.6e-2}
 _DROPPED_BITS = 13  # of float32's 23
 
 
@@ -39,6 +39,18 @@ class _TensorCores(TorchFunctionMode):
         return function(*args, **kwargs or {})
 
 
+@contextmanager
+def imitated_tensor_cores() -> Iterator[_TensorCores]:
+    """Inside, Muon and SOAP set CUDA's switches although they are on the CPU, and the products follow those."""
+    cuda = torch.device("cuda")
+    with (
+        mock.patch.object(batch, "fast_products", lambda _: products.fast_products(cuda)),
+        mock.patch.object(soap, "exact_products", lambda _: products.exact_products(cuda)),
+        _TensorCores() as cores,
+    ):
+        yield cores
+
+
 def _final_loss(name: str, seed: int, *, is_rounded: bool) -> float:
     torch.manual_seed(seed)
     data, model = (
@@ -47,19 +59,14 @@ def _final_loss(name: str, seed: int, *, is_rounded: bool) -> float:
     )
     optimizer = create_optimizer(name, model, lr=_RATES[name], total_steps=_STEPS, omega=1, fused=False)
     scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda t: min((t + 1) / 30, 1 - t / _STEPS))
-    cores, cuda = _TensorCores(), torch.device("cuda")
     for step in range(_STEPS):
         ids = torch.from_numpy(data.train_sequences.draw(range(step * _ROWS, (step + 1) * _ROWS), f"train/{seed}"))
         model(ids[:, :-1], ids[:, 1:]).objective.backward()
-        with clipped_gradients(optimizer, 0.5), ExitStack() as stack:
-            if is_rounded:
-                stack.enter_context(mock.patch.object(batch, "fast_products", lambda _: products.fast_products(cuda)))
-                stack.enter_context(mock.patch.object(soap, "exact_products", lambda _: products.exact_products(cuda)))
-                stack.enter_context(cores)
+        with clipped_gradients(optimizer, 0.5), imitated_tensor_cores() if is_rounded else nullcontext() as cores:
             optimizer.step()
+        assert not cores or cores.count, "the imitation has missed the optimizer's products"
         scheduler.step()
         optimizer.zero_grad()
-    assert is_rounded == (cores.count > _STEPS), "the imitation has missed the optimizer's products"
     with torch.no_grad():
         ids = data.validation_set(rows=1024)[0]
         return model(ids[:, :-1].clamp(min=0), ids[:, 1:]).cross_entropy.item()

@@ -2,18 +2,22 @@
 
 import multiprocessing
 import time
-from collections.abc import Callable, Mapping
+import traceback
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
 import torch
 
+from lit_adana.errors import InputError, missing_package
 from lit_adana.planning.precision import cpu_emulates_bfloat16
 
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
 BFLOAT16 = DEVICE.type == "cuda" or not cpu_emulates_bfloat16()  # emulated, it would take hours
 DTYPE = torch.bfloat16 if BFLOAT16 else torch.float32
+
+HEADS = (6, 16) if DEVICE.type == "cuda" else (6,)  # the sizes of Enoki that are timed
 
 Row = tuple[str, str]  # what is measured, and the figure
 
@@ -47,3 +51,19 @@ def spread(values: Any, unit: str = "×", digits: int = 2) -> str:
 def in_a_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
+
+
+def rows_and_fault(part: Callable[[], Iterator[Row]]) -> tuple[list[Row], str | None]:
+    """What the part has measured, and why it could not go on."""
+    rows: list[Row] = []
+    try:
+        for row in part():
+            rows.append(row)
+    except ModuleNotFoundError as error:
+        return rows, f"Not run: {missing_package('it', error)}"
+    except InputError as error:  # it needs something that this machine lacks
+        return rows, f"Not run: {error}"
+    except Exception as error:
+        traceback.print_exc()
+        return rows, f"Failed: {type(error).__name__}: {error}"
+    return rows, None

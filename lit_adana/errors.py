@@ -1,16 +1,34 @@
 """The error that the command line shows without a traceback, and checks that raise it."""
 
 import difflib
+import importlib
 import math
 import numbers
 from collections.abc import Iterable
 from typing import Any
 
+_PACKAGE_NAMES = {"yaml": "pyyaml", "tiktoken_ext": "tiktoken"}
 _ON, _OFF = ("true", "yes", "on", "1"), ("false", "no", "off", "0")
 
 
 class InputError(ValueError):
     """A setting or a file is wrong. The message gives the cause and the remedy."""
+
+
+def import_for(feature: str, module: str) -> Any:
+    """Import what only this feature needs, so that the rest runs where its package is not installed."""
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        raise missing_package(feature, error) from None
+
+
+def missing_package(feature: str, error: ModuleNotFoundError) -> InputError:
+    if not error.name:  # a library's own message, which names it
+        return InputError(f"{feature} lacks a package: {' '.join(str(error).split())}")
+    module = error.name.partition(".")[0]
+    package = _PACKAGE_NAMES.get(module, module)
+    return InputError(f"{feature} needs {package}, which is not installed. `pip install {package}` adds it.")
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:

@@ -51,7 +51,9 @@ def requeue_slurm_job(*, is_asked: bool = True) -> None:
     if "SLURM_ARRAY_JOB_ID" in os.environ:  # the bare id of an array's last task names the whole array
         job = f"{os.environ['SLURM_ARRAY_JOB_ID']}_{os.environ['SLURM_ARRAY_TASK_ID']}"
     try:
-        status = subprocess.run(["scontrol", "show", "job", job], capture_output=True, text=True, timeout=60).stdout
+        hidden_too = os.environ | {"SCONTROL_ALL": "1"}  # as with --all, for a job in a hidden partition
+        show = ["scontrol", "show", "job", job]
+        status = subprocess.run(show, env=hidden_too, capture_output=True, text=True, timeout=60).stdout
         is_wanted = (is_asked or re.search(r"\bPreemptTime=\d", status)) and not re.search(
             "JobState=(?!RUNNING)", status
         )

@@ -19,6 +19,22 @@ os.environ["OMP_WAIT_POLICY"] = (
 os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if os.uname().sysname == "Darwin" else "lo"
 
 
+def pytest_addoption(parser):
+    parser.addoption("--device", choices=["cpu", "cuda"], default="cpu", help="Where the tests in tests/device run.")
+
+
+def pytest_configure(config):
+    if config.getoption("device") == "cpu":  # so that a machine with a GPU runs the same tests as any other
+        os.environ["CUDA_VISIBLE_DEVICES"] = ""
+    elif not torch.cuda.is_available():
+        raise pytest.UsageError(f"These tests need a GPU, and torch {torch.__version__} finds none that it can use.")
+
+
+@pytest.fixture
+def device(request):
+    return request.config.getoption("device")
+
+
 @pytest.fixture(autouse=True)
 def isolated(monkeypatch, tmp_path_factory):
     for name in [name for name in os.environ if name.startswith(("SLURM_", "PL_"))]:

@@ -6,7 +6,7 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.tensor import Replicate, Shard, distribute_tensor
 
 from lit_adana.optim import create_optimizer, shards
-from lit_adana.optim.matrix.muon import Muon
+from lit_adana.optim.matrix.muon import Muon, TorchMuon
 from lit_adana.optim.matrix.soap import Soap
 from lit_adana.optim.matrix.soap_muon import SoapMuon
 from lit_adana.optim.sharing import share_matrices
@@ -31,7 +31,7 @@ def trained(name, place, share):
 if __name__ == "__main__":
     dist.init_process_group("gloo")
     ranks, worked_on = dist.get_world_size(), []
-    for method in (Muon, Soap, SoapMuon):
+    for method in (Muon, TorchMuon, Soap, SoapMuon):
         method.transform = lambda it, x, *more, real=method.transform: worked_on.append(len(x)) or real(it, x, *more)
     line, grid = init_device_mesh("cpu", (ranks,)), init_device_mesh("cpu", (2, ranks // 2))
     places = {
@@ -39,7 +39,7 @@ if __name__ == "__main__":
         "fsdp2": lambda tensor: distribute_tensor(tensor, line, [Shard(0)], src_data_rank=None),
         "hybrid": lambda tensor: distribute_tensor(tensor, grid, [Replicate(), Shard(0)], src_data_rank=None),
     }
-    for name in ("soap-dana", "muon", "soap-muon"):
+    for name in ("soap-dana", "muon", "muon-danaw", "soap-muon"):
         worked_on.clear()
         expected, alone = trained(name, places["ddp"], share=False), sum(worked_on)
         torch.testing.assert_close(trained(name, places["fsdp2"], share=False), expected, rtol=0, atol=1e-5)

@@ -11,8 +11,9 @@ from lit_adana.cli import main
 from lit_adana.text import parse_yaml
 
 PUBLIC = {
-    "optim": "ADana DanaMK4 DanaStar DanaStarMK4 MatrixMethod SoapDana add_log_time_decay clipped_gradients "
-    "create_optimizer from_adamw optimizer_names parameter_groups print_roles register_optimizer statistics",
+    "optim": "ADana ADanaW DanaMK4 DanaStar DanaStarMK4 MatrixMethod MuonDanaW SoapDana add_log_time_decay "
+    "clipped_gradients create_optimizer from_adamw optimizer_names parameter_groups print_roles "
+    "register_optimizer statistics",
     "models": "Architecture Transformer architecture",
     "training": "FSDP2Strategy LanguageModel load_model",
     "callbacks": "SNRMonitor SpectrumMonitor TauMonitor Throughput UpdateMonitor",

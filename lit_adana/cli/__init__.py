@@ -3,13 +3,16 @@
 import io
 import pkgutil
 import sys
+import time
 from collections.abc import Sequence
 
 from lit_adana import release
-from lit_adana.errors import InputError, check_choice
+from lit_adana.errors import InputError, check_choice, missing_package
 from lit_adana.machine import spin_briefly
 
 EXIT_BAD_INPUT = 2
+
+started = 0.0  # when the command began. A time limit counts its imports too
 
 _COMMANDS = {
     "prepare": ("prepare:run", "Turn text into token shards"),
@@ -29,6 +32,8 @@ _COMMANDS = {
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
+    global started
+    started = time.monotonic()
     command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name or a symbol that the terminal lacks must not end a command
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -46,6 +51,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return pkgutil.resolve_name(f"{__name__}.{_COMMANDS[command][0]}")(rest)
     except (InputError, OSError) as error:
         print(f"Error: {error}", file=sys.stderr)
+        return EXIT_BAD_INPUT
+    except ModuleNotFoundError as error:
+        print(f"Error: {missing_package(f'`{command}`', error)}", file=sys.stderr)
         return EXIT_BAD_INPUT
     except KeyboardInterrupt:
         print("Interrupted. Run the same command to go on.", file=sys.stderr)

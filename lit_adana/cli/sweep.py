@@ -4,9 +4,11 @@ import signal
 from argparse import ArgumentParser
 from pathlib import Path
 
+from lit_adana import cli
 from lit_adana.sweeps.cost import describe_cost, dry_run
 from lit_adana.sweeps.driver import run_sweep
 from lit_adana.sweeps.spec import read_sweep
+from lit_adana.sweeps.time_limit import TimeLimit
 
 
 def run(arguments: list[str]) -> int:
@@ -18,7 +20,9 @@ def run(arguments: list[str]) -> int:
     parser.add_argument("--store", help="The folder of the runs, which sweeps share, in place of the file's.")
     parser.add_argument("--workers", type=int, help="Runs at a time, in place of the file's.")
     parser.add_argument("--reuse", type=Path, help="An earlier results.csv, whose runs need not be made again.")
+    parser.add_argument("--time_limit", help="Stop cleanly before this long: 90s, 20m, 1h30m or 01:30:00.")
     options = parser.parse_args(arguments)
+    time_limit = TimeLimit(options.time_limit, cli.started)
     overrides = {name: value for name in ("out", "store", "workers") if (value := getattr(options, name)) is not None}
     sweep = read_sweep(options.config, options.scale, **overrides)
     if options.dry_run:
@@ -29,6 +33,6 @@ def run(arguments: list[str]) -> int:
         return 0
     before = signal.signal(signal.SIGTERM, signal.default_int_handler)  # stop as on Ctrl-C, with the runs saved
     try:
-        return run_sweep(sweep, reuse=options.reuse)
+        return run_sweep(sweep, reuse=options.reuse, time_limit=time_limit)
     finally:
         signal.signal(signal.SIGTERM, before)

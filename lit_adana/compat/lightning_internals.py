@@ -23,6 +23,11 @@ def stop_broadcasting_sigterm(trainer: Trainer) -> None:
     trainer.fit_loop.epoch_loop._broadcast_sigterm_tensor = lambda: None  # type: ignore[method-assign]
 
 
+def leave_the_cast_to_us(trainer: Trainer) -> None:
+    """Under bf16-true, Lightning would round every buffer along with the parameters."""
+    trainer.precision_plugin.convert_module = lambda module: module  # type: ignore[method-assign]
+
+
 def ddp_options(strategy: Any) -> dict[str, Any]:
     """What DistributedDataParallel will be built with."""
     return strategy._ddp_kwargs

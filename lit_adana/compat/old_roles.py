@@ -28,6 +28,13 @@ def mark_changed_groups(model: nn.Module, groups: list[Group]) -> None:
             group[_KEY] = [position[param] for param in group["params"]]
 
 
+def mark_one_group(groups: list[Group], named: list[tuple[str, nn.Parameter]]) -> None:
+    """Earlier releases made one group of `named_parameters()`, in their own order."""
+    position = {param: index for index, (_, param) in enumerate(named)}
+    for group in groups:
+        group[_KEY] = [position[param] for param in group["params"]]
+
+
 def _old_role(name: str, param: nn.Parameter) -> str:
     path = name.lower().split(".")[:-1]
     if param.ndim < 2:

@@ -101,10 +101,10 @@ def tf32_products(*, allowed: bool) -> Iterator[None]:
 
 
 @contextmanager
-def onednn_products() -> Iterator[None]:
-    """Inside, oneDNN makes the CPU's float32 products, and may round their inputs to bfloat16. From torch 2.9 on."""
+def onednn_products(precision: str) -> Iterator[None]:
+    """With "bf16", oneDNN makes the CPU's float32 products, and may round their inputs. From torch 2.9 on."""
     switch: Any = getattr(torch.backends.mkldnn, "matmul", None) or types.SimpleNamespace(fp32_precision=None)
-    before, switch.fp32_precision = switch.fp32_precision, "bf16"
+    before, switch.fp32_precision = switch.fp32_precision, precision
     try:
         yield
     finally:

@@ -27,9 +27,9 @@ _SPARE_TOKENS = 1.02  # 1% goes to validation
 _ASSUMED_MFU = 0.3
 _PETAFLOP_HOUR = 3.6e18
 _CAVEATS = """The published losses are by Ferbach et al. (arXiv:2602.05298), from their repository
-mlexpos/adana. Each is the bottom of a parabola through their runs. They do not record κ; their learning rates are
-those of the law for 0.75. Their validation text is not ours, so compare the gaps before the losses. Ours are of one
-seed, and have no interval.
+mlexpos/adana. Each is the bottom of a parabola through their runs, which had κ = 0.75 and no z-loss, as
+these have. Their validation text is not ours, so compare the gaps before the losses. Ours are of one seed, and have
+no interval.
 """
 
 
@@ -46,7 +46,7 @@ def planned_runs(heads: list[int], data: str, out: Path, smoke: bool) -> list[Ru
         published = {(row["heads"], row["optimizer"]): row for row in csv.DictReader(file)}
     gpus = torch.cuda.device_count()
     devices = max(count for count in range(1, max(gpus, 1) + 1) if _BATCH % count == 0)
-    shared = ["--config=enoki", f"--data.path={data}", "--model.z_loss=1e-4", f"--trainer.devices={devices}"]
+    shared = ["--config=enoki", f"--data.path={data}", f"--trainer.devices={devices}"]
     runs = []
     for size in dict.fromkeys(heads):
         check_choice("number of heads with a published loss:", str(size), dict.fromkeys(each for each, _ in published))

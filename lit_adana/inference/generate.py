@@ -35,14 +35,18 @@ def generate(
     check_range("temperature", temperature, "[0, inf)")
     check_range("seed", seed, f"[0, {2**63})")
     checkpoint, vocabulary = open_trained(run, tokenizer, trust_remote_code)
-    model = checkpoint.model("cuda" if torch.cuda.is_available() else "cpu")
+    device = "cuda" if torch.cuda.is_available() else "cpu"
+    model = checkpoint.model(device)
+    # A user's network may have kernels that take 16 bits only.
+    in_bfloat16 = "network" in checkpoint.content and checkpoint.content["settings"]["precision"] == "bf16-mixed"
     text = prompt.encode(errors="replace").decode()  # a command line may hold bytes that are no text
     ids = vocabulary.library.encode(text, add_special_tokens=False).ids
     window, end = checkpoint.content["settings"]["seq_len"], vocabulary.end_of_text
     new: list[int] = []
     tokens = sampled_tokens(model, ids or [end], vocabulary.vocab_size, window, temperature, seed)
-    while len(new) < max_new_tokens and (token := next(tokens)) != end:
-        new.append(token)
+    with torch.autocast(device, torch.bfloat16, enabled=in_bfloat16):
+        while len(new) < max_new_tokens and (token := next(tokens)) != end:
+            new.append(token)
     # Decoded together, since a token's spaces can depend on the one before it.
     whole, start = (vocabulary.library.decode(part, skip_special_tokens=False) for part in (ids + new, ids))
     return text + whole[len(start) :] if whole.startswith(start) else whole

@@ -13,6 +13,7 @@ from lit_adana.networks.adapter import Adapter
 _SHORT = 32  # one token is a larger share of a short context, so a leak shows best there
 # Of the logits' size. A mixture of experts batches its tokens by what follows them, which moves the last digits.
 _ROUNDING = 2e-5
+_ROUNDING_IN_BFLOAT16 = 2**-5
 _NOT_CAUSAL = "is not causal: its logits at position {} change with the tokens after it"
 
 
@@ -25,12 +26,19 @@ def check_module(model: Adapter, ids: int, seq_len: int) -> list[str]:
     with _restored(model), torch.compiler.set_stance("force_eager"):
         with watched_tables(model, seq_len):
             _logits(model.eval(), tokens)
-        if (position := _first_leak(model, tokens, ids)) is not None:
+        in_bfloat16 = torch.is_autocast_enabled(device.type)
+        rounding = _ROUNDING_IN_BFLOAT16 if in_bfloat16 else _ROUNDING
+        if (position := _first_leak(model, tokens, ids, rounding)) is not None:
             raise InputError(
                 f"model.network {_NOT_CAUSAL.format(position)}. It could see the token that it must predict, so its "
                 "loss would be false. Give its attention a causal mask, and pad its convolutions on the left alone."
             )
-        if (position := _first_leak(model.train(), tokens, ids)) is not None:
+        if in_bfloat16 and (position := _first_leak(model, tokens, ids, _ROUNDING)) is not None:
+            return [
+                f"model.network's logits at position {position} change a little with the tokens after it. In a mixture "
+                "of experts that is bfloat16's rounding. Any other network is not causal, and its loss will be false."
+            ]
+        if (position := _first_leak(model.train(), tokens, ids, rounding)) is not None:
             cause = "as batch normalisation makes them. Do not quote its training loss"
             return [f"in training mode, model.network {_NOT_CAUSAL.format(position)}, {cause}."]
     return []
@@ -55,13 +63,13 @@ def watched_tables(model: nn.Module, seq_len: int) -> Iterator[None]:
         yield
 
 
-def _first_leak(model: Adapter, tokens: Tensor, ids: int) -> int | None:
+def _first_leak(model: Adapter, tokens: Tensor, ids: int, rounding: float) -> int | None:
     try:
         before = _logits(model, tokens[:, :_SHORT])
         tokens = tokens[:, :_SHORT]
     except (RuntimeError, AssertionError, ValueError):  # it takes whole sequences only
         before = _logits(model, tokens)
-    length, allowed = tokens.size(1), _ROUNDING * before.nan_to_num(0, 0, 0).abs().max()
+    length, allowed = tokens.size(1), rounding * before.nan_to_num(0, 0, 0).abs().max()
     # At odd and even places, since a model that works in blocks leaks only inside one.
     for cut in sorted({1, 2, length // 2, length // 2 + 1, length - 1} & set(range(1, length))):
         changed = torch.cat([tokens[:, :cut], (tokens[:, cut:] + 1 + ids // 3) % ids], dim=1)

@@ -130,8 +130,13 @@ class Network(ABC):
         """A model with the right names and shapes, and if possible no memory."""
         return self.build(Build())
 
-    def check(self, model: Any, ids: int) -> list[str]:
+    def check(self, model: Any, ids: int, device: torch.device, precision: str) -> list[str]:
         """Refuse a freshly built model that would give a false loss on a corpus with this many ids, or warn of it."""
+        return []
+
+    def cast(self, model: Any, dtype: torch.dtype) -> list[str]:
+        """Give a checked model's parameters the run's precision. Returns warnings."""
+        model.to(dtype)
         return []
 
     def optimized(self, model: Any) -> tuple[nn.Module, dict[str, str]]:

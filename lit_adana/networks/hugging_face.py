@@ -126,7 +126,7 @@ class TransformersNetwork(OwnNetwork):
                 f"model.network: {self.name} is no causal language model of transformers: {cause}"
             ) from error
         keywords = {"use_cache": False} if "use_cache" in inspect.signature(module.forward).parameters else {}
-        return Adapter(module, keywords, aux_weight=getattr(config, "router_aux_loss_coef", 0.0))
+        return Adapter(module, keywords)
 
     def settings(self) -> dict[str, Any]:
         digest = hashlib.sha256(json.dumps(self.config, sort_keys=True).encode()).hexdigest()[:16]

@@ -1,15 +1,16 @@
 """What a user's networks share: nothing is assumed of them, so all is measured."""
 
 import glob
+import itertools
 import logging
 import random
 import re
 import warnings
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -23,7 +24,10 @@ from lit_adana.networks.adapter import Adapter
 from lit_adana.networks.checks import check_module, watched_tables
 from lit_adana.networks.description import Build, Network, Pass, PassBytes
 from lit_adana.networks.measuring import Measures, measure
+from lit_adana.networks.precision import cast_keeping_buffers
 from lit_adana.storage import to_json
+
+Found = TypeVar("Found")
 
 _FLOAT32 = 4
 _measured: dict[Any, Measures] = {}  # a sweep plans the same network for each of its trials
@@ -53,23 +57,30 @@ class OwnNetwork(Network):
                 model = self._built(0).to(dtype)
                 with FakeTensorMode(allow_non_fake_inputs=True):  # by which transformers knows to read no values
                     return measure(model, 2, self.seq_len)
+        devices = [torch.device(name) for name in (("cpu", "cuda") if torch.cuda.is_available() else ("cpu",))]
         with _quietly():
-            return self._on_a_device(self._built(0), lambda model: measure(model, 2, self.seq_len))
+            return self._tried(self._built(0), lambda model: measure(model, 2, self.seq_len), devices, autocast=True)
 
-    def _on_a_device(self, model: Adapter, task: Any) -> Any:
-        """On the CPU or, for kernels that need one, on a GPU. The random state is left alone."""
-        for device in ["cpu", "cuda"][: 1 + torch.cuda.is_available()]:
+    def _tried(
+        self, model: Adapter, task: Callable[[Adapter], Found], devices: list[torch.device], *, autocast: bool
+    ) -> Found:
+        """On each device in turn: in float32, and then with `autocast`, for kernels that take 16 bits only."""
+        failures = []
+        for device, in_bfloat16 in itertools.product(devices, (False, True) if autocast else (False,)):
             try:
-                with _seeded(0), watched_tables(model, self.seq_len):
+                with _trial(device, in_bfloat16), watched_tables(model, self.seq_len):
                     return task(model.to(device))
             except InputError:
                 raise
             except Exception as error:  # the code is someone else's, and can fail in any way
-                failure = error
-        raise InputError(
-            f"model.network: {self.name} fails on token ids of shape (2, {self.seq_len}) with "
-            f"{type(failure).__name__}: {failure}. If its context is shorter than that, lower data.seq_len."
-        ) from failure
+                failures.append(f"{type(error).__name__}: {error}")
+        message = f"model.network: {self.name} fails on token ids of shape (2, {self.seq_len}) with "
+        message += f"{', and otherwise with '.join(dict.fromkeys(failures))}."
+        if not autocast and any(_runs(model, device, self.seq_len, in_bfloat16=True) for device in devices):
+            message += " It runs in 16 bits, so set trainer.precision to bf16-mixed."
+        elif any(_runs(model, device, 2, in_bfloat16=autocast) for device in devices):
+            message += " It runs on shorter ones, so lower data.seq_len."
+        raise InputError(message)
 
     def _built(self, seed: int) -> Adapter:
         """In float32, so that every precision starts from the same parameters."""
@@ -141,8 +152,20 @@ class OwnNetwork(Network):
             return self._built(0)
         return self._built(0)
 
-    def check(self, model: Adapter, ids: int) -> list[str]:
-        return self._on_a_device(model, lambda model: check_module(model, ids, self.seq_len))
+    def check(self, model: Adapter, ids: int, device: torch.device, precision: str) -> list[str]:
+        devices = list(dict.fromkeys([device, torch.device("cpu")]))  # until it is sharded, it may not fit on a GPU
+        autocast = precision.startswith("bf16")
+        return self._tried(model, lambda model: check_module(model, ids, self.seq_len), devices, autocast=autocast)
+
+    def cast(self, model: Adapter, dtype: torch.dtype) -> list[str]:
+        if dtype.itemsize > 2:
+            return super().cast(model, dtype)
+        device = next(model.parameters()).device
+        rounded = cast_keeping_buffers(model, dtype, lambda: _runs(model, device, self.seq_len, in_bfloat16=False))
+        return [
+            f"{self.name} runs only with its buffer {name} rounded to {dtype}. bf16-mixed would keep it exact."
+            for name in rounded
+        ]
 
     def materialize(self, model: Adapter, device: torch.device, *, initialize: bool = True) -> None:
         model.to(device)
@@ -169,6 +192,20 @@ class OwnNetwork(Network):
 def short_name(name: str) -> str:
     """For a run folder: a config by its folder's name, and any other by its last part."""
     return re.sub(r"(/config)?\.json$", "", name.rstrip("/")).rpartition("/")[2][-60:].strip(".") or "network"
+
+
+def _runs(model: Adapter, device: torch.device, seq_len: int, *, in_bfloat16: bool) -> bool:
+    with suppress(Exception), _quietly(), _trial(device, in_bfloat16), torch.no_grad():
+        model.to(device)(torch.zeros(2, seq_len, dtype=torch.long, device=device))
+        return True
+    return False
+
+
+@contextmanager
+def _trial(device: torch.device, in_bfloat16: bool) -> Iterator[None]:
+    """It leaves the random state alone. A cached cast would hide a change to a parameter."""
+    with _seeded(0), torch.autocast(device.type, torch.bfloat16, enabled=in_bfloat16, cache_enabled=False):
+        yield
 
 
 @contextmanager

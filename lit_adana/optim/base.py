@@ -34,6 +34,7 @@ class RuleOptimizer(Optimizer):
     def __init__(self, params: ParamsT, rule: Rule, defaults: Group, matrix_rule: Rule | None = None) -> None:
         self._rules = (rule, matrix_rule)
         self._checks = DecayChecks(wants_decay(defaults))
+        self._checks.reads_weight_decay = rule.is_drop_in and "omega" not in defaults
         # Generic code reads a key that exists as a number, and looks for it in the states of earlier releases.
         unset = [name for name in ("weight_decay", "peak_lr") if defaults.get(name) is None]
         unset += [] if defaults.get("split_qkv") else ["split_qkv"]
@@ -112,23 +113,18 @@ class RuleOptimizer(Optimizer):
     @torch._disable_dynamo
     def _update_all(self) -> None:
         refuse_graph_capture(self)
+        steps = []
         for group in self.param_groups:
             for param in group["params"]:
                 if param.grad is not None:
                     _check_gradient(param)
                     shards.gradient(param)
-        self._check_decay()
+            steps.append(max((self.state[p].get("step", 0) for p in group["params"] if p in self.state), default=0))
+        self._checks.before_step(self, steps)
         # All bookkeeping comes first: between passes over memory, Python would run from cold caches.
         for launch in [launch for group in self.param_groups for launch in self._plan_step(group)]:
             launch()
         note_step(self, self._clip_divisor)
-
-    def _check_decay(self) -> None:
-        steps = [
-            max((self.state[param].get("step", 0) for param in group["params"] if param in self.state), default=0)
-            for group in self.param_groups
-        ]
-        self._checks.before_step(self, steps)
 
     def _plan_step(self, group: Group) -> Iterator[Launch]:
         """Count the group's step, and give the calls that carry it out."""

@@ -49,18 +49,16 @@ def _from_adamw(groups: list[Group], settings: Group) -> Optimizer:
 
 
 def _drop_in(defaults: Group, torchs_weight_decay: float, matrix_rule: Rule | None = None) -> Factory:
-    """With torch's `weight_decay` or, where `omega` is given, with the very decay of `adamw` and `muon`."""
+    """With torch's `weight_decay` or, where `omega` or `decay` is given, with the very decay of `adamw` and `muon`."""
 
     def build(groups: list[Group], settings: Group) -> Optimizer:
         settings = {name: value for name, value in settings.items() if value is not None}
         if matrix_rule:
             settings |= _AS_OUR_MUON
-        if "omega" in settings:
+        if of_the_paper := settings.keys() & CONSTANT_DECAY.keys():
             if "weight_decay" in settings:
-                raise InputError("weight_decay and omega each set the decay. Give one of them.")
+                raise InputError(f"weight_decay is torch's decay, and {min(of_the_paper)} is the paper's. Give one.")
             return RuleOptimizer(groups, ADANAW, CONSTANT_DECAY | {"total_steps": None} | settings, matrix_rule)
-        if unused := settings.keys() & CONSTANT_DECAY.keys():
-            raise InputError(f"{min(unused)} shapes the decay that omega sets, and omega is not given.")
         settings.pop("total_steps", None)
         settings.setdefault("weight_decay", torchs_weight_decay)
         return DropIn(groups, ADANAW, settings, matrix_rule) if matrix_rule else ADanaW(groups, **settings)

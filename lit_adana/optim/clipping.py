@@ -68,7 +68,8 @@ def _takes_divisor(optimizer: Optimizer, grads: list[Tensor]) -> bool:
     if isinstance(optimizer, RuleOptimizer):
         return True
     fused_adam = isinstance(optimizer, Adam) and all(group["fused"] for group in optimizer.param_groups)
-    return fused_adam and all(grad.dtype == torch.float32 for grad in grads)
+    # On an Apple GPU, its kernel ignores the divisor before torch 2.13. Other devices' kernels have not been read.
+    return fused_adam and all(grad.dtype == torch.float32 and grad.device.type in ("cpu", "cuda") for grad in grads)
 
 
 @torch.no_grad()

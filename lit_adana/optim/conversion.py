@@ -1,6 +1,5 @@
 """`from_adamw`: a tuned AdamW's groups, learning rates, decay and state, carried over to ADana."""
 
-import logging
 import warnings
 import weakref
 from typing import Any
@@ -9,15 +8,20 @@ import torch
 from torch.optim import Adam, AdamW, Optimizer
 
 from lit_adana.errors import InputError, check_choice, check_range
-from lit_adana.optim.adamw_settings import converted_groups, lr_ratio
+from lit_adana.optim.adamw_settings import converted_groups, lr_ratio, short_run_warning
 from lit_adana.optim.decay.checks import scheduler_peaks
-from lit_adana.optim.options import Group, state_dtype
+from lit_adana.optim.drop_in import adanaw_state_from_adamw
+from lit_adana.optim.notes import note
+from lit_adana.optim.options import Group
 from lit_adana.optim.registry import create_optimizer
 from lit_adana.optim.schedules import alpha_scale_for
 from lit_adana.optim.stepping import unwrapped
 
 CONVERTIBLE = ("adana", "dana-mk4", "dana-star", "dana-star-mk4")
-_LONG_ENOUGH = 1000  # below this many steps, a tuned ADana did no better than AdamW in some of our runs
+_LR_REMEDY = (
+    "from_adamw has chosen a lower peak than AdamW's. If your loop sets lr, set it to group['peak_lr'] times the "
+    "schedule's factor; and make any scheduler after from_adamw. Or use ADanaW, which takes AdamW's own lr."
+)
 _DENSE_TAU = 0.4  # where τ settles under noisy gradients that come at every step
 _TORCHS_DEFAULT_LR = 1e-3
 
@@ -36,6 +40,8 @@ def from_adamw(
     Each group keeps its parameters. From its peak learning rate and its `weight_decay`, with T = `total_steps`:
 
         lr = 1.76·lr_AdamW/(1 + α̃·T^(1−κ))        ω = ½·weight_decay·lr_AdamW·T
+
+    On runs of under 1,000 steps this can end above the AdamW, and warns. `ADanaW` is the safer swap.
 
     During a run, t is AdamW's count of steps, v its corrected second moment, and m starts from zero.
 
@@ -65,6 +71,14 @@ def from_adamw(
     if batch_tokens is not None:
         check_range("batch_tokens", batch_tokens, "[1, inf)")
         options.setdefault("alpha_scale", alpha_scale_for(batch_tokens))
+    if dropped := [
+        key
+        for key in ("amsgrad", "capturable", "differentiable")
+        if any(group.get(key) for group in adamw.param_groups)
+    ]:
+        warnings.warn(f"This AdamW has {dropped[0]}=True, which ADana cannot honour, and goes without.", stacklevel=2)
+    if "betas" not in adamw.param_groups[0]:
+        return _restarted(adamw, total_steps, name, options)
     done = max((int(state["step"]) for state in adamw.state.values() if "step" in state), default=0)
     if done >= total_steps:
         raise InputError(f"This AdamW has made {done} steps. total_steps must count those too, and is {total_steps}.")
@@ -78,9 +92,32 @@ def from_adamw(
         for group, old in zip(optimizer.param_groups, adamw.param_groups, strict=True):
             # A scheduler that is made with `last_epoch` finds its base here.
             group["initial_lr"], group["lr"] = group["lr"], ratio * float(old["lr"])
-    optimizer.register_step_pre_hook(_Handover(adamw, optimizer))
+    if doubt := short_run_warning(total_steps - done):
+        warnings.warn(doubt, stacklevel=2)
+    _watch_the_rates(adamw, optimizer)
     _log(name, optimizer.param_groups, peaks, done, has_scheduler="initial_lr" in adamw.param_groups[0])
     return optimizer
+
+
+def _restarted(adamw: Optimizer, total_steps: int, name: str, options: Group) -> Optimizer:
+    """From an AdamW into which a script has loaded the checkpoint of a run that it had already switched."""
+    groups = [{"params": list(group["params"])} for group in adamw.param_groups]
+    if any(param.element_size() < 4 for group in groups for param in group["params"]):
+        warnings.warn(
+            "This AdamW has rounded ADana's saved state to its 16-bit parameters' precision. For an exact restart, "
+            "load that state into the result of from_adamw too.",
+            stacklevel=3,
+        )
+    optimizer = create_optimizer(name, groups, lr=float(adamw.defaults["lr"]), total_steps=total_steps, **options)
+    optimizer.load_state_dict(adamw.state_dict())
+    _watch_the_rates(adamw, optimizer)
+    note(f"from_adamw: this AdamW holds the state of a run that was converted before, so {name} goes on from that.")
+    return optimizer
+
+
+def _watch_the_rates(adamw: Optimizer, optimizer: Any) -> None:
+    optimizer._checks.peak_remedy = _LR_REMEDY
+    optimizer.register_step_pre_hook(_Handover(adamw, optimizer))
 
 
 def _peaks(adamw: Optimizer, given: float | None, *, is_running: bool) -> list[float]:
@@ -108,16 +145,15 @@ def _peaks(adamw: Optimizer, given: float | None, *, is_running: bool) -> list[f
 
 @torch.no_grad()
 def take_over_state(optimizer: Any, adamw: Optimizer) -> None:
-    """Give an optimizer of ADana's family the count of steps and the second moment of an AdamW."""
-    beta2 = {param: float(group["betas"][1]) for group in adamw.param_groups for param in group["params"]}
+    """Give an optimizer of ADana's family the count of steps and the averages of an AdamW."""
+    betas = {param: group["betas"] for group in adamw.param_groups for param in group["params"]}
     for group in optimizer.param_groups:
         for param in group["params"]:
-            if t := int((before := adamw.state.get(param, {})).get("step", 0)):
-                state = optimizer.state[param] = optimizer._state_of(optimizer._rule_for(group, param), param)
-                state["step"] = t
-                state["v"].copy_(before["exp_avg_sq"].to(state_dtype(param))).div_(1 - beta2[param] ** t)
-                if "tau" in state:
-                    state["tau"].fill_(_DENSE_TAU)
+            if int((before := adamw.state.get(param, {})).get("step", 0)):
+                rule = optimizer._rule_for(group, param)
+                taken = adanaw_state_from_adamw(before, betas[param], group.get("betas", betas[param])[0])
+                taken |= {"tau": torch.full_like(taken["m"], _DENSE_TAU)} if rule.star else {}
+                optimizer.state[param] = {name: taken[name] for name in ("step", *rule.state_names)}
 
 
 class _Handover:
@@ -140,7 +176,7 @@ class _Handover:
         else:
             return
         self._has_warned = True
-        warnings.warn(f"{fault} Make the scheduler after from_adamw, for the new optimizer and its lr.", stacklevel=2)
+        warnings.warn(f"{fault} {_LR_REMEDY}", stacklevel=2)
 
 
 def _rates(optimizer: Optimizer) -> list[float]:
@@ -148,9 +184,6 @@ def _rates(optimizer: Optimizer) -> list[float]:
 
 
 def _log(name: str, groups: list[Group], peaks: list[float], done: int, *, has_scheduler: bool) -> None:
-    if torch.distributed.is_available() and torch.distributed.is_initialized() and torch.distributed.get_rank():
-        return
-
     def span(values: Any) -> str:
         return " to ".join(dict.fromkeys(f"{end(values):.3g}" for end in (min, max)))
 
@@ -160,6 +193,4 @@ def _log(name: str, groups: list[Group], peaks: list[float], done: int, *, has_s
         f"omega {span([group['omega'] for group in groups if group['omega']] or [0])}, alpha_scale "
         f"{first['alpha_scale']:g}, from step {done:,} of {first['total_steps']:,}."
     )
-    line += " It needs a scheduler of its own." * has_scheduler
-    line += " The run is probably too short to gain over AdamW." * (first["total_steps"] - done < _LONG_ENOUGH)
-    logging.getLogger("lit_adana").warning(line)  # the lowest level that Python shows by default
+    note(f"{line} It needs a scheduler of its own." if has_scheduler else line)

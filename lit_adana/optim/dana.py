@@ -24,6 +24,7 @@ from lit_adana.optim.options import (
 )
 from lit_adana.optim.roles import check_qkv_in_thirds, parameter_groups
 from lit_adana.optim.rules import Rule
+from lit_adana.optim.stepping import watch_frozen
 
 
 class ADana(RuleOptimizer):
@@ -187,8 +188,11 @@ class SoapDana(RuleOptimizer):
         peak_lr: float | None = None,
         fused: bool = True,
     ) -> None:
+        defaults, model = arguments_of(locals()), params
         if isinstance(params, nn.Module):
             if as_switch("split_qkv", split_qkv or False):
                 check_qkv_in_thirds(params)
             params = parameter_groups(params)
-        super().__init__(params, Rule(), arguments_of(locals()), Rule(matrix_method=Soap()))
+        super().__init__(params, Rule(), defaults, Rule(matrix_method=Soap()))
+        if isinstance(model, nn.Module):
+            watch_frozen(self, model)

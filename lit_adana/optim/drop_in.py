@@ -41,9 +41,6 @@ class DropIn(RuleOptimizer):
         fused, foreach = group["fused"], group.get("foreach")
         return group | {"fused": bool(fused or foreach or (fused is None and foreach is None))}
 
-    def _check_decay(self) -> None:
-        """torch's decay holds no surprises."""
-
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Its own state, or that of the torch optimizer which it replaces."""
         saved_groups = state_dict["param_groups"]

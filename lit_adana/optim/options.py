@@ -121,15 +121,19 @@ def resolve_group(group: Group, defaults: Group, ignores: tuple[str, ...] = ("ma
     refuse_weight_decay(resolved)
     if ignored := [name for name in ignores if resolved.get(name)]:
         raise InputError(f"This optimizer has no {ignored[0]} option, and a group sets it.")
-    note_peak(resolved)
+    note_peak(resolved, is_shared="peak_lr" not in group)
     return resolved
 
 
-def note_peak(group: Group) -> None:
-    """A `peak_lr` that the user gave is final. Otherwise it is the group's `lr`, until a scheduler says more."""
+def note_peak(group: Group, *, is_shared: bool) -> None:
+    """A `peak_lr` that the user gave is final. Otherwise it is the group's `lr`, until a scheduler says more.
+
+    One that all groups share is the schedule's, which timm multiplies by each group's `lr_scale`.
+    """
     if given := group.get("peak_lr"):
+        given *= group.get("lr_scale", 1.0) if is_shared else 1.0
         group["peak_lr_given"] = True
-    group["peak_lr"] = float(given or group["lr"])
+    group["peak_lr"] = group["peak_lr_noted"] = float(given or group["lr"])
 
 
 def wants_decay(defaults: Group) -> float:

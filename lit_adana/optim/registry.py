@@ -10,14 +10,15 @@ from typing import Any
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from lit_adana.compat.old_roles import regroup_for
+from lit_adana.compat.old_roles import mark_one_group, regroup_for
 from lit_adana.errors import InputError, as_switch, check_choice, check_range, unknown
 from lit_adana.optim.base import RuleOptimizer
 from lit_adana.optim.catalog import BUILT_IN
 from lit_adana.optim.decay.scheduled import ScheduledAdamW, watch_torchs_own_step
 from lit_adana.optim.factories import Factory
 from lit_adana.optim.options import Group, refuse_weight_decay
-from lit_adana.optim.roles import ROLES, check_qkv_in_thirds, parameter_groups
+from lit_adana.optim.roles import ROLES, check_qkv_in_thirds, module_of, parameter_groups
+from lit_adana.optim.stepping import watch_frozen
 
 ENTRY_POINT_GROUP = "lit_adana.optimizers"
 
@@ -84,15 +85,18 @@ def create_optimizer(
     """Build an optimizer from a registered name or the import path of a factory.
 
     A module is split by `parameter_groups`, so its embeddings, norm scales and biases get no decay.
-    `roles` corrects that split by name pattern, and `print_roles` shows it. Parameters and groups
-    are taken as they are. `lr_scales` multiplies `lr` for some roles, as in {"embedding": 10}. The
-    other options go to the optimizer: see `ADana` for the usual ones.
+    So is its `named_parameters()`, by the names alone. `roles` corrects that split by name pattern,
+    and `print_roles` shows it. Parameters and groups are taken as they are. `lr_scales` multiplies
+    `lr` for some roles, as in {"embedding": 10}. The other options go to the optimizer:
+    see `ADana` for the usual ones.
 
     >>> optimizer = create_optimizer("ademamix-dw", nn.Linear(4, 4), lr=1e-3, total_steps=1000)
     >>> [(group["role"], group["omega"]) for group in optimizer.param_groups]
     [('mlp', 4.0), ('norm', 0.0)]
     """
-    factory = find_factory(name)
+    factory, params = find_factory(name), _module_or_list(params)
+    named = params if isinstance(params, list) and params and isinstance(params[0], tuple) else None
+    params = module_of(named) if named else params
     declared = inspect.signature(factory).parameters
     takes_any = any(p.kind is p.VAR_KEYWORD for p in declared.values())
     known = default_options(name)
@@ -106,7 +110,7 @@ def create_optimizer(
     if lr_scales is not None and "lr_scales" in declared:
         options["lr_scales"], lr_scales = lr_scales, None
     if roles and not isinstance(params, nn.Module):
-        raise InputError("roles matches the parameters' names, so it needs the module, not its parameters.")
+        raise InputError("roles matches the parameters' names, so it needs the module or its named_parameters().")
     splits_qkv = "split_qkv" in known and as_switch("split_qkv", options.get("split_qkv") or False)
     if splits_qkv and isinstance(params, nn.Module):
         check_qkv_in_thirds(params)
@@ -116,6 +120,8 @@ def create_optimizer(
     if takes_any or "total_steps" in declared:
         options["total_steps"] = total_steps
     groups = _as_groups(params, roles)
+    if named:
+        mark_one_group(groups, named)
     if lr_scales is not None:
         groups = _with_scaled_rates(groups, lr_scales, {"lr": lr, "peak_lr": options.get("peak_lr")})
     optimizer = factory(groups, lr=lr, **options)
@@ -126,6 +132,8 @@ def create_optimizer(
     if not isinstance(optimizer, RuleOptimizer | ScheduledAdamW):  # which do this themselves
         optimizer.register_load_state_dict_pre_hook(regroup_for)
     watch_torchs_own_step(optimizer)
+    if isinstance(params, nn.Module):
+        watch_frozen(optimizer, params)
     return optimizer
 
 
@@ -148,10 +156,16 @@ def _with_scaled_rates(groups: list[Group], scales: Mapping[str, float], rates: 
     return [scaled(group, scales[group["role"]]) if group.get("role") in scales else group for group in groups]
 
 
-def _as_groups(params: nn.Module | Iterable[Any], roles: Mapping[str, str] | None) -> list[Group]:
+def _module_or_list(params: nn.Module | Iterable[Any]) -> nn.Module | list[Any]:
+    if isinstance(params, nn.Module):
+        return params
     if isinstance(params, Tensor):
         raise TypeError("params must be a module, or an iterable of tensors or of groups, not one tensor.")
-    items: list[Any] = parameter_groups(params, roles) if isinstance(params, nn.Module) else list(params)
+    return list(params)
+
+
+def _as_groups(params: nn.Module | list[Any], roles: Mapping[str, str] | None) -> list[Group]:
+    items: list[Any] = parameter_groups(params, roles) if isinstance(params, nn.Module) else params
     if not items:
         raise InputError("There are no parameters to optimize.")
     groups = items if isinstance(items[0], dict) else [{"params": items}]

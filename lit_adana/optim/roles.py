@@ -2,9 +2,9 @@
 
 import difflib
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from fnmatch import fnmatchcase
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from torch import nn
 
@@ -82,6 +82,35 @@ def parameter_groups(model: nn.Module, roles: Mapping[str, str] | None = None) -
     if not roles:
         mark_changed_groups(model, groups)
     return groups
+
+
+def module_of(named: Iterable[tuple[str, nn.Parameter]]) -> nn.Module:
+    """A stand-in for the model whose `named_parameters()` these are. A layer's name and shape tell its kind."""
+    root = nn.Module()
+    params = dict(named)
+    for name, param in params.items():
+        *path, leaf = name.split(".")
+        owner = root
+        for depth, part in enumerate(path, 1):
+            if part not in owner._modules:
+                owner._modules[part] = _stand_in(part, params.get(".".join([*path[:depth], "weight"])))
+            owner = cast(nn.Module, owner._modules[part])
+        owner._parameters[leaf] = param
+    return root
+
+
+def _stand_in(name: str, weight: nn.Parameter | None) -> nn.Module:
+    kind: type[nn.Module] = nn.Module
+    if weight is not None and name.lower().endswith("norm"):
+        kind = nn.LayerNorm
+    elif weight is not None and weight.ndim == 2:
+        is_table = _TABLE.search(name.lower()) and "proj" not in name and name not in _HEAD_NAMES
+        kind = nn.Embedding if is_table else nn.Linear
+    elif weight is not None and weight.ndim > 2 and "expert" not in name:
+        kind = nn.Conv1d
+    layer = kind.__new__(kind)  # without parameters of its own
+    nn.Module.__init__(layer)
+    return layer
 
 
 def parameter_roles(model: nn.Module, overrides: Mapping[str, str] | None = None) -> dict[nn.Parameter, str]:

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from lit_adana.errors import InputError
+from lit_adana.optim.catalog import RIVALS
 from lit_adana.storage import read_json
 
 PAPER_SEQ_LEN = 2048
@@ -54,7 +55,7 @@ _PUBLISHED: dict[tuple[str, int], dict[tuple[str, float | None], tuple[float, fl
 }
 # Qwen3's upper end is the largest model that the paper trains.
 _FITTED_SIZES = {"enoki": (7e6, 5.1e8), "qwen3": (1e8, 2.3e9)}
-_BORROWED = {"dana-star": "dana-star-mk4"}
+_BORROWED = {"dana-star": "dana-star-mk4"} | RIVALS
 _DECISIVE = ("ladder", "network", "optimizer", "kappa")  # a law says nothing about other values of these
 
 
@@ -89,7 +90,7 @@ def learning_rate(laws: list[Law], size: int, run: dict[str, Any]) -> tuple[floa
     name = run["optimizer"]
     if name in _BORROWED and not any(law.where.get("optimizer") == name for law in laws):
         run = run | {"optimizer": _BORROWED[name]}
-        doubts.append(f"{name} has no law of its own; like the authors, this uses that of {_BORROWED[name]}.")
+        doubts.append(f"{name} has no law of its own, so this uses that of {_BORROWED[name]}.")
     fitting = [law for law in laws if not set(_differences(law, run)) & set(_DECISIVE)]
     if not fitting:
         kappa = f" at kappa={run['kappa']}" if "kappa" in run else ""

@@ -40,12 +40,18 @@ class Workload(NamedTuple):
     hold_gradients: bool = False  # FSDP2: reduce the gradients once a step, and not after each micro-batch
 
 
+def loss_chunks(vocab_size: int, *, on_gpu: bool) -> list[int]:
+    """The tokens whose logits may be held at once, fastest first."""
+    return [chunk_tokens(logits, vocab_size) for logits in (_GPU_CHUNKS if on_gpu else [CHUNK_LOGITS])]
+
+
 def workloads(plan: Plan, place: Placement, micro_batches: list[int], **fixed: bool | None) -> list[Workload]:
     """The choices, fastest first. `micro_batches` are the sizes allowed, and `fixed` what the user has set."""
     vocab_size, on_gpu = plan.network.vocab_size, place.free_bytes is not None
     sizes = sorted(micro_batches, reverse=True) if on_gpu else [cpu_micro_batch(micro_batches, plan.seq_len)]
-    chunks = [chunk_tokens(logits, vocab_size) for logits in (_GPU_CHUNKS if on_gpu else [CHUNK_LOGITS])]
-    chunks = [plan.recipe.loss_chunk_tokens] if plan.recipe.loss_chunk_tokens else chunks
+    chunks = (
+        [plan.recipe.loss_chunk_tokens] if plan.recipe.loss_chunk_tokens else loss_chunks(vocab_size, on_gpu=on_gpu)
+    )
 
     def options(name: str, preferred: list[bool]) -> list[bool]:
         return [False] if not place.fsdp else preferred if fixed.get(name) is None else [bool(fixed[name])]

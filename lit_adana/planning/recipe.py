@@ -18,7 +18,8 @@ from lit_adana.networks.description import Build, Network
 from lit_adana.networks.own import short_name
 from lit_adana.networks.rung import Rung
 from lit_adana.optim import create_optimizer, registry
-from lit_adana.optim.catalog import BUILT_IN
+from lit_adana.optim.adamw_settings import short_run_warning
+from lit_adana.optim.catalog import BUILT_IN, RIVALS
 from lit_adana.optim.registry import default_options
 from lit_adana.optim.rules import decay_rate
 from lit_adana.optim.schedules import PAPER_BATCH_TOKENS, SCHEDULES, alpha_scale_for, lr_factor
@@ -69,6 +70,7 @@ class Recipe:
         trust_remote_code: Let a transformers network run the code in its own repository.
         init_from: Start from the parameters of a run, a checkpoint, or a transformers folder or owner/name. It also
             supplies the network, unless one is given. The decay is then off by default, and lr: auto is gentle.
+        warmup_steps: The warm-up in steps, in place of warmup_fraction, so that it does not depend on the run's length.
     """
 
     ladder: str = "enoki"
@@ -94,6 +96,7 @@ class Recipe:
     network_args: dict[str, Any] = field(default_factory=dict)
     trust_remote_code: bool = False
     init_from: str | None = None
+    warmup_steps: int | None = None
 
     def __post_init__(self) -> None:
         check_choice("schedule", self.schedule, SCHEDULES)
@@ -105,6 +108,8 @@ class Recipe:
             check_range("model.lr", self.lr, "(0, inf)")
         if self.grad_clip is not None:
             check_range("model.grad_clip", self.grad_clip, "(0, inf]")
+        if self.warmup_steps is not None:
+            check_count("model.warmup_steps", self.warmup_steps, least=0)
         if self.loss_chunk_tokens is not None:
             check_count("model.loss_chunk_tokens", self.loss_chunk_tokens)
         if reserved := {"lr", "total_steps"} & self.optimizer_args.keys():
@@ -157,7 +162,8 @@ class Plan:
 
     @property
     def warmup_steps(self) -> int:
-        return _floor(self.recipe.warmup_fraction, self.steps)
+        given = self.recipe.warmup_steps
+        return _floor(self.recipe.warmup_fraction, self.steps) if given is None else given
 
     def lr_factor(self, t: int) -> float:
         return lr_factor(
@@ -222,7 +228,7 @@ def make_plan(recipe: Recipe, data: Batches, max_steps: int = -1, network: Netwo
         steps = max_steps
 
     options, defaults = dict(recipe.optimizer_args), default_options(recipe.optimizer)
-    follows_paper = recipe.optimizer in BUILT_IN and "ademamix" not in recipe.optimizer
+    follows_paper = recipe.optimizer in BUILT_IN.keys() - RIVALS.keys() and "ademamix" not in recipe.optimizer
     if follows_paper and "alpha_scale" in defaults and batch_tokens > PAPER_BATCH_TOKENS:
         options.setdefault("alpha_scale", alpha_scale_for(batch_tokens))
     probe: Any = [{"params": [torch.nn.Parameter(torch.zeros(2, 2))], "role": "mlp"}]
@@ -249,6 +255,12 @@ def make_plan(recipe: Recipe, data: Batches, max_steps: int = -1, network: Netwo
     group, first = optimizer.param_groups[0], plan.warmup_steps
     if "peak_lr" in group and plan.lr_factor(first) * decay_rate(group, first) >= 1:
         warnings.append(f"in a run of only {steps} steps, the decay at omega={group['omega']:g} erases the parameters.")
+    if recipe.optimizer == "from-adamw" and (doubt := short_run_warning(steps)):
+        warnings.append(doubt)
+    if recipe.warmup_steps is not None and recipe.warmup_fraction != Recipe.warmup_fraction:
+        warnings.append("model.warmup_fraction is not used, since model.warmup_steps is set.")
+    if recipe.warmup_steps is not None and recipe.warmup_steps >= steps:
+        warnings.append(f"this run of {steps} steps ends inside its warm-up of {recipe.warmup_steps}.")
     return plan
 
 

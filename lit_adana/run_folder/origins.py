@@ -14,7 +14,7 @@ from lit_adana.errors import InputError
 from lit_adana.models.ladders import GPT2_ROWS
 from lit_adana.networks import stored_network
 from lit_adana.networks.description import Network
-from lit_adana.optim.catalog import BUILT_IN
+from lit_adana.optim.catalog import BUILT_IN, RIVALS
 from lit_adana.optim.conversion import CONVERTIBLE
 from lit_adana.optim.options import KAPPA
 from lit_adana.optim.registry import default_options
@@ -97,12 +97,14 @@ def _supplied_network(recipe: Recipe, data: Any, start: dict[str, Any], notes: l
 
 def _gentle(recipe: Recipe, data: Any, max_steps: int, network: Network | None, notes: list[str]) -> Recipe:
     """The paper's decay and learning rates are meant to forget a random start, and would erase a trained model."""
-    if "omega" in default_options(recipe.optimizer) and "omega" not in recipe.optimizer_args:
-        recipe = replace(recipe, optimizer_args=recipe.optimizer_args | {"omega": 0.0})
+    is_drop_in = recipe.optimizer in RIVALS
+    decay = "weight_decay" if is_drop_in else "omega"
+    if decay in default_options(recipe.optimizer) and not recipe.optimizer_args.keys() & {"omega", decay}:
+        recipe = replace(recipe, optimizer_args=recipe.optimizer_args | {decay: 0.0})
     trial = make_plan(replace(recipe, lr=1.0), data, max_steps, network)
     options = default_options(recipe.optimizer) | trial.optimizer_args
     lr = _GENTLE_LR * min(trial.summary()["non_embedding_params"] / _AT_SIZE, 1e4) ** _EXPONENT
-    if recipe.optimizer in BUILT_IN and "kappa" in options:
+    if recipe.optimizer in BUILT_IN and "kappa" in options and not is_drop_in:
         lr *= lr_over_adamw(trial.steps, options["kappa"], options["alpha_scale"])
     if recipe.lr == "auto" and not recipe.lr_law:
         return replace(recipe, lr=float(f"{lr:.2g}"))

@@ -1,5 +1,6 @@
 """Which runs to make, and launching them."""
 
+import time
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -16,26 +17,32 @@ def sweep(
     *,
     scale: str | None = None,
     reuse: str | Path | None = None,
+    time_limit: str | float | None = None,
     **overrides: Any,
 ) -> "pd.DataFrame":
     """Carry out a sweep file, or a dictionary with the same keys, and return its table for `lit_adana.reports.judge`.
 
     `overrides` replace keys such as `out` and `workers`. If some runs failed, it warns, and the table says which.
+    `time_limit` is in seconds, or text such as "20m". If that stops the sweep, it warns, and the same call goes on.
     Workers are new processes, so a script must call this under `if __name__ == "__main__":`.
     """
+    started = time.monotonic()
     import pandas as pd  # a worker imports this package too, and needs none of these
 
     from lit_adana.sweeps.driver import run_sweep
     from lit_adana.sweeps.spec import make_sweep, read_sweep
     from lit_adana.sweeps.table import RESULTS
+    from lit_adana.sweeps.time_limit import TimeLimit
 
+    limit = TimeLimit(time_limit, started)
     if isinstance(config, Mapping):
         planned = make_sweep({"out": "runs/sweeps/sweep"} | _plain(config) | overrides)
     else:
         planned = read_sweep(str(config), scale, **overrides)
-    if run_sweep(planned, reuse=Path(reuse) if reuse else None):
+    if run_sweep(planned, reuse=Path(reuse) if reuse else None, time_limit=limit) or limit.postponed:
         warnings.warn("Some runs of the sweep failed or were not made. Its output says which.", stacklevel=2)
-    return pd.read_csv(Path(planned.out, RESULTS), float_precision="round_trip")
+    table = Path(planned.out, RESULTS)
+    return pd.read_csv(table, float_precision="round_trip") if table.exists() else pd.DataFrame()
 
 
 def _plain(value: Any) -> Any:

@@ -47,6 +47,7 @@ class Display:
                 states = [state for state, _, _ in runs.values()]
                 running, crashed = states.count("running"), sum(state in _FAILED for state in states)
                 best = min(((loss, lr) for _, lr, loss in runs.values() if loss is not None), default=None)
-                counts = map(str, (len(states) - running - crashed, running or "", crashed or ""))
+                done = len(states) - running - crashed - states.count("stopped")
+                counts = map(str, (done, running or "", crashed or ""))
                 table.add_row(Text(label), *counts, *((f"{best[1]:g}", f"{best[0]:.4f}") if best else ()))
         return table

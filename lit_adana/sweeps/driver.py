@@ -1,10 +1,11 @@
 """Carrying out a sweep. All state is in the trials' folders, so a restart replays the finished ones."""
 
 import os
-from collections.abc import Callable, Sequence
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from lit_adana.reports.judging.appendix import STORE_NOTE
 from lit_adana.storage import locked, write_json
@@ -13,25 +14,32 @@ from lit_adana.sweeps.backends.local import LocalWorkers
 from lit_adana.sweeps.backends.slurm import SlurmJobs
 from lit_adana.sweeps.ladders import searched_and_borrowed
 from lit_adana.sweeps.precision import Refiner
-from lit_adana.sweeps.runner import Backend, Runner
+from lit_adana.sweeps.runner import Backend, PostponedError, Runner
 from lit_adana.sweeps.spec import Sweep
 from lit_adana.sweeps.table import Table
+from lit_adana.sweeps.time_limit import TimeLimit
 from lit_adana.sweeps.trials import trials_of
 from lit_adana.sweeps.trials.trial import Trial
 from lit_adana.sweeps.tuning import TunedLadder
 
 
-def run_sweep(sweep: Sweep, backend: Backend | None = None, reuse: Path | None = None) -> int:
-    """Make each run that is neither finished nor in the table `reuse`. Writes results.csv and returns the status."""
-    trials = trials_of(sweep)
+def run_sweep(
+    sweep: Sweep, backend: Backend | None = None, reuse: Path | None = None, time_limit: TimeLimit | None = None
+) -> int:
+    """Make each run that is neither finished nor in the table `reuse`. Writes results.csv and returns the status.
+
+    The runs that `time_limit` puts off are no failure. They are in its `postponed`.
+    """
+    trials, time_limit = trials_of(sweep), time_limit or TimeLimit()
+    time_limit.ends_the_runs = sweep.slurm is None
     points, table = trials.all(), Table(Path(sweep.out), reuse)
     trials.check_precision(points)
     chains, borrowed = searched_and_borrowed(trials, points)
     # Planning checks every candidate, and takes seconds of a core that would otherwise slow a timed run.
-    tuned = [TunedLadder(trials, ladder) for ladder in chains] if sweep.tune else []
+    tuned = [TunedLadder(trials, ladder, borrowed[ladder[0][0].optimizer]) for ladder in chains] if sweep.tune else []
     if backend is None:
         backend = LocalWorkers(sweep.workers, points) if sweep.slurm is None else SlurmJobs(sweep.workers, sweep.slurm)
-    runner = Runner(backend, table)
+    runner = Runner(backend, table, time_limit)
     for warning in trials.warnings:
         runner.warn(warning)
     if sweep.tune and not sweep.precision and any(len(seeds) < 2 for ladder in chains for seeds in ladder):
@@ -48,15 +56,18 @@ def run_sweep(sweep: Sweep, backend: Backend | None = None, reuse: Path | None =
         with runner.display.shown(), ThreadPoolExecutor(min(len(chains), 256)) as climbers, runner.pool:
             try:
                 climbs = [partial(ladder.climb, runner) for ladder in tuned]
-                _side_by_side(climbers, climbs or [partial(rates.climb, sweep, runner, ladder) for ladder in chains])
-                _side_by_side(climbers, [partial(ladder.lend, runner, borrowed[ladder.optimizer]) for ladder in tuned])
-                if sweep.precision:
-                    _side_by_side(climbers, [Refiner(trials, runner, tune_further).refine])
+                climbs = climbs or [partial(rates.climb, sweep, runner, ladder) for ladder in chains]
+                _wait_for(runner, list(map(climbers.submit, climbs)))
+                if sweep.precision and not time_limit.postponed:
+                    _wait_for(runner, [climbers.submit(Refiner(trials, runner, tune_further).refine)])
             finally:
                 runner.stopping = True
                 backend.close()
-        table.close()
-    if table.rows and all(row["status"] == "diverged" for row in table.rows.values()):
+        if not time_limit.postponed:
+            table.close()
+    if time_limit.postponed:
+        runner.display.say(time_limit.report())
+    elif table.rows and all(row["status"] == "diverged" for row in table.rows.values()):
         runner.failures.append("Every run diverged. Lower the learning rates, or search.start.")
     for failure in runner.failures:
         runner.display.say(failure)
@@ -65,10 +76,17 @@ def run_sweep(sweep: Sweep, backend: Backend | None = None, reuse: Path | None =
     return 1 if runner.failures else 0
 
 
-def _side_by_side(threads: ThreadPoolExecutor, tasks: Sequence[Callable[[], None]]) -> None:
-    pending = {threads.submit(task) for task in tasks}
+def _wait_for(runner: Runner, tasks: list[Future[None]]) -> None:
+    """And for the runs that a postponed task has left under way. When the time is up, those are stopped."""
+    pending: set[Future[Any]] = set(tasks)
+    is_closed = False
     while pending:
         # The system may hand a signal to any thread, and this one acts on it only when it wakes.
-        done, pending = wait(pending, timeout=1, return_when=FIRST_EXCEPTION)
+        done, pending = wait(pending, timeout=0.2, return_when=FIRST_EXCEPTION)
         for future in done:
-            future.result()
+            with suppress(PostponedError):
+                future.result()
+        pending = pending or {future for future in runner.started if not future.done()}
+        if runner.time_limit.left <= 0 and not is_closed:
+            runner.backend.close()
+            is_closed = True

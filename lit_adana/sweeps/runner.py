@@ -3,12 +3,13 @@
 import math
 import textwrap
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Protocol, TypeVar
+from typing import Any, NoReturn, Protocol, TypeVar
 
 from lit_adana import source_code
 from lit_adana.errors import InputError
@@ -16,6 +17,7 @@ from lit_adana.storage import write_atomically
 from lit_adana.sweeps.display import Display
 from lit_adana.sweeps.search import Schedule, next_settings
 from lit_adana.sweeps.table import Table
+from lit_adana.sweeps.time_limit import TimeLimit
 from lit_adana.sweeps.trials.trial import Outcome, Trial
 
 Found = TypeVar("Found")
@@ -36,12 +38,17 @@ class CrashedError(Exception):
     """A trial left no loss, so the search that asked for it cannot go on."""
 
 
+class PostponedError(Exception):
+    """There is no time for a trial. All that depends on its loss must wait for the next start."""
+
+
 class Runner:
-    def __init__(self, backend: Backend, table: Table) -> None:
-        self.backend, self.table, self.display = backend, table, Display()
+    def __init__(self, backend: Backend, table: Table, time_limit: TimeLimit) -> None:
+        self.backend, self.table, self.time_limit, self.display = backend, table, time_limit, Display()
         self.pool = ThreadPoolExecutor(backend.capacity)
         self.failures: list[str] = []
-        self.stopping = False
+        self.stopping = False  # by a signal or a fault
+        self.started: list[Future[float]] = []
         self._folder_locks: dict[Path, threading.Lock] = {}
         self._said: set[str] = set()
 
@@ -66,7 +73,7 @@ class Runner:
         return losses
 
     def start(self, trial: Trial) -> Future[float]:
-        """The trial's loss: infinite if it diverged, NaN if it left none."""
+        """The trial's loss: infinite if it diverged, NaN if it left none. It may end in a PostponedError."""
         future: Future[float] = Future()
         if self.stopping:
             future.set_result(math.nan)
@@ -74,6 +81,7 @@ class Runner:
             future.set_result(self._record(trial, outcome, reused=True))
         else:
             future = self.pool.submit(self._execute, trial)
+            self.started.append(future)
         return future
 
     def is_new(self, trial: Trial) -> bool:
@@ -109,10 +117,16 @@ class Runner:
                     f"{edited[0]} has changed during the sweep, so its runs would not be comparable. Start it again. "
                     "If the program itself writes that file, let it write into {run_dir}."
                 )
+            if not self.time_limit.allows(trial):
+                self._postpone(trial)
             self.display.update(trial, "running")
+            started = time.monotonic()
             log = trial.log(self.backend.execute(trial))
         if outcome := trial.outcome():
-            return self._record(trial, outcome)
+            return self._record(trial, outcome, seconds=time.monotonic() - started)
+        if self.time_limit.left <= 0:
+            self.display.update(trial, "stopped")
+            self._postpone(trial)
         if not self.stopping:
             outcome = trial.failure(log)
             lines = textwrap.indent(outcome["last_lines"], "    ")
@@ -120,7 +134,13 @@ class Runner:
             self._record(trial, outcome)
         return math.nan
 
-    def _record(self, trial: Trial, outcome: Outcome, reused: bool = False) -> float:
+    def _postpone(self, trial: Trial) -> NoReturn:
+        self.time_limit.postponed.append(trial)
+        raise PostponedError
+
+    def _record(self, trial: Trial, outcome: Outcome, reused: bool = False, seconds: float | None = None) -> float:
+        if outcome["status"] == "finished":
+            self.time_limit.note(trial, outcome.get("hours"), seconds)
         outcome = trial.judged(outcome)
         self.display.update(trial, "reused" if reused else outcome["status"], outcome["val_loss"])
         self.table.add(trial, outcome)

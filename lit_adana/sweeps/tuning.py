@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from concurrent.futures import Future
 from functools import partial
 from typing import NamedTuple
 
@@ -28,30 +29,18 @@ class _Winner(NamedTuple):
 
 
 class TunedLadder:
-    """One optimizer's sizes and budgets, in turn. Each search starts from the winner of the nearest one."""
+    """One optimizer's sizes and budgets, in turn. Each search starts from the winner of the nearest one.
 
-    def __init__(self, trials: Trials, ladder: Ladder) -> None:
-        self.trials, self.sweep, self.ladder = trials, trials.sweep, ladder
-        self.optimizer = ladder[0][0].optimizer
+    `borrowed` are the points of other optimizers, which run with this one's winners.
+    """
+
+    def __init__(self, trials: Trials, ladder: Ladder, borrowed: Ladder) -> None:
+        self.trials, self.sweep, self.ladder, self._borrowed = trials, trials.sweep, ladder, borrowed
         self._spaces = [self._space(seeds[0]) for seeds in ladder]
-        self._used: dict[str, Settings | None] = {}  # by `place_of` a point
         self._winners: dict[str, list[_Winner]] = {FINAL: [], FINAL_LR_ALONE: []}
 
     def climb(self, runner: Runner) -> None:
         self._tune(runner, zip(self.ladder, self._spaces, strict=True))
-
-    def lend(self, runner: Runner, borrowed: Ladder) -> None:
-        """After the climb, run another optimizer with this one's winners, at those of its points that this has."""
-        pending = [
-            runner.start(
-                self._trial(seed, FINAL, {name: winner[name] for name in winner if name in ("lr", *seed.tunable)})
-            )
-            for seeds in borrowed
-            if (winner := self._used.get(place_of(seeds[0])))
-            for seed in seeds
-        ]
-        for future in pending:
-            future.result()
 
     def __contains__(self, trial: Trial) -> bool:
         return any(seeds[0].label == trial.label for seeds in self.ladder)
@@ -62,16 +51,15 @@ class TunedLadder:
         self._tune(runner, [(seeds, tuning_space(self.trials, seeds[0]))])
 
     def _tune(self, runner: Runner, points: Iterable[tuple[list[Trial], dict[str, Coordinate] | None]]) -> None:
-        pending = []
+        pending: list[Future[float]] = []
         for seeds, space in points:
             try:
                 winners = self._winners_at(runner, seeds[0], space)
             except CrashedError:
                 break  # the larger sizes would start from something else than after a restart
-            self._used[place_of(seeds[0])] = winners[FINAL]
             for stage, winner in winners.items():
                 if winner:
-                    pending += [runner.start(self._trial(seed, stage, winner)) for seed in seeds]
+                    pending += map(runner.start, self._finals(seeds, stage, winner))
                 else:
                     runner.failures.append(
                         f"Not run: {seeds[0].label} has no tuned setting. Every run of its search diverged, or it "
@@ -79,6 +67,17 @@ class TunedLadder:
                     )
         for future in pending:
             future.result()
+
+    def _finals(self, seeds: list[Trial], stage: str, winner: Settings) -> list[Trial]:
+        """Seed by seed, so that a table which is cut short has whole pairs."""
+        own = [self._trial(seed, stage, winner) for seed in seeds]
+        turns = list(enumerate(own))
+        for others in self._borrowed:
+            if stage == FINAL and place_of(others[0]) == place_of(seeds[0]):
+                taken = {name: winner[name] for name in winner if name in ("lr", *others[0].tunable)}
+                taken = self.trials.lent(own[0], others[0]) | taken
+                turns += enumerate(self._trial(seed, stage, taken) for seed in others)
+        return [trial for _, trial in sorted(turns, key=lambda turn: turn[0])]
 
     def _space(self, trial: Trial) -> dict[str, Coordinate] | None:
         return tuning_space(self.trials, trial) if self.sweep.is_searched(trial.heads) else None

@@ -12,7 +12,7 @@ from lit_adana.run_folder.checkpoints import Checkpoint
 from lit_adana.run_folder.origins import is_converted
 
 _OPTION = "optimizer_args."
-_OF_THE_SCHEDULE = ("lr", "initial_lr", "peak_lr", "peak_lr_given", "role_lr_scale", "total_steps")
+_OF_THE_SCHEDULE = ("lr", "initial_lr", "peak_lr", "peak_lr_given", "peak_lr_noted", "role_lr_scale", "total_steps")
 _SHAPING_THE_STATE = ("roles", "split_qkv", "max_rotated_side")
 
 
@@ -24,6 +24,10 @@ def changes(parent: dict[str, Any], settings: dict[str, Any]) -> dict[str, tuple
 def _keeps_state(parent: dict[str, Any], settings: dict[str, Any]) -> bool:
     is_same_rule = parent["optimizer"].removesuffix("-dw") == settings["optimizer"].removesuffix("-dw")
     return is_same_rule and not any(_OPTION + name in changes(parent, settings) for name in _SHAPING_THE_STATE)
+
+
+def _is_swapped(parent: dict[str, Any], settings: dict[str, Any]) -> bool:
+    return (parent["optimizer"].removesuffix("-dw"), settings["optimizer"]) == ("adamw", "adanaw")
 
 
 def described(plan: Plan, settings: dict[str, Any]) -> list[str]:
@@ -41,6 +45,8 @@ def described(plan: Plan, settings: dict[str, Any]) -> list[str]:
         lines.append(
             "AdamW's state is converted as by from_adamw, and so are its lr and omega unless you changed them."
         )
+    elif _is_swapped(parent, settings):
+        lines.append("adanaw goes on from AdamW's step count and averages.")
     elif not _keeps_state(parent, settings):
         lines.append(
             f"The state of {parent['optimizer']} cannot be converted, so {settings['optimizer']} starts a fresh one."
@@ -57,7 +63,7 @@ def load_parents_optimizer(
     if _keeps_state(parent, settings):
         options = [name.removeprefix(_OPTION) for name in changes(parent, settings) if name.startswith(_OPTION)]
         checkpoint.load_optimizer(optimizer, model, keep=(*_OF_THE_SCHEDULE, *options))
-    elif is_converted(parent["optimizer"], settings["optimizer"]):
+    elif is_converted(parent["optimizer"], settings["optimizer"]) or _is_swapped(parent, settings):
         params = dict(model.named_parameters())
         groups = [
             {"params": [params[name] for name in group["params"]]}

@@ -89,10 +89,12 @@ class LanguageModel(LightningModule):
             return
         network, strategy, corpus = self.network, self.trainer.strategy, self.data.corpus
         self.model = network.build(self.recipe.build._replace(loss_chunk_tokens=self.workload.loss_chunk_tokens))
-        for warning in network.check(self.model, corpus.vocab_size if corpus.knows_vocabulary else network.vocab_size):
-            if self.trainer.is_global_zero:
-                print(f"Warning: {warning}", file=sys.stderr)
-        self.model.to(torch.get_default_dtype())  # which Lightning has set from the precision
+        ids = corpus.vocab_size if corpus.knows_vocabulary else network.vocab_size
+        warnings = network.check(self.model, ids, strategy.root_device, self.trainer.precision)
+        warnings += network.cast(self.model, torch.get_default_dtype())  # which Lightning has set from the precision
+        lightning_internals.leave_the_cast_to_us(self.trainer)
+        for warning in warnings if self.trainer.is_global_zero else ():
+            print(f"Warning: {warning}", file=sys.stderr)
         if isinstance(strategy, FSDP2Strategy):
             strategy.shard(self.model, network, self.workload)
         elif isinstance(strategy, DDPStrategy):

@@ -107,7 +107,7 @@ def test_scales_that_cannot_act_are_refused_or_warned_of():
 def test_a_longer_run_keeps_its_length_through_a_load(name):
     def optimizer(model, steps):
         plain = torch.optim.AdamW(model.parameters())
-        return add_log_time_decay(plain, steps) if name == "added" else build(name, model, total_steps=steps)
+        return add_log_time_decay(plain, steps) if name == "added" else build(name, model, total_steps=steps, omega=4)
 
     first = optimizer(model := new_model(), 500)
     train(model, first, range(2))
@@ -201,3 +201,53 @@ def test_a_matrix_method_of_ones_own_takes_its_steps_and_resumes():
         optimizer, state = build(f"{__name__}.scaled", model, **options), optimizer.state_dict()
         optimizer.load_state_dict(state)
     torch.testing.assert_close(model.up.weight.detach(), expected)
+
+
+def test_a_layer_that_is_unfrozen_later_is_pointed_out_unless_it_was_added():
+    for is_added in (False, True):
+        model = new_model()
+        model.up.requires_grad_(False)
+        optimizer = build("adana", model, omega=0)
+        model.up.requires_grad_(True)
+        if is_added:
+            optimizer.add_param_group({"params": [model.up.weight]})
+        with warnings.catch_warnings(record=True) as said:
+            warnings.simplefilter("always")
+            train(model, optimizer, range(3))
+        assert [str(each.message)[:20] for each in said] == ([] if is_added else ["up.weight was frozen"])
+
+
+@pytest.mark.parametrize("name", ["adana", "adamw"])
+@pytest.mark.parametrize("way", ["optimizer", "assigned", "timm", "resumed"])
+def test_each_way_to_give_the_peak_makes_the_decay_follow_it(name, way):
+    """A scheduler that starts from 1e-4 peaks at 1e-2. With no gradient, a step at half of that takes half of λ."""
+    weight, scale = nn.Parameter(torch.ones(2, 2, dtype=torch.float64)), 0.1 if way == "timm" else 1
+
+    def made(**options):
+        groups = [{"params": [weight], "lr_scale": scale}]
+        return build(name, groups, lr=1e-4, omega=0.01, decay="constant", **options)
+
+    optimizer = made() if way == "assigned" else made(peak_lr=1e-2)
+    if way == "resumed":
+        optimizer.load_state_dict(made().state_dict())
+    if way == "assigned":
+        optimizer.param_groups[0]["peak_lr"] = 1e-2
+    torch.optim.lr_scheduler.LambdaLR(optimizer, lambda _: 50 * scale)
+    weight.grad = torch.zeros_like(weight)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        optimizer.step()
+    assert weight[0, 0].item() == pytest.approx(1 - 0.5 * 0.01 / 1000, abs=1e-12)
+
+
+@pytest.mark.parametrize("name", ["adana", "adanaw", "muon", "adamw", "added"])
+def test_a_step_inside_a_cuda_graph_capture_is_refused_and_changes_nothing(name, monkeypatch):
+    model = new_model()
+    optimizer = (
+        add_log_time_decay(torch.optim.AdamW(model.parameters()), 1000) if name == "added" else build(name, model)
+    )
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: True)
+    with pytest.raises(RuntimeError, match="outside the graph"):
+        train(model, optimizer, range(1))
+    assert not optimizer.state and torch.equal(model.up.weight, new_model().up.weight)

@@ -120,10 +120,50 @@ def test_adamws_own_rate_set_by_hand_is_warned_of():
 
 def test_the_line_that_it_logs(caplog):
     from_adamw(users(), T, batch_tokens=512 * 2048)
-    from_adamw(users(), 300)
-    long, short = caplog.messages
+    (long,) = caplog.messages
     assert f"{3e-3 * 1.76 / (1 + 2.5 * T**0.15):.3g}" in long and "omega 1.5, alpha_scale 2.5" in long
-    assert "too short" in short and "too short" not in long and "\n" not in long
+    assert "\n" not in long
+
+
+def test_a_short_run_is_pointed_to_adanaw():
+    with pytest.warns(UserWarning, match="300 steps is too short.*ADanaW"):
+        from_adamw(users(), 300)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_switched_run_restarts_from_its_own_checkpoint_in_the_same_script(name):
+    def script(weight, saved):
+        adamw = AdamW([weight], lr=3e-3, weight_decay=0.1)
+        adamw.load_state_dict(copy.deepcopy(saved))
+        return from_adamw(adamw, T, name, fused=False)
+
+    def train(optimizer, seed):
+        torch.manual_seed(seed)
+        for _ in range(4):
+            (weight,) = optimizer.param_groups[0]["params"]
+            weight.grad = torch.randn(4, 4)
+            optimizer.step()
+        return weight
+
+    weight = train(adamw := AdamW([nn.Parameter(torch.randn(4, 4) / 9)], lr=3e-3, weight_decay=0.1), 0)
+    train(unbroken := script(weight, adamw.state_dict()), 1)
+    restarted = unbroken
+    for seed in (2, 3):
+        restarted = script(copy.deepcopy(weight), restarted.state_dict())
+        assert torch.equal(train(restarted, seed), train(unbroken, seed))
+
+
+def test_the_remedy_for_a_rate_set_by_hand_works():
+    def run(rate_of):
+        optimizer = from_adamw(users(), T, fused=False)
+        for group in optimizer.param_groups:
+            group["lr"] = rate_of(group)
+        steps(optimizer, 2)
+
+    with pytest.warns(UserWarning, match=r"set it to group\['peak_lr'\] times") as said:
+        run(lambda group: 3e-3)
+    assert all("ADanaW" in str(each.message) for each in said)
+    run(lambda group: 0.9 * group["peak_lr"])
 
 
 def test_this_packages_own_adamw_keeps_the_meaning_of_its_omega():

@@ -158,10 +158,12 @@ def test_the_listing_gives_state_bytes(capsys):
     rows = {line.split()[0]: line for line in capsys.readouterr().out.splitlines()[1:]}
     sizes = {name: rows[name].split()[1] for name in ("sgd", "muon", "adamw", "adana", "dana-star", "ademamix")}
     assert sizes == {"sgd": "0", "muon": "4", "adamw": "8", "adana": "8", "dana-star": "12", "ademamix": "12"}
-    assert len(rows) == 30 and "experimental" in rows["muon-dana"] and "kappa=0.85" in rows["adana"]
+    assert len(rows) == 32 and "experimental" in rows["muon-dana"] and "kappa=0.85" in rows["adana"]
 
 
-@pytest.mark.parametrize("module", ["dana", "decay", "clipping", "registry", "summary"])
+@pytest.mark.parametrize(
+    "module", ["dana", "drop_in", "decay.scheduled", "clipping", "registry", "diagnostics.summary"]
+)
 def test_docstring_examples(module):
     outcome = doctest.testmod(importlib.import_module(f"lit_adana.optim.{module}"))
     assert outcome.attempted and not outcome.failed

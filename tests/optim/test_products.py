@@ -78,14 +78,14 @@ def test_the_users_own_precision_is_left_as_it_was(users, device):
         assert switches() == before
 
 
-def test_on_cuda_only_the_refresh_of_soaps_bases_does_without_tensor_cores(monkeypatch):
+def test_on_cuda_only_the_orthogonalisation_of_soap_muon_uses_tensor_cores(monkeypatch):
     monkeypatch.setattr(batch, "fast_products", lambda _: products.fast_products(CUDA))
     monkeypatch.setattr(soap, "exact_products", lambda _: products.exact_products(CUDA))
     allowed = []
 
     class Watch(TorchFunctionMode):
         def __torch_function__(self, function, _, args=(), kwargs=None):
-            if function in (torch.Tensor.matmul, torch.baddbmm):
+            if function in (torch.Tensor.matmul, torch.baddbmm) and args[0].dtype == torch.float32:
                 allowed.append(torch.backends.cuda.matmul.allow_tf32)
             return function(*args, **kwargs or {})
 
@@ -97,4 +97,4 @@ def test_on_cuda_only_the_refresh_of_soaps_bases_does_without_tensor_cores(monke
         for _ in range(11):
             param.grad = torch.randn(4, 6)
             optimizer.step()
-    assert allowed.count(False) == 2 and allowed.count(True) > 11 * 15
+    assert allowed.count(True) == 11 * 15 and allowed.count(False) > 10 * 6

@@ -1,5 +1,6 @@
 """Each parameter's role in other people's models, and how it is seen and set."""
 
+import copy
 import io
 
 import pytest
@@ -11,7 +12,7 @@ from torch.distributed.algorithms._checkpoint.checkpoint_wrapper import checkpoi
 from torch.distributed.fsdp import FullyShardedDataParallel
 
 from lit_adana.errors import InputError
-from lit_adana.optim import create_optimizer, parameter_groups, print_roles
+from lit_adana.optim import ADana, create_optimizer, parameter_groups, print_roles
 from lit_adana.optim.roles import parameter_roles
 
 QKVO, GATED = "q_proj k_proj v_proj o_proj", "gate_proj up_proj down_proj"
@@ -156,3 +157,26 @@ def test_states_of_the_first_release_go_on_with_its_numbers(name):
         for group in going_on.param_groups:
             group["fused"] = False
         torch.testing.assert_close(train_briefly(going_on), stored["after"], rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize("family", ["gpt2", "llama", "neox", "cohere", "mixtral", "gpt-oss", "bert", "vit", "resnet"])
+def test_named_parameters_give_the_roles_that_the_module_gives(family):
+    model = FAMILIES[family]()
+
+    def roles(params):
+        groups = create_optimizer("adana", params, lr=1e-3, total_steps=1000).param_groups
+        role_of = {param: group["role"] for group in groups for param in group["params"]}
+        return {name: role_of[param] for name, param in model.named_parameters()}
+
+    assert roles(model.named_parameters()) == roles(model)
+
+
+def test_a_state_of_named_parameters_in_one_group_goes_on_as_it_began():
+    first, second = released_model(), released_model()
+    old = ADana([{"params": list(first.named_parameters())}], lr=1e-2, total_steps=1000, fused=False)
+    train_briefly(old)
+    second.load_state_dict(first.state_dict())
+    new = create_optimizer("adana", second.named_parameters(), lr=1e-2, total_steps=1000, fused=False)
+    with pytest.warns(UserWarning, match="other roles"):
+        new.load_state_dict(copy.deepcopy(old.state_dict()))
+    torch.testing.assert_close(train_briefly(new), train_briefly(old), rtol=0, atol=0)

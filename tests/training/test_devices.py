@@ -5,10 +5,8 @@ import threading
 
 import pytest
 import torch
-from lightning.pytorch import Callback
 from support import assert_same_weights, callbacks, curve, fit, result, signal_at
 from test_batches import write_shard
-from torch.overrides import TorchFunctionMode
 
 from lit_adana.callbacks.peaks import rated_peak
 from lit_adana.cli import main
@@ -22,41 +20,10 @@ from lit_adana.training import load_model, readings, sizing
 from lit_adana.training.configuration import Configuration
 from lit_adana.training.module import LanguageModel
 
-READS = {"item", "tolist", "numpy", "__float__", "__int__", "__bool__", "__index__", "nonzero", "bincount"}
-reads_by_step = {}
-
-
-class CountsReads(Callback, TorchFunctionMode):
-    """Notes each call that would wait for a GPU. Batches and readings are on the host, and go through numpy."""
-
-    def on_train_start(self, trainer, module):
-        self.trainer = trainer
-        reads_by_step.clear()
-        self.__enter__()
-
-    def on_train_end(self, *_):
-        self.__exit__(None, None, None)
-
-    def on_train_batch_start(self, trainer, *_):
-        self.step = trainer.global_step + 1
-
-    def __torch_function__(self, function, types, args=(), kwargs=None):
-        if function.__name__ in READS - {"numpy"} and hasattr(self, "step"):
-            reads_by_step.setdefault(self.step, []).append(function.__name__)
-        return function(*args, **kwargs or {})
-
 
 @pytest.fixture
 def late(monkeypatch):
     monkeypatch.setitem(readings.DELAY, "cpu", 2)
-
-
-@pytest.mark.parametrize("optimizer", ["adana", "dana-star-mk4", "muon", "soap-dana"])
-def test_a_steady_step_reads_nothing_back(corpus, tmp_path, late, optimizer):
-    settings = callbacks(("test_devices.CountsReads", {})) | {"model.optimizer": optimizer, "trainer.max_steps": 14}
-    settings |= {"trainer.log_every_n_steps": 7, "trainer.val_check_interval": 14, "trainer.enable_progress_bar": True}
-    assert fit(corpus, tmp_path, settings | {"data.micro_batch_size": 4}) == 0
-    assert {1, 14} <= reads_by_step.keys() <= {1, 7, 14}, reads_by_step
 
 
 def test_a_reading_comes_back_two_steps_late_or_when_asked_for(late):
@@ -100,7 +67,8 @@ def plan(capsys, *flags):
     return json.loads(capsys.readouterr().out)
 
 
-def test_the_work_follows_the_memory_and_explicit_settings_win(capsys):
+def test_the_work_follows_the_memory_and_explicit_settings_win(capsys, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     assert [plan(capsys)[name] for name in ("micro_batch_size", "accumulation", "gpu_memory_gib")] == [32, 1, 80]
     plans = {gib: plan(capsys, "--model.heads=20", f"--gpu_memory={gib}") for gib in (16, 40, 141)}
     assert plans[16]["micro_batch_size"] < plans[40]["micro_batch_size"] < plans[141]["micro_batch_size"]

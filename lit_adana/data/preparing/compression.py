@@ -8,10 +8,10 @@ import zlib
 from pathlib import Path
 from typing import Any
 
-import zstandard
+from lit_adana.errors import import_for
 
 SUFFIXES = (".gz", ".gzip", ".zst", ".zstd", ".bz2", ".xz")
-DAMAGE = (EOFError, gzip.BadGzipFile, zlib.error, lzma.LZMAError, zstandard.ZstdError)
+DAMAGE = (EOFError, gzip.BadGzipFile, zlib.error, lzma.LZMAError)
 
 
 class _ZstdReader(io.RawIOBase):
@@ -19,6 +19,7 @@ class _ZstdReader(io.RawIOBase):
 
     def __init__(self, path: Path) -> None:
         self._file = path.open("rb")
+        self._zstandard = import_for(f"Reading {path}", "zstandard")
         self._frame: Any = None
         self._pending = memoryview(b"")
 
@@ -35,8 +36,11 @@ class _ZstdReader(io.RawIOBase):
                     return 0
                 raise EOFError("it ends inside a zstd frame")
             if ended:
-                self._frame = zstandard.ZstdDecompressor(max_window_size=1 << 31).decompressobj()
-            self._pending = memoryview(self._frame.decompress(compressed))
+                self._frame = self._zstandard.ZstdDecompressor(max_window_size=1 << 31).decompressobj()
+            try:
+                self._pending = memoryview(self._frame.decompress(compressed))
+            except self._zstandard.ZstdError as error:
+                raise EOFError(str(error)) from error
         size = min(len(buffer), len(self._pending))
         buffer[:size], self._pending = self._pending[:size], self._pending[size:]
         return size

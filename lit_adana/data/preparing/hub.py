@@ -11,7 +11,7 @@ from typing import Any
 
 from lit_adana.data.preparing.readers import Piece, document_of, wanted_columns
 from lit_adana.data.preparing.token_rows import with_packing_noted
-from lit_adana.errors import InputError
+from lit_adana.errors import InputError, import_for
 
 _ROWS_AT_ONCE = 1000
 _WAITS = (1, 2, 4, 8, 15, 30, *[60] * 14)  # seconds; a quarter of an hour without a single document ends the command
@@ -63,9 +63,7 @@ class Hub:
                 time.sleep(wait)
 
     def _stream(self) -> Iterator[Piece]:
-        import datasets
-
-        at = self._at
+        datasets, at = import_for("A data set on the Hugging Face Hub", "datasets"), self._at
         if not (at["revision"] or at["shard"] or at["row"]):
             at["revision"] = self._commit()
         pinned = {"revision": at["revision"] or self._wanted} if at["revision"] or self._wanted else {}

@@ -4,16 +4,14 @@ import hashlib
 import json
 import shutil
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import tiktoken
 import tokenizers
-from tiktoken_ext.openai_public import ENDOFTEXT, r50k_pat_str
 from tokenizers import decoders, models, pre_tokenizers
 
 from lit_adana.data.preparing import hf_tokenizers
 from lit_adana.data.preparing.hf_tokenizers import TOKENIZER_FILE
-from lit_adana.data.preparing.tokenizers import Tokenizer, byte_characters
+from lit_adana.data.preparing.tokenizers import ENDOFTEXT, Tokenizer, byte_characters, gpt2_pattern
 from lit_adana.storage import write_atomically
 
 _CONFIG = "tokenizer_config.json"
@@ -68,9 +66,9 @@ def copy_tokenizer(source: Path, target: Path) -> None:
             shutil.copyfile(source / name, target / name)
 
 
-def _from_tiktoken(encoding: tiktoken.Encoding) -> tokenizers.Tokenizer:
+def _from_tiktoken(encoding: Any) -> tokenizers.Tokenizer:
     library = _byte_level(encoding._mergeable_ranks, encoding.eot_token)
-    if encoding._pat_str != r50k_pat_str:  # ByteLevel has GPT-2's pattern built in
+    if encoding._pat_str != gpt2_pattern():  # ByteLevel has GPT-2's pattern built in
         # In Oniguruma, {1,3}+ repeats where tiktoken's engine refuses to backtrack, and $ ends any line.
         pattern = tokenizers.Regex(encoding._pat_str.replace("}+", "}").replace("+$", r"+\z"))
         steps = [pre_tokenizers.Split(pattern, "isolated"), pre_tokenizers.ByteLevel(False, use_regex=False)]

@@ -13,7 +13,7 @@ import numpy as np
 
 from lit_adana.data.preparing import compression
 from lit_adana.data.preparing.token_rows import IDS, MASK, ids_in, with_packing_noted
-from lit_adana.errors import InputError
+from lit_adana.errors import InputError, import_for
 from lit_adana.text import HEAD_BYTES, detect_encoding, undecodable
 
 RECORD_LIMIT = 32 << 20  # characters in one record of a table
@@ -235,8 +235,7 @@ def _find_header(lines: Iterator[str], path: Path, column: str) -> tuple[int, st
 
 
 def _read_columnar(path: Path, column: str, kind: str) -> Iterator[Piece]:
-    import pyarrow
-
+    pyarrow = import_for(f"Reading {path}", "pyarrow")
     try:
         columns = (_parquet_columns if kind == "Parquet" else _arrow_columns)(path, column)
         for row, value in enumerate(itertools.chain.from_iterable(part.to_pylist() for part in columns), 1):

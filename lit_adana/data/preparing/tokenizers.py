@@ -6,17 +6,19 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import tiktoken
 import tokenizers
-from tiktoken_ext.openai_public import ENDOFTEXT, r50k_pat_str
 
 from lit_adana.data.preparing import hf_tokenizers
 from lit_adana.data.preparing.readers import Piece
-from lit_adana.errors import InputError, unknown
+from lit_adana.errors import InputError, import_for, unknown
 
+if TYPE_CHECKING:
+    import tiktoken
+
+ENDOFTEXT = "<|endoftext|>"
 _GPT2_REPOSITORY = "openai-community/gpt2"
 _VOCABULARY = "vocab.json"
 _GPT2_VOCABULARY = 50_257
@@ -28,7 +30,7 @@ class Tokenizer:
     vocab_size: int
     end_of_text: int
     encode: Callable[[str], np.ndarray]
-    library: tiktoken.Encoding | tokenizers.Tokenizer | None = None
+    library: "tiktoken.Encoding | tokenizers.Tokenizer | None" = None
 
     @property
     def is_hugging_face(self) -> bool:
@@ -57,7 +59,8 @@ def load_tokenizer(name: str, end_of_text: str | None = None, *, vocabulary_alon
     With `vocabulary_alone`, a folder is read as the first release read it: its vocab.json by GPT-2's rules.
     """
     path = Path(name).expanduser()
-    is_built_in = name in ("bytes", "gpt2") or (not path.is_dir() and name in tiktoken.list_encoding_names())
+    is_word = "/" not in name and not path.is_dir() and path.suffix != ".json"
+    is_built_in = name in ("bytes", "gpt2") or (is_word and name in _tiktoken().list_encoding_names())
     is_bare = path.is_dir() and (vocabulary_alone or not hf_tokenizers.describes_itself(path))
     if not is_built_in and not is_bare:
         return _hugging_face(name, path, end_of_text)
@@ -89,7 +92,7 @@ def _hugging_face(name: str, path: Path, end_of_text: str | None) -> Tokenizer:
     if not path.exists():
         if not re.fullmatch(r"\w[\w.-]*/[\w.-]+", name) or name.endswith(".json"):
             others = ["a Hugging Face name such as openai-community/gpt2", "an existing folder or tokenizer.json"]
-            raise unknown("tokenizer", name, ["bytes", *tiktoken.list_encoding_names(), *others])
+            raise unknown("tokenizer", name, ["bytes", *_tiktoken().list_encoding_names(), *others])
         path = hf_tokenizers.download(name)
     library = hf_tokenizers.read(path)
     end = hf_tokenizers.end_of_text(library, path if path.is_dir() else path.parent, end_of_text)
@@ -100,6 +103,14 @@ def _hugging_face(name: str, path: Path, end_of_text: str | None) -> Tokenizer:
     return Tokenizer(name, max(library.get_vocab().values()) + 1, end, encode, library)
 
 
+def _tiktoken(module: str = "tiktoken") -> Any:
+    return import_for("Any tokenizer but `bytes` and those of Hugging Face", module)
+
+
+def gpt2_pattern() -> str:
+    return _tiktoken("tiktoken_ext.openai_public").r50k_pat_str
+
+
 def cached_gpt2_vocabulary() -> str | None:
     from huggingface_hub import try_to_load_from_cache
 
@@ -107,7 +118,7 @@ def cached_gpt2_vocabulary() -> str | None:
     return cached if isinstance(cached, str) else None
 
 
-def gpt2_encoding() -> tiktoken.Encoding:
+def gpt2_encoding() -> "tiktoken.Encoding":
     from huggingface_hub import hf_hub_download
 
     # The Hub comes first: clusters mirror it, and tiktoken's own download has no time limit.
@@ -118,9 +129,9 @@ def gpt2_encoding() -> tiktoken.Encoding:
     return _from_files(Path(vocab))
 
 
-def _download(name: str) -> tiktoken.Encoding:
+def _download(name: str) -> "tiktoken.Encoding":
     try:
-        return tiktoken.get_encoding(name)
+        return _tiktoken().get_encoding(name)
     except OSError as error:
         raise InputError(
             f"The {name} tokenizer could not be downloaded ({type(error).__name__}). For GPT-2, put "
@@ -135,7 +146,7 @@ def byte_characters() -> dict[int, str]:
     return {byte: chr(byte) for byte in printable} | {byte: chr(256 + i) for i, byte in enumerate(others)}
 
 
-def _from_files(vocab_path: Path) -> tiktoken.Encoding:
+def _from_files(vocab_path: Path) -> "tiktoken.Encoding":
     """GPT-2's ids are the ranks of its merges, so the vocabulary alone defines it."""
     byte_of = {character: byte for byte, character in byte_characters().items()}
     try:
@@ -146,6 +157,6 @@ def _from_files(vocab_path: Path) -> tiktoken.Encoding:
         raise InputError(f"{vocab_path} is not a vocabulary in GPT-2's form ({error!r}).") from error
     if any(bytes([byte]) not in ranks for byte in range(256)):
         raise InputError(f"{vocab_path} lacks a token for some single bytes, so it cannot encode every text.")
-    return tiktoken.Encoding(
-        "gpt2", pat_str=r50k_pat_str, mergeable_ranks=ranks, special_tokens={ENDOFTEXT: end_of_text}
+    return _tiktoken().Encoding(
+        "gpt2", pat_str=gpt2_pattern(), mergeable_ranks=ranks, special_tokens={ENDOFTEXT: end_of_text}
     )

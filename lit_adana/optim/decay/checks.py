@@ -36,6 +36,12 @@ class _History:
 class DecayChecks:
     """`omega` is what the user asked for, and `weight_decay` that of the optimizer which they had before, if known."""
 
+    reads_weight_decay = False  # as the drop-ins do, at every step
+    peak_remedy = (
+        "Give the schedule's highest learning rate as peak_lr: to the optimizer or, if the groups' rates differ, "
+        "in each group."
+    )
+
     def __init__(self, omega: float, weight_decay: float = 0.0) -> None:
         self._omega, self._weight_decay = omega, weight_decay or _ADAMW_WEIGHT_DECAY
         self._said: set[str] = set()
@@ -43,8 +49,12 @@ class DecayChecks:
 
     def before_load(self, optimizer: Optimizer) -> None:
         self._planned = [group.get("total_steps") for group in optimizer.param_groups]
+        self._given_peaks = [group["peak_lr"] if _has_given_peak(group) else None for group in optimizer.param_groups]
 
     def after_load(self, optimizer: Optimizer) -> None:
+        for group, peak in zip(optimizer.param_groups, self._given_peaks, strict=False):
+            if peak:  # perhaps after a warning in the run that saved this state
+                group.update(peak_lr=peak, peak_lr_given=True)
         for index, (group, planned) in enumerate(zip(optimizer.param_groups, self._planned, strict=False)):
             if history := self._histories.get(index):
                 history.from_the_start, history.scheduler_marks, history.loaded_lr = (
@@ -70,7 +80,7 @@ class DecayChecks:
             if history.loaded_lr and t == 0 and float(group["lr"]) != history.loaded_lr:
                 _take_found_lr(group, history)
             history.loaded_lr = 0.0
-            if group.get("weight_decay") and "decay_step" not in group:
+            if group.get("weight_decay") and "decay_step" not in group and not self.reads_weight_decay:
                 self._warn(
                     "weight_decay",
                     "A group's weight_decay was set after the optimizer was made, and has no effect. "
@@ -82,8 +92,8 @@ class DecayChecks:
             if any(new is not old for new, old in zip(marks, history.scheduler_marks, strict=True)):
                 history.scheduler_marks = marks
                 peaks = peaks or scheduler_peaks(optimizer)
-                if not group.get("peak_lr_given"):
-                    group["peak_lr"] = float(peaks[index] or group["peak_lr"])
+                if not _has_given_peak(group):
+                    group["peak_lr"] = group["peak_lr_noted"] = float(peaks[index] or group["peak_lr"])
             self._check_schedule(group, t, history)
             if not history.sized and group["peak_lr"]:
                 history.sized = True
@@ -109,7 +119,7 @@ class DecayChecks:
     def _check_schedule(self, group: Group, t: int, history: _History) -> None:
         lr, peak, total_steps = float(group["lr"]), group["peak_lr"], group["total_steps"]
         history.highest_lr = max(history.highest_lr, lr)
-        remedy = "Pass the schedule's highest learning rate as peak_lr, to the optimizer or in the group."
+        remedy = self.peak_remedy
         if peak and lr > _ABOVE * peak:
             self._warn(
                 "above",
@@ -158,11 +168,16 @@ class DecayChecks:
         )
 
 
+def _has_given_peak(group: Group) -> bool:
+    """When the group was added, or by an assignment since."""
+    return bool(group.get("peak_lr_given")) or group.get("peak_lr_noted") not in (None, group.get("peak_lr"))
+
+
 def _take_found_lr(group: Group, history: _History) -> None:
     """A learning-rate finder takes some steps, loads the state from before them, and gives every group one `lr`."""
     group["lr"] = float(group["lr"]) * group.get("role_lr_scale", 1.0)
-    if "peak_lr" in group and not group.get("peak_lr_given") and "max_lr" not in group:
-        group["peak_lr"] *= group["lr"] / history.loaded_lr
+    if "peak_lr" in group and not _has_given_peak(group) and "max_lr" not in group:
+        group["peak_lr"] = group["peak_lr_noted"] = group["peak_lr"] * group["lr"] / history.loaded_lr
         group |= {"peak_lr_given": True} if "initial_lr" in group else {}  # which still has the first guess
         history.from_the_start, history.highest_lr, history.sized = True, 0.0, False
 

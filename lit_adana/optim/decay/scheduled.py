@@ -135,8 +135,9 @@ class _AddedSchedule(_Schedule):
         for group in new_groups:
             if group.get("role") in UNDECAYED_ROLES or (self._zero_opts_out and not group["weight_decay"]):
                 group.setdefault("omega", 0.0)
+            is_shared = "peak_lr" not in group
             group.update(self._options | group)
-            note_peak(group)
+            note_peak(group, is_shared=is_shared)
             steps = (optimizer.state.get(param, {}).get("step", 0) for param in group["params"])
             group["decay_step"] = max(map(int, steps), default=0)
         return self._conventions

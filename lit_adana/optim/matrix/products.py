@@ -15,8 +15,11 @@ def fast_products(device: torch.device) -> AbstractContextManager[None]:
     """On CUDA, float32 products inside use tensor cores, which round their inputs to 10 bits (TF32)."""
     if device.type == "cuda":
         return torch_versions.tf32_products(allowed=True)
-    return torch_versions.onednn_products() if device.type == "cpu" and _ONEDNN_IS_EXACT else nullcontext()
+    return torch_versions.onednn_products("bf16") if device.type == "cpu" and _ONEDNN_IS_EXACT else nullcontext()
 
 
 def exact_products(device: torch.device) -> AbstractContextManager[None]:
-    return torch_versions.tf32_products(allowed=False) if device.type == "cuda" else nullcontext()
+    """Whatever `torch.set_float32_matmul_precision` the user has chosen for the model."""
+    if device.type == "cuda":
+        return torch_versions.tf32_products(allowed=False)
+    return torch_versions.onednn_products("ieee") if device.type == "cpu" and not _ONEDNN_IS_EXACT else nullcontext()

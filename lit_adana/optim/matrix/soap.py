@@ -3,6 +3,9 @@
 `SoapDana` has the equations. The rule's averages are stored in the rotated basis. Its first
 moments are carried over whenever the basis changes, which equals averaging them in the
 parameter's own basis and saves one rotation in each step.
+
+No product here may use tensor cores. Their rounding would leave a thousandth of the gradient in directions that have
+none, and dividing by its root mean square would make a full step of that.
 """
 
 import math
@@ -83,12 +86,14 @@ def _largest_entry(matrices: Tensor) -> Tensor:
 
 
 def _covariance(grads: Tensor, side: str) -> Tensor:
-    return grads @ grads.mT if side == "left" else grads.mT @ grads
+    with exact_products(grads.device):
+        return grads @ grads.mT if side == "left" else grads.mT @ grads
 
 
 def rotated(x: Tensor, bases: State) -> Tensor:
-    x = bases["left"].mT @ x if "left" in bases else x
-    return x @ bases["right"] if "right" in bases else x
+    with exact_products(x.device):
+        x = bases["left"].mT @ x if "left" in bases else x
+        return x @ bases["right"] if "right" in bases else x
 
 
 def rotated_back(x: Tensor, bases: State) -> Tensor:
@@ -101,9 +106,19 @@ def _fit_for_solvers(covariances: Tensor) -> Tensor:
     return covariances / _largest_entry(covariances).clamp(min=torch.finfo(covariances.dtype).tiny)
 
 
+def _where_solvers_run(matrices: Tensor) -> Tensor:
+    """An Apple GPU has no float64 and, before torch 2.13, no QR."""
+    return matrices.cpu() if matrices.is_mps else matrices
+
+
+def _orthonormal(matrices: Tensor) -> Tensor:
+    with exact_products(matrices.device):
+        return torch.linalg.qr(_where_solvers_run(matrices)).Q.to(matrices.device).contiguous()
+
+
 def _eigenvectors(grads: Tensor, side: str) -> Tensor:
     """Of the covariance, as columns by falling eigenvalue. In float32 the solver can fail on a matrix of low rank."""
-    precise = (grads.cpu() if grads.is_mps else grads).double()
+    precise = _where_solvers_run(grads).double()
     values, vectors = torch.linalg.eigh(_fit_for_solvers(_covariance(precise, side)))
     # Any basis of the null space will do, and the solver's choice turns on rounding. Diagonalising a fixed
     # matrix there makes runs repeatable, while the distinct diagonal entries leave the other vectors alone.
@@ -118,10 +133,10 @@ def _with_new_bases(state: State, bases: State) -> State:
     """One power step and a QR for each side, with the averages moved along."""
     state, refreshed = dict(state), {}
     for side, basis in bases.items():
-        with exact_products(basis.device):  # rounding the covariance would swamp its small eigenvalues
+        with exact_products(basis.device):
             powered = _fit_for_solvers(state[f"{side}_covariance"]) @ basis
         order = (basis * powered).sum(dim=1).argsort(dim=1, descending=True, stable=True)  # by diag(QᵀLQ)
-        refreshed[side] = torch.linalg.qr(powered.take_along_dim(order[:, None, :], dim=2)).Q.contiguous()
+        refreshed[side] = _orthonormal(powered.take_along_dim(order[:, None, :], dim=2))
         state["v"] = state["v"].take_along_dim(order.unsqueeze(3 - _AXES[side]), dim=_AXES[side])
     for name in state.keys() & {"m", "short"}:
         state[name] = rotated(rotated_back(state[name], bases), refreshed)

@@ -84,7 +84,11 @@ class _Worker:
                 succeeded = self._pool.submit(_carry_out, trial.job(), log, self._gpu_share).result()
         except BrokenProcessPool:
             with log.open("a") as file:
-                file.write("The process was killed, perhaps for lack of memory.\n")
+                file.write(
+                    "The sweep stopped it.\n"
+                    if self._stopped
+                    else "The process was killed, perhaps for lack of memory.\n"
+                )
         finally:
             self._busy = False
             if self._pool and (self._stopped or not succeeded):  # after a fault, the device may be unusable

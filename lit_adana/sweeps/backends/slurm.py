@@ -1,5 +1,6 @@
 """Running trials as SLURM jobs, through submitit."""
 
+import os
 import re
 import subprocess
 import threading
@@ -8,9 +9,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-import submitit
-
-from lit_adana.errors import InputError
+from lit_adana.errors import InputError, import_for
 from lit_adana.storage import write_atomically
 from lit_adana.sweeps.trials.trial import Job, Trial
 
@@ -22,12 +21,13 @@ class SlurmJobs:
     """One job for each run. A job requeues itself when stopped, and outlives the sweep, which finds it again."""
 
     def __init__(self, workers: int | None, parameters: dict[str, Any]) -> None:
+        self._submitit = import_for("A sweep on SLURM", "submitit")
         self.capacity, self._parameters = workers or 64, parameters
         self._closed, self._lock = threading.Event(), threading.Lock()
         self._queue: set[str] = set()
         self._asked_at = -_POLL_SECONDS
 
-    def executor(self, trial: Trial) -> submitit.SlurmExecutor:
+    def executor(self, trial: Trial) -> Any:
         parameters = {"job_name": trial.folder.name, "nodes": trial.nodes, "ntasks_per_node": trial.slurm_tasks}
         parameters |= {"time": 24 * 60, "signal_delay_s": 300, "stderr_to_stdout": True} | self._parameters
         if parameters.get("gpus_per_node") == "auto":
@@ -35,7 +35,7 @@ class SlurmJobs:
         parameters["srun_args"] = ["--kill-on-bad-exit=1", *self._parameters.get("srun_args", [])]
         parameters["additional_parameters"] = {"requeue": True} | self._parameters.get("additional_parameters", {})
         try:
-            executor = submitit.SlurmExecutor(trial.folder / "slurm")
+            executor = self._submitit.SlurmExecutor(trial.folder / "slurm")
             executor.update_parameters(**parameters)
         except (RuntimeError, ValueError) as error:
             raise InputError(f"slurm: {error}") from error
@@ -58,7 +58,7 @@ class SlurmJobs:
         while True:
             try:
                 return self.executor(trial).submit(_task, trial.job()).job_id
-            except submitit.core.utils.FailedJobError as error:
+            except self._submitit.core.utils.FailedJobError as error:
                 if _PASSING.search(str(error)) and time.monotonic() < deadline:
                     warnings.warn(f"SLURM takes no job now, so the sweep waits: {error}", stacklevel=1)
                     if not self._closed.wait(3 * _POLL_SECONDS):
@@ -70,7 +70,10 @@ class SlurmJobs:
         with self._lock:
             if self._asked_at < max(since, time.monotonic() - _POLL_SECONDS):
                 now = time.monotonic()
-                answer = subprocess.run(["squeue", "--me", "--noheader", "--format=%i"], capture_output=True, text=True)
+                # A job that squeue leaves out counts as ended: in a hidden partition, or by the user's own filters.
+                command = ["squeue", "--me", "--all", "--noheader", "--format=%i"]
+                unfiltered = {name: value for name, value in os.environ.items() if not name.startswith("SQUEUE_")}
+                answer = subprocess.run(command, env=unfiltered, capture_output=True, text=True)
                 if answer.returncode:  # the controller is busy, and the job may well be there
                     return True
                 self._queue, self._asked_at = set(answer.stdout.split()), now

@@ -20,7 +20,7 @@ from lit_adana.analysis.runs import NETWORK_ARGUMENT
 from lit_adana.compat.old_releases import identifying
 from lit_adana.data.datamodule import TokenData
 from lit_adana.errors import InputError, unknown
-from lit_adana.optim.catalog import BUILT_IN
+from lit_adana.optim.catalog import BUILT_IN, RIVALS
 from lit_adana.planning.recipe import Plan, Recipe
 from lit_adana.run_folder.results import read_result, run_settings, timing
 from lit_adana.signals import run_in_child
@@ -65,6 +65,8 @@ class FitTrial(Trial):
     settings: dict[str, Any]
     passes: float  # over the corpus, or 0 if that is not at hand
     is_counted_in_steps: bool
+
+    resumes = True
 
     def at(self, lr: float, stage: str | None = None) -> Self:
         return replace(self, lr=lr, plan=replace(self.plan, lr=lr), settings=self.settings | {"lr": lr}, stage=stage)
@@ -167,6 +169,13 @@ class FitTrials(Trials):
         if trial.is_counted_in_steps:
             return {"trainer.max_steps": max(round(factor * trial.plan.steps), 1)}
         return {"tokens_per_param": factor * trial.plan.recipe.tokens_per_param}
+
+    def lent(self, winner: Any, borrower: Any) -> Settings:
+        """A drop-in takes its rival's decay, whether that was tuned or not, unless it is given a weight_decay."""
+        if borrower.optimizer not in RIVALS or borrower.settings.get("optimizer_args.weight_decay") is not None:
+            return {}
+        decay = {name: winner.settings.get(f"optimizer_args.{name}") for name in ("omega", "decay", "horizon_ratio")}
+        return {name: value for name, value in decay.items() if value is not None}
 
     def declared_type(self, trial: Trial, column: str) -> type | None:
         if column in BETAS or _option_of(column) == "lr_scales":

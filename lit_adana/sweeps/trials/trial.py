@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 from lit_adana import source_code
 from lit_adana.analysis.divergence import is_hopeless
@@ -53,6 +53,8 @@ class Trial(ABC):
     nodes: int = 1
     code: source_code.Fingerprints = field(default_factory=dict)  # of the user's own
     stage: str | None = None
+
+    resumes: ClassVar[bool] = False  # whether a run that is stopped is known to go on from where it was
 
     @abstractmethod
     def identity(self) -> tuple[str, dict[str, Any]]:
@@ -133,6 +135,10 @@ class Trials(ABC):
     @abstractmethod
     def scaled_budget(self, trial: Trial, factor: float) -> Settings:
         """The settings that make it `factor` times as long, or none if that cannot be done fairly."""
+
+    def lent(self, winner: Trial, borrower: Trial) -> Settings:
+        """What an optimizer takes from the winner of another's search, besides the tuned settings."""
+        return {}
 
     def lengthened(self, trial: Trial, factor: float) -> Trial | None:
         """A further point of the sweep, with the sweep's own values of the tuned settings."""

@@ -1,0 +1,99 @@
+"""A sweep's `--time_limit`: when to stop, and which runs can still end before then."""
+
+import math
+import re
+import threading
+import time
+from datetime import timedelta
+from typing import Any, NamedTuple
+
+from lit_adana.errors import InputError, check_range
+from lit_adana.sweeps.trials.trial import Trial
+
+_DURATIONS = (
+    r"(?:(?P<days>\d+)-)?(?P<hours>\d+):(?P<minutes>[0-5]\d):(?P<seconds>[0-5]\d)",  # as SLURM writes one
+    r"(?:(?P<days>N)d)?(?:(?P<hours>N)h)?(?:(?P<minutes>N)m(?:in)?)?(?:(?P<seconds>N)s)?".replace("N", r"\d*\.?\d+"),
+    r"(?P<seconds>\d*\.?\d+)",
+)
+_UNIT_SECONDS = {"days": 86_400, "hours": 3600, "minutes": 60, "seconds": 1}
+# Kept for the runs under way to save and exit: a tenth of the limit, within these bounds.
+_LEAST_RESERVE, _MOST_RESERVE = 5.0, 180.0
+_MARGIN = 1.1  # on a run's expected time
+
+
+def as_seconds(duration: Any) -> float:
+    if isinstance(duration, timedelta):
+        duration = duration.total_seconds()
+    if isinstance(duration, str):
+        text = "".join(duration.lower().split())
+        if not (match := next(filter(None, (re.fullmatch(form, text) for form in _DURATIONS)), None)):
+            raise InputError(f"time_limit must be a duration such as 90s, 20m, 1h30m or 01:30:00, not {duration!r}.")
+        duration = sum(_UNIT_SECONDS[unit] * float(count) for unit, count in match.groupdict(0).items())
+    check_range("time_limit, in seconds,", duration, "(0, inf]")
+    return float(duration)
+
+
+class _Timed(NamedTuple):
+    optimizer: str
+    cost: float
+    training_seconds: float
+    other_seconds: float | None  # start-up, validation and saving; None for a run that this process did not see
+
+
+class TimeLimit:
+    """`duration` counts from `started`, a reading of `time.monotonic`. Without one, every run is allowed."""
+
+    def __init__(self, duration: Any = None, started: float | None = None) -> None:
+        seconds = math.inf if duration is None else as_seconds(duration)
+        reserve = min(max(seconds / 10, _LEAST_RESERVE), _MOST_RESERVE, seconds / 2)
+        self._stop_at = (started or time.monotonic()) + seconds - reserve
+        self._timed: list[_Timed] = []
+        self._at_first_run: float | None = None  # the seconds that were left then
+        self._lock = threading.Lock()
+        self.postponed: list[Trial] = []
+        self.ends_the_runs = True  # a SLURM job outlives the sweep, so none is lost
+
+    @property
+    def left(self) -> float:
+        """The seconds until the runs under way are told to stop."""
+        return self._stop_at - time.monotonic()
+
+    def note(self, trial: Trial, hours: float | None, seconds: float | None = None) -> None:
+        """A finished run: the `hours` that its table gives and, if it ran here, the `seconds` that it took in all."""
+        if training := 3600 * hours if hours else seconds:
+            other = None if seconds is None else max(seconds - training, 0)
+            self._timed.append(_Timed(trial.optimizer, _cost(trial), training, other))
+
+    def expected_seconds(self, trial: Trial) -> float:
+        """From the most similar run so far, in proportion to the compute. 0 until there is one."""
+
+        def distance(timed: _Timed) -> tuple[bool, bool, float]:
+            is_from_elsewhere = timed.other_seconds is None
+            return is_from_elsewhere, timed.optimizer != trial.optimizer, abs(math.log(timed.cost / _cost(trial)))
+
+        if not (nearest := min(reversed(self._timed), key=distance, default=None)):
+            return 0.0
+        # The least, since a worker's first run also imports and compiles.
+        other = min((each.other_seconds for each in self._timed if each.other_seconds is not None), default=0)
+        return _MARGIN * (nearest.training_seconds * _cost(trial) / nearest.cost + other)
+
+    def allows(self, trial: Trial) -> bool:
+        """A run that no start of this sweep could finish goes ahead all the same, if it resumes from checkpoints."""
+        left, expected = self.left, self.expected_seconds(trial)
+        with self._lock:
+            self._at_first_run = self._at_first_run or left
+        is_lost = self.ends_the_runs and expected > left and not (trial.resumes and expected > self._at_first_run)
+        return left > 0 and not is_lost
+
+    def report(self) -> str:
+        """For a sweep that it has stopped."""
+        count = len({trial.folder for trial in self.postponed})
+        text = f"Stopped in time, with at least {count} run{'s' if count > 1 else ''} left. The same command goes on."
+        longest = max((self.expected_seconds(trial) for trial in self.postponed if not trial.resumes), default=0)
+        if longest > (self._at_first_run or math.inf):
+            text += f" One run is expected to take {timedelta(seconds=math.ceil(longest))}, so raise --time_limit."
+        return text
+
+
+def _cost(trial: Trial) -> float:
+    return trial.size.total_params * trial.size.tokens
