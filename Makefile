@@ -1,22 +1,30 @@
 PYTHON ?= python3
-BIN := .venv/bin
+# VENV=none runs every target on $(PYTHON) as it is, and installs nothing.
+ifeq ($(VENV),none)
+RUN := $(PYTHON)
+else
+RUN := .venv/bin/python
 RUNNABLE := .venv/.runnable
 INSTALLED := .venv/.installed
-PIP_INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+endif
+PIP_INSTALL := $(RUN) -m pip install --quiet --constraint constraints.txt
+# With this many processes, where pytest-xdist is installed.
+pytest = $(RUN) -m pytest -q $$($(RUN) -c 'import xdist; print("-n $(1)")' 2>/dev/null)
 
-.PHONY: help torch quickstart check test test-slow lint bench figures prose reproduce
+.PHONY: help torch quickstart check test test-slow test-gpu lint bench figures prose reproduce
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "%-20s %s\n", $$1, $$2}' Makefile
-	@echo; echo "Figures take SCALE=smoke|cpu|paper, DATA=folder, RESULTS=table.csv and DRY_RUN=1."
+	@echo; echo "Figures take SCALE=smoke|cpu|paper, DATA=folder, RESULTS=table.csv, REUSE=table.csv, TIME_LIMIT=9m and DRY_RUN=1."
 	@echo "Their cost is the least number of training runs at the cpu scale; DRY_RUN=1 gives it for any."
+	@echo "VENV=none uses the $(PYTHON) that is already there, and installs nothing."
 
-$(RUNNABLE): pyproject.toml constraints.txt
+.venv/.runnable: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(PIP_INSTALL) --editable .
 	touch $@
 
-$(INSTALLED): $(RUNNABLE)
+.venv/.installed: .venv/.runnable
 	$(PIP_INSTALL) --editable '.[dev]'
 	touch $@
 
@@ -26,26 +34,29 @@ torch: $(RUNNABLE) ## Install another build of torch, from the TORCH_INDEX=url t
 	$(PIP_INSTALL) --editable .
 
 quickstart: $(RUNNABLE) ## Train a small model with ADana, and sample from it (about two minutes on two cores)
-	$(BIN)/python -m lit_adana fit --config configs/quickstart.yaml
-	$(BIN)/python -m lit_adana generate runs/quickstart --prompt "def " --temperature 0.6
+	$(RUN) -m lit_adana fit --config configs/quickstart.yaml
+	$(RUN) -m lit_adana generate runs/quickstart --prompt "def " --temperature 0.6
 
 check: $(RUNNABLE) ## Check this machine's GPUs, or its CPU, and measure their speed (under ten minutes)
-	$(BIN)/python -m lit_adana check
+	$(RUN) -m lit_adana check
 
 lint: $(INSTALLED) ## Check style, types and the direction of imports
-	$(BIN)/ruff check .
-	$(BIN)/ruff format --check .
-	$(BIN)/mypy
-	$(BIN)/lint-imports
+	$(RUN) -m ruff check .
+	$(RUN) -m ruff format --check .
+	$(RUN) -m mypy
+	$(if $(INSTALLED),.venv/bin/)lint-imports
 
-test: lint ## Lint, then run the tests (under ten minutes on two cores)
-	$(BIN)/pytest -q -n 2
+test: $(if $(INSTALLED),lint) ## Lint, then run the tests (under ten minutes on two cores)
+	$(call pytest,2)
 
 test-slow: $(INSTALLED) ## Run the long checks: kills, packaging, memory, every figure
-	$(BIN)/pytest -q -n 2 -m slow
+	$(call pytest,2) -m slow
 
-bench: $(INSTALLED) ## Measure the speed and memory ratios, on a GPU if there is one (half an hour on two cores)
-	$(BIN)/python -m benchmarks $(BENCH)
+test-gpu: $(INSTALLED) ## Check the optimizers and the trainer on a GPU, against float64 on the CPU. Fails without one
+	$(call pytest,4) tests/device --device cuda -m ''
+
+bench: $(INSTALLED) ## Measure the speed and memory ratios, into runs/benchmarks.md (minutes on a GPU, half an hour on two cores)
+	$(RUN) -m benchmarks $(BENCH)
 
 # The version that was measured. Once Debian drops it, PROSE_PACKAGE=linux-doc-6.1 takes the newest.
 PROSE_PACKAGE ?= linux-doc-6.1=6.1.176-1
@@ -53,25 +64,29 @@ prose: $(INSTALLED) ## Prepare data/prose and data/prose-bpe from the English ma
 	rm -rf build/prose && mkdir -p build/prose
 	cd build/prose && apt-get download $(PROSE_PACKAGE) && dpkg -x *.deb . && mv usr/share/doc/*/html/_sources texts
 	rm -r build/prose/texts/translations
-	$(BIN)/python -m lit_adana prepare build/prose/texts --tokenizer bytes --val_fraction 0.03 --out data/prose
-	$(BIN)/python -m lit_adana.figures.prose build/prose/texts build/prose/tokenizer.json
-	$(BIN)/python -m lit_adana prepare build/prose/texts --tokenizer build/prose/tokenizer.json --val_fraction 0.03 --out data/prose-bpe
+	$(RUN) -m lit_adana prepare build/prose/texts --tokenizer bytes --val_fraction 0.03 --out data/prose
+	$(RUN) -m lit_adana.figures.prose build/prose/texts build/prose/tokenizer.json
+	$(RUN) -m lit_adana prepare build/prose/texts --tokenizer build/prose/tokenizer.json --val_fraction 0.03 --out data/prose-bpe
 
 data/prose-bpe/manifest.json: # which is written last
 	$(MAKE) prose
 
 SCALE ?= cpu
 FIGURE_FLAGS = --scale "$$SCALE" $(if $(DATA),--data "$$DATA") $(if $(RESULTS),--results "$$RESULTS") $(if $(DRY_RUN),--dry_run)
+FIGURE_FLAGS += $(if $(REUSE),--reuse "$$REUSE") $(if $(TIME_LIMIT),--time_limit "$$TIME_LIMIT")
 # Through the environment, a path stays text whatever it holds.
-export SCALE DATA RESULTS
+export SCALE DATA RESULTS REUSE TIME_LIMIT
 
 HEADS ?= 6
 reproduce: $(RUNNABLE) ## Check the paper's losses on this machine's GPUs. Takes HEADS="6 8", DATA, SCALE=smoke and DRY_RUN=1
-	$(BIN)/python -m lit_adana reproduce --heads $(HEADS) $(if $(DATA),--data "$$DATA") $(if $(filter smoke,$(SCALE)),--smoke) $(if $(DRY_RUN),--dry_run)
+	$(RUN) -m lit_adana reproduce --heads $(HEADS) $(if $(DATA),--data "$$DATA") $(if $(filter smoke,$(SCALE)),--smoke) $(if $(DRY_RUN),--dry_run)
 
 figures: $(INSTALLED) ## Make every figure below
-	$(BIN)/python -m lit_adana figure all $(FIGURE_FLAGS)
+	$(RUN) -m lit_adana figure all $(FIGURE_FLAGS)
 
+fig-pilot: SCALE := $(if $(filter file,$(origin SCALE)),paper,$(SCALE))
+fig-pilot: TIME_LIMIT := $(or $(TIME_LIMIT),9m)
+fig-pilot: ## The drop-ins against AdamW and Muon on one GPU; repeat it until it is through (62 runs; 20 minutes, nine at a time)
 fig-one-line: ## A Llama's tuned AdamW against from_adamw of it (36 runs; about an hour)
 fig-headline: ## Seven optimizers on runs of 14,000 steps, fully tuned (221 runs; about six hours)
 fig-claims: ## The paper's claims about single settings, on runs of 14,000 steps (84 runs; two to three hours)
@@ -100,4 +115,4 @@ fig-sparsity: ## The summed update between sparse gradients (synthetic; a minute
 
 fig-one-line figures: | $(if $(DATA)$(RESULTS)$(DRY_RUN)$(filter smoke,$(SCALE)),,data/prose-bpe/manifest.json)
 fig-%: $(INSTALLED)
-	$(BIN)/python -m lit_adana figure $* $(FIGURE_FLAGS)
+	$(RUN) -m lit_adana figure $* $(FIGURE_FLAGS)

@@ -1,14 +1,25 @@
 import os
 import random
+import re
+from contextlib import suppress
+from importlib.util import find_spec
+from pathlib import Path
 
 import pytest
 import torch
-from hypothesis import settings
 
 from lit_adana.data.prepare import prepare
 
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
-settings.load_profile("seeded")
+with suppress(ModuleNotFoundError):
+    from hypothesis import settings
+
+    settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
+    settings.load_profile("seeded")
+
+# A cluster's image may lack these, and a test that needs one is then skipped. `make test` installs them all.
+OPTIONAL = "accelerate datasets heavyball hypothesis lion_pytorch lm_eval peft prodigyopt pyarrow schedulefree"
+OPTIONAL += " submitit tiktoken wandb zstandard hydra"
+MISSING = [name for name in OPTIONAL.split() if not find_spec(name)]
 
 # The tests run side by side, and results are bit-identical only at equal thread counts.
 os.environ["OMP_NUM_THREADS"] = "1"
@@ -16,6 +27,8 @@ torch.set_num_threads(1)
 os.environ["OMP_WAIT_POLICY"] = (
     "passive"  # a sweep's workers take more, which would spin while another test has the core
 )
+# The processes that tests start elsewhere need the checkout too, where it is not installed.
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(Path(__file__).parents[1]), os.environ.get("PYTHONPATH")]))
 os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if os.uname().sysname == "Darwin" else "lo"
 
 
@@ -28,6 +41,24 @@ def pytest_configure(config):
         os.environ["CUDA_VISIBLE_DEVICES"] = ""
     elif not torch.cuda.is_available():
         raise pytest.UsageError(f"These tests need a GPU, and torch {torch.__version__} finds none that it can use.")
+
+
+def skipped_if_it_lacks_a_package(report):
+    said = f"{report.longrepr} {report.capstderr}" if report.failed and MISSING else ""
+    names = "|".join(MISSING)
+    if found := re.search(rf"No module named '({names})\b|needs ({names}), which is not installed", said):
+        report.outcome, report.longrepr = "skipped", (report.nodeid, 0, f"{found[1] or found[2]} is not installed")
+    return report
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_make_collect_report():
+    return skipped_if_it_lacks_a_package((yield))
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_runtest_makereport():
+    return skipped_if_it_lacks_a_package((yield))
 
 
 @pytest.fixture

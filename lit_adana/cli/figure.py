@@ -3,8 +3,10 @@
 from argparse import ArgumentParser
 from pathlib import Path
 
+from lit_adana import cli
 from lit_adana.errors import check_choice
 from lit_adana.figures.catalog import FIGURES, SCALES, cost, make_figure
+from lit_adana.sweeps.time_limit import TimeLimit
 
 
 def run(arguments: list[str]) -> int:
@@ -16,7 +18,10 @@ def run(arguments: list[str]) -> int:
     parser.add_argument("--runs", type=Path, default=Path("runs"), help="Where the runs are kept.")
     parser.add_argument("--out", type=Path, help="By default figures/SCALE.")
     parser.add_argument("--dry_run", action="store_true", help="Print the cost, and stop.")
+    parser.add_argument("--reuse", type=Path, help="An earlier results.csv, whose runs need not be made again.")
+    parser.add_argument("--time_limit", help="Stop training before this long, such as 9m, and draw what there is.")
     options = parser.parse_args(arguments)
+    time_limit = TimeLimit(options.time_limit, cli.started)
     names = list(FIGURES) if options.names == ["all"] else options.names
     for name in names:
         check_choice("figure", name, FIGURES)
@@ -26,4 +31,9 @@ def run(arguments: list[str]) -> int:
     if options.dry_run:
         return 0
     out = options.out or Path("figures", options.scale)
-    return max([make_figure(name, *setting, out, options.results) for name in names])
+    return max(
+        [
+            make_figure(name, *setting, out, options.results, reuse=options.reuse, time_limit=time_limit)
+            for name in names
+        ]
+    )

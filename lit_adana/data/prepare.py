@@ -36,7 +36,7 @@ def prepare(
 
     Args:
         source: Files and folders (text, JSON, JSON Lines, CSV, Parquet, Arrow), a Hugging Face data set
-            (owner/name), or a preset: fineweb, fineweb-10bt, python-stdlib, torch-source.
+            (owner/name), or a preset: fineweb, fineweb-10bt, python-stdlib, torch-source, python-packages.
         out: The folder to write.
         tokenizer: gpt2, bytes, another tiktoken encoding, or a Hugging Face tokenizer: owner/name, a folder, or
             a tokenizer.json.

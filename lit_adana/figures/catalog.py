@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 
 import torch
 
-from lit_adana.figures import claims, diagnostics, grids, ladders, synthetic
+from lit_adana.errors import InputError
+from lit_adana.figures import claims, diagnostics, drop_ins, grids, ladders, synthetic
+from lit_adana.figures.calibration import calibrated
 from lit_adana.figures.results import Drawing, Results
 from lit_adana.planning.precision import cpu_emulates_bfloat16
 from lit_adana.reports.drawing.fonts import make_legible
@@ -18,6 +20,8 @@ from lit_adana.storage import write_csv
 from lit_adana.sweeps.cost import describe_cost, dry_run
 from lit_adana.sweeps.driver import run_sweep
 from lit_adana.sweeps.spec import Sweep, read_sweep
+from lit_adana.sweeps.table import RESULTS
+from lit_adana.sweeps.time_limit import TimeLimit
 from lit_adana.text import find_config, read_config
 from lit_adana.training.configuration import Configuration
 
@@ -27,10 +31,12 @@ SCALES = ("smoke", "cpu", "paper")
 class Target(NamedTuple):
     draw: Callable[[Any], Drawing]
     experiment: str | None = None  # a file in configs/sweeps/figures; None for a synthetic problem
+    seconds: dict[str, float] | None = None  # by scale: the time to which the runs' lengths are fitted
 
 
 FIGURES = {
     **{name: Target(ladders.horizon, name) for name in ("one-line", "headline", "horizon")},
+    "pilot": Target(drop_ins.pilot, "pilot", {"smoke": 2, "cpu": 20 * 60, "paper": 20 * 60}),
     "claims": Target(claims.claims, "claims"),
     "scaling": Target(ladders.scaling, "scaling"),
     "loss-curves": Target(ladders.loss_curves, "scaling"),
@@ -72,16 +78,49 @@ def _origin(scale: str, data: str) -> str:
     return f"Scale: {scale}{caveat}. Data: {data}."
 
 
-def make_figure(name: str, scale: str, data: str | None, runs: Path, out: Path, table: Path | None = None) -> int:
-    """Run the experiment, unless `table` holds its results, and save the figure. Returns the exit status."""
-    target = FIGURES[name]
+def _train(target: Target, sweep: Sweep, scale: str, reuse: Path | None, time_limit: TimeLimit) -> int:
+    if not target.seconds:
+        return run_sweep(sweep, reuse=reuse, time_limit=time_limit)
+    if sweep.set.get("trainer.accelerator") == "gpu" and not torch.cuda.is_available():
+        raise InputError("This figure needs a GPU at this scale. Without one, take the scale cpu or smoke.")
+    fitted = calibrated(sweep, target.seconds[scale], reuse, time_limit)
+    return run_sweep(fitted, reuse=reuse, time_limit=time_limit) if fitted else 0
+
+
+def _can_draw(target: Target, sweep: Sweep) -> bool:
+    try:
+        target.draw(Results(read_table(Path(sweep.out, RESULTS))[0], Path(sweep.store)))
+    except InputError:
+        return False
+    return True
+
+
+def make_figure(
+    name: str,
+    scale: str,
+    data: str | None,
+    runs: Path,
+    out: Path,
+    table: Path | None = None,
+    *,
+    reuse: Path | None = None,
+    time_limit: TimeLimit | None = None,
+) -> int:
+    """Run the experiment, unless `table` holds its results, and save the figure. Returns the exit status.
+
+    If `time_limit` stops the experiment, the figure shows what there is so far.
+    """
+    target, time_limit = FIGURES[name], time_limit or TimeLimit()
     if target.experiment is None:
         subject: Any = read_config(find_config("configs/synthetic.yaml"))[scale]
         origin = _origin(scale, "synthetic")
     else:
         sweep = _sweep(target.experiment, scale, data, runs)
-        if table is None and (status := run_sweep(sweep)):
+        if table is None and (status := _train(target, sweep, scale, reuse, time_limit)):
             return status
+        if time_limit.postponed and not _can_draw(target, sweep):
+            print(f"fig-{name} has too few runs to draw so far.")
+            return 0
         subject = Results(read_table(table or Path(sweep.out))[0], Path(sweep.store))
         if table:  # it may come from any scale
             sizes = subject.table["total_params"]
@@ -90,6 +129,7 @@ def make_figure(name: str, scale: str, data: str | None, runs: Path, out: Path, 
         else:
             setup = Configuration("plan", sweep.base_flags())
             origin = f"{_origin(scale, Path(str(setup.data.path)).name)} Precision: {setup.precision}."
+            origin += " Not all runs have been made yet." if time_limit.postponed else ""
     out.mkdir(parents=True, exist_ok=True)
     with styled():
         drawing = target.draw(subject)

@@ -49,6 +49,10 @@ class Results:
         if (count := len(self.table[SIZE].drop_duplicates())) > 1:
             raise InputError(f"This figure shows one size and budget, and the table has {count}. Keep the rows of one.")
 
+    def require_one_model(self) -> None:
+        if self.table["recipe"].nunique() > 1 or self.table["total_params"].nunique() > 1:
+            raise InputError("This figure shows one model and recipe, and the table has several. Keep the rows of one.")
+
     def records(self, run: Any, topic: str) -> list[dict[str, Any]]:
         self.require("run")
         folder = self.store / str(run["run"])

@@ -41,7 +41,7 @@ def test_the_cpu_scale_avoids_emulated_bfloat16(scale, instructions, gpu, precis
     monkeypatch.setattr("lit_adana.planning.precision.cpu_capabilities", lambda: instructions)
     monkeypatch.setattr(torch.accelerator, "is_available", lambda: gpu)
     sweeps = []
-    monkeypatch.setattr(catalog, "run_sweep", lambda sweep: sweeps.append(sweep) or 1)
+    monkeypatch.setattr(catalog, "run_sweep", lambda sweep, **_: sweeps.append(sweep) or 1)
     assert catalog.make_figure("kappa", scale, None, tmp_path, tmp_path) == 1
     assert Configuration("plan", sweeps[0].base_flags()).precision == precision
 

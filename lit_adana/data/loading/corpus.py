@@ -1,5 +1,6 @@
 """Opening a folder of shards: ours, or those of llm.c, nanoGPT, Megatron, Dolma, NumPy or litdata."""
 
+import functools
 import hashlib
 import importlib.metadata
 import os
@@ -14,7 +15,7 @@ import numpy as np
 
 from lit_adana.data.foreign import ASK_WIDTH, is_litdata, litdata_chunks, nanogpt_vocabulary
 from lit_adana.data.prepare import prepare
-from lit_adana.data.preparing.sources import STDLIB, TORCH_SOURCE
+from lit_adana.data.preparing.sources import PACKAGES, STDLIB, TORCH_SOURCE, packages_digest
 from lit_adana.data.preparing.tokenizers import cached_gpt2_vocabulary, load_tokenizer
 from lit_adana.data.preparing.writing import MANIFEST, PROGRESS, TOKEN_BYTES
 from lit_adana.data.shards import HEADER_BYTES, Shard, checksum
@@ -27,7 +28,7 @@ _NO_IDS = re.compile(r"(^|/)\.|mask|labels?[._-]|offsets?|lengths?", re.IGNORECA
 _VERIFY_UP_TO_TOKENS = 50_000_000  # reading more at each start of each rank would be felt
 _GPT2_VOCABULARY, _LLAMA3_VOCABULARY = 50_257, 128_256  # what llm.c writes as uint16 and as uint32
 # The corpora that need no download, and the share of their documents that goes to validation.
-_BUILT_IN = {STDLIB: 0.05, TORCH_SOURCE: 0.15}
+_BUILT_IN = {STDLIB: 0.05, TORCH_SOURCE: 0.15, PACKAGES: 0.02}
 _COARSEST_FILE_CLOCK = 2.0  # seconds
 _intact_files: set[tuple[str | int, ...]] = set()
 
@@ -71,8 +72,14 @@ def corpus_folder(path: str) -> Path:
     if path not in _BUILT_IN or Path(path).exists():
         return Path(path).expanduser()
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    version = platform.python_version() if path == STDLIB else importlib.metadata.version("torch").partition("+")[0]
-    return cache / "lit_adana" / f"{path}-{version}"
+    return cache / "lit_adana" / f"{path}-{_version_of(path)}"
+
+
+@functools.cache
+def _version_of(built_in: str) -> str:
+    if built_in == TORCH_SOURCE:
+        return importlib.metadata.version("torch").partition("+")[0]
+    return packages_digest() if built_in == PACKAGES else platform.python_version()
 
 
 def vocabulary_size(path: str | None, id_bits: int | None = None) -> int:

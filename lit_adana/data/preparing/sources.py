@@ -5,8 +5,10 @@ import importlib.metadata
 import itertools
 import os
 import re
+import site
 import sysconfig
 from collections.abc import Generator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -16,7 +18,7 @@ from lit_adana.data.preparing.hub import Hub
 from lit_adana.data.preparing.readers import BinaryFileError, Piece, read_file
 from lit_adana.errors import InputError
 
-STDLIB, TORCH_SOURCE = "python-stdlib", "torch-source"
+STDLIB, TORCH_SOURCE, PACKAGES = "python-stdlib", "torch-source", "python-packages"
 PRESETS = {
     "fineweb": ("HuggingFaceFW/fineweb", "sample-100BT"),
     "fineweb-10bt": ("HuggingFaceFW/fineweb", "sample-10BT"),
@@ -138,8 +140,9 @@ def open_source(
     """Files and folders, a preset, or a Hub data set as `owner/name` or `hf:name`."""
     first = names[0]
     if len(names) == 1 and not Path(first).exists():
-        if first in (STDLIB, TORCH_SOURCE):
-            return Files(first, stdlib_files() if first == STDLIB else _torch_files(), column, encoding)
+        installed = {STDLIB: stdlib_files, TORCH_SOURCE: _torch_files, PACKAGES: _package_files}
+        if first in installed:
+            return Files(first, installed[first](), column, encoding)
         if first.lower() in PRESETS:
             name, preset_subset = PRESETS[first.lower()]
             return Hub(name, subset or preset_subset, split, column, revision)
@@ -153,7 +156,7 @@ def open_source(
         if not path.is_dir() and not path.is_file():
             raise InputError(
                 f"There is no file or folder {path}. For a Hugging Face data set write hf:NAME, "
-                f"or use a preset: {', '.join([*PRESETS, STDLIB, TORCH_SOURCE])}."
+                f"or use a preset: {', '.join([*PRESETS, STDLIB, TORCH_SOURCE, PACKAGES])}."
             )
         own = [file for file in walk(path, {out.resolve()}) if file.match(include)] if path.is_dir() else [path]
         if indexed := [file for file in own if file.suffix == ".idx" and file.with_suffix(".bin").exists()]:
@@ -186,3 +189,23 @@ def _torch_files() -> list[Path]:
     left_out = {"testing", "test", "include", "share", "lib", "bin", "version.py"}
     files = [path for path in root.rglob("*.py") if not left_out.intersection(path.relative_to(root).parts)]
     return sorted(files, key=lambda path: path.parts)
+
+
+def packages_digest() -> str:
+    """Of the names and versions of what is installed."""
+    found = sorted(
+        {f"{each.name} {each.version}" for each in importlib.metadata.distributions(path=site.getsitepackages())}
+    )
+    return hashlib.sha256("\n".join(found).encode()).hexdigest()[:12]
+
+
+def _package_files() -> list[Path]:
+    """The Python files of every installed package that are in UTF-8. Of files with the same content, the first."""
+    by_content: dict[bytes, Path] = {}
+    for folder in map(Path, site.getsitepackages()):
+        for path in sorted(folder.rglob("*.py"), key=lambda path: path.parts):
+            with suppress(OSError, UnicodeDecodeError):
+                content = path.read_bytes()
+                content.decode()
+                by_content.setdefault(hashlib.sha256(content).digest(), path)
+    return list(by_content.values())

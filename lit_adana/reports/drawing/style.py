@@ -20,6 +20,7 @@ _COLOURS = {
     **{"soap": "#882255", "soap-dw": "#AA4499", "soap-dana": "#E69F00", "soap-muon": "#999933"},
     **{"sgd": "#000000", "sgd-momentum": "#999999", "nesterov": "#AA4499"},
     **{"dana-decaying": "#D55E00", "dana-constant": "#009E73", "from-adamw": "#D55E00"},
+    **{"adanaw": "#E69F00", "muon-danaw": "#009E73"},
 }
 PALETTE = ("#332288", "#88CCEE", "#44AA99", "#117733", "#999933", "#DDCC77", "#CC6677", "#882255", "#AA4499")
 _SPARE = ("#D55E00", "#0072B2", "#009E73", "#E69F00", "#CC79A7", *PALETTE, "#999999")
