@@ -9,7 +9,6 @@ import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -19,7 +18,7 @@ from benchmarks.stored_runs import Settings, StoredRuns
 from benchmarks.timing import BFLOAT16, Row
 from lit_adana.data.datamodule import TokenData
 from lit_adana.models import Transformer, architecture
-from lit_adana.optim import ADanaW, MuonDanaW, parameter_groups, rules
+from lit_adana.optim import ADanaW, MuonDanaW, parameter_groups
 from lit_adana.optim.roles import BLOCK_ROLES
 from lit_adana.optim.schedules import lr_factor
 from lit_adana.sweeps.search.descent import Coordinate, descend
@@ -35,7 +34,6 @@ _SPACE = {
     "beta": Coordinate((0.3, 0.6, 0.8, 0.9, 0.95, 0.98), ordered=True),  # AdamW's β₁, or Muon's momentum
 }
 _CONDITIONS = (("cosine", 1.0), ("cosine", 2.0), ("wsd", 1.0), ("cosine", 0.5))  # with the factor on the best lr
-_RULE = {"largest_beta1": rules.LARGEST_BETA1, "step_exponent": rules.STEP_EXPONENT}
 
 
 def _new_model(family: str, seed: int) -> nn.Module:
@@ -76,19 +74,13 @@ def _optimizers(name: str, model: nn.Module, lr: float, beta: float) -> list[tor
     ]
 
 
-def _train(
-    family: str, steps: int, optimizer: str, schedule: str, lr: float, beta: float, seed: int, **rule: Any
-) -> Settings:
+def _train(family: str, steps: int, optimizer: str, schedule: str, lr: float, beta: float, seed: int) -> Settings:
     torch.set_num_threads(1)
     keep_freed_memory()
-    if rule:
-        rules.LARGEST_BETA1, rules.STEP_EXPONENT = rule["largest_beta1"], rule["step_exponent"]
     rows, (model, loss) = _TOKENS // (steps * _SEQ_LEN), _compiled(family)
     model.load_state_dict(_new_model(family, seed).state_dict())
-    data, optimizers = (
-        TokenData(_CORPORA[family], _SEQ_LEN, rows, val_tokens=1 << 17),
-        _optimizers(optimizer, model, lr, beta),
-    )
+    data = TokenData(_CORPORA[family], _SEQ_LEN, rows, val_tokens=1 << 17)
+    optimizers = _optimizers(optimizer, model, lr, beta)
     for t in range(steps):
         factor = lr_factor(t, steps, schedule=schedule, warmup_steps=steps // 20, final=0.1, cooldown=0.2)
         loss(torch.from_numpy(data.train_sequences.draw(range(t * rows, (t + 1) * rows), f"train/{seed}"))).backward()
@@ -117,9 +109,9 @@ def _tuned_rivals(stored: StoredRuns) -> list[Settings]:
         return list(threads.map(lambda cell: tuned(*cell), cells))
 
 
-def _gaps(stored: StoredRuns, rivals: list[Settings], rule: Settings) -> list[float]:
+def _gaps(stored: StoredRuns, rivals: list[Settings]) -> list[float]:
     """The drop-in's loss less its rival's, for each of the rival's runs."""
-    pairs = [(run, run | {"optimizer": _DROP_INS[run["optimizer"]]} | rule) for run in rivals]
+    pairs = [(run, run | {"optimizer": _DROP_INS[run["optimizer"]]}) for run in rivals]
     losses = stored.losses([run for pair in pairs for run in pair])
     return [ours - theirs for theirs, ours in zip(losses[::2], losses[1::2], strict=True)]
 
@@ -133,5 +125,5 @@ def against_their_rivals() -> Iterator[Row]:
     rivals = _tuned_rivals(stored)
     for (schedule, factor), best in itertools.product(_CONDITIONS, rivals):
         runs = [best | {"schedule": schedule, "lr": factor * best["lr"], "seed": seed} for seed in _SEEDS]
-        gaps = _gaps(stored, runs, _RULE)
+        gaps = _gaps(stored, runs)
         yield f"{_label(best)}, {schedule}, {factor:g} × lr", ", ".join(f"{gap:+.3f}" for gap in gaps)

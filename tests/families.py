@@ -1,6 +1,5 @@
 """Common model families, built small from their configs."""
 
-import peft
 import transformers as hf
 
 SMALL = {"hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2, "intermediate_size": 32}
@@ -17,11 +16,15 @@ def gpt2(**options):
 
 
 def lora():
+    import peft
+
     config = peft.LoraConfig(task_type="SEQ_CLS", r=2, target_modules=["embed_tokens", "q_proj", "up_proj"])
     return peft.get_peft_model(hf.LlamaForSequenceClassification(hf.LlamaConfig(**TEXT)), config)
 
 
 def ia3():
+    import peft
+
     config = peft.IA3Config(target_modules=["v_proj", "down_proj"], feedforward_modules=["down_proj"])
     return peft.get_peft_model(hf.LlamaForCausalLM(hf.LlamaConfig(**TEXT)), config)
 

@@ -7,6 +7,7 @@ import shlex
 import subprocess
 import sys
 import tomllib
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -18,7 +19,7 @@ from lit_adana.data.preparing.tokenizers import load_tokenizer
 from lit_adana.optim import ADana
 from lit_adana.text import parse_yaml
 
-OWN_TESTS = ("own-loop.md", "going-on.md")  # test_recipes.py runs the first
+OWN_TESTS = ("own-loop.md", "frameworks.md", "going-on.md")  # tests/optim runs the first two
 PAGES = [
     *sorted(ROOT.glob("*.md")),
     *sorted(page for page in (ROOT / "docs").glob("*.md") if page.name not in OWN_TESTS),
@@ -30,10 +31,11 @@ SMALL += " --trainer.strategy=auto"
 
 @pytest.fixture
 def workplace(tmp_path, monkeypatch, documents):
-    import datasets
+    with suppress(ModuleNotFoundError):  # only some pages need it
+        import datasets
 
-    rows = datasets.Dataset.from_dict({"text": documents})
-    monkeypatch.setattr(datasets, "load_dataset", lambda *_, **__: rows.to_iterable_dataset())
+        rows = datasets.Dataset.from_dict({"text": documents})
+        monkeypatch.setattr(datasets, "load_dataset", lambda *_, **__: rows.to_iterable_dataset())
     monkeypatch.setattr("lit_adana.data.prepare.load_tokenizer", lambda _: load_tokenizer("bytes"))
     monkeypatch.setattr("lit_adana.data.preparing.hub.Hub._commit", lambda _: None)
     monkeypatch.setenv("WANDB_ERROR_REPORTING", "false")
@@ -73,6 +75,8 @@ def run_command(words):
         assert main(["plan", "--config=multi-node", *words[2:]]) == 0
     elif words[0] == "lm_eval":  # test_export.py runs it on a trained model
         assert Path(words[words.index("--model_args") + 1].partition("=")[2], "config.json").exists()
+    elif words[0] == "pip" and "wheels" in words:  # for an offline node
+        assert words[-1] in (ROOT / "pyproject.toml").read_text()
     elif words[0] == "pip":
         extra = re.fullmatch(r"\.(?:\[(\w+)\])?", words[2])[1]
         assert (
@@ -144,6 +148,9 @@ def test_the_recipes_for_going_on(workplace, corpus):
         "calmer": (4, 8),
         "shorter": (4, 5),
         "switched": (2, 8),
+        "open-ended": (None, 8),
+        "extended": (8, 16),
+        "cooled": (16, 20),
         "continued": (None, 10),
     }
     assert transformers.AutoModelForCausalLM.from_pretrained("exported").config.n_embd == 8

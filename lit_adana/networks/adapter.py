@@ -47,11 +47,14 @@ class Adapter(nn.Module):
             weight = getattr(getattr(module, "config", None), "router_aux_loss_coef", 0.0)
             balance = getattr(output, "aux_loss", None)
             return output, 0.0 if balance is None else weight * balance
+        own_loss_function = module.__dict__.get("_loss_function")
         module.loss_function = _zero_loss
         try:
             output = module(tokens, labels=tokens, **self.keywords)
-        finally:
-            del module._loss_function  # so that the module alone still gives its whole loss
+        finally:  # so that the module alone still gives its whole loss
+            del module._loss_function
+            if own_loss_function:
+                module.loss_function = own_loss_function
         return output, output["loss"]
 
     def next_logits(self, tokens: Tensor) -> Tensor:

@@ -5,7 +5,6 @@ import os
 import pickle
 import tracemalloc
 
-import datasets
 import numpy as np
 import pytest
 from support import TESTS, fit, result
@@ -91,6 +90,8 @@ def test_rows_of_input_ids_end_once_and_keep_their_split(tmp_path, form, style):
             return {"input_ids": [row + [0] * (5 - len(row)) for row in own], "attention_mask": mask}
         return {"input_ids": [row + [256] * (style == "ended") for row in own]}
 
+    import datasets
+
     splits = datasets.DatasetDict({name: datasets.Dataset.from_dict(table(own)) for name, own in rows.items()})
     (source := tmp_path / "source").mkdir()
     if form == "arrow":
@@ -103,6 +104,8 @@ def test_rows_of_input_ids_end_once_and_keep_their_split(tmp_path, form, style):
 
 
 def test_packed_rows_get_no_end_of_text(tmp_path):
+    import datasets
+
     for name in ("train", "validation"):
         datasets.Dataset.from_dict({"input_ids": (IDS % 257).reshape(-1, 40)}).to_parquet(tmp_path / f"{name}.parquet")
     prepare(str(tmp_path), tmp_path / "out", tokenizer="bytes")

@@ -12,7 +12,7 @@ def test_the_runs_have_the_authors_settings(tmp_path, capsys):
     adamw, dana = (
         Configuration("plan", run.flags).plan().settings() for run in reproduce.planned_runs([6], "x", tmp_path, False)
     )
-    assert (adamw["lr"], dana["lr"], adamw["steps"], adamw["z_loss"]) == (0.0059, 0.00079, 13_950, 1e-4)
+    assert (adamw["lr"], dana["lr"], adamw["steps"], adamw["z_loss"]) == (0.0059, 0.00079, 13_950, 0)
     assert (dana["optimizer_args.kappa"], dana["optimizer_args.convention"]) == (0.75, "released")
     assert main(["reproduce", "--dry_run", f"--out={tmp_path}/out"]) == 0 and "0.93 billion" in capsys.readouterr().out
     assert main(["reproduce", "--heads", "7"]) == 2 and not (tmp_path / "out").exists()

@@ -6,10 +6,7 @@ import math
 import re
 import warnings
 
-import lion_pytorch
-import prodigyopt
 import pytest
-import schedulefree
 import torch
 from lightning.pytorch.core.optimizer import LightningOptimizer
 from torch import nn
@@ -209,8 +206,8 @@ class StepsThroughItsParent(torch.optim.AdamW):
 @pytest.mark.parametrize(
     "build",
     [
-        lambda p: lion_pytorch.Lion(p, 1e-2, weight_decay=0.1),
-        lambda p: lion_pytorch.Lion(p, 1e-2, weight_decay=0.1, decoupled_weight_decay=True),
+        lambda p: pytest.importorskip("lion_pytorch").Lion(p, 1e-2, weight_decay=0.1),
+        lambda p: pytest.importorskip("lion_pytorch").Lion(p, 1e-2, weight_decay=0.1, decoupled_weight_decay=True),
         lambda p: Decaying(p, lambda lr, decay, *_: decay),
         lambda p: torch.optim.RAdam(p, 1e-2, decoupled_weight_decay=True),
         lambda p: torch.optim.Adafactor(p, 1e-2),
@@ -231,8 +228,8 @@ def test_log_time_decay_is_exact_however_the_optimizer_scales_its_decay(build):
 @pytest.mark.parametrize(
     "build",
     [
-        lambda p: prodigyopt.Prodigy(p, 1.0, weight_decay=0.1),
-        lambda p: schedulefree.AdamWScheduleFree(p, weight_decay=0.1),
+        lambda p: pytest.importorskip("prodigyopt").Prodigy(p, 1.0, weight_decay=0.1),
+        lambda p: pytest.importorskip("schedulefree").AdamWScheduleFree(p, weight_decay=0.1),
         lambda p: torch.optim.Adam(p),
         lambda p: torch.optim.SGD(p, momentum=0.9),
         lambda p: torch.optim.RMSprop(p),

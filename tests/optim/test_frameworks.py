@@ -28,7 +28,10 @@ def in_scratch(tmp_path, monkeypatch):
 
 def run(code, **more):
     names = {"torch": torch, "model": new_model(), "total_steps": STEPS, "checkpoint": None}
-    names |= {"batches": [{"input_ids": IDS, "labels": IDS}] * STEPS, "dataset": [{"input_ids": IDS[0], "labels": IDS[0]}]}
+    names |= {
+        "batches": [{"input_ids": IDS, "labels": IDS}] * STEPS,
+        "dataset": [{"input_ids": IDS[0], "labels": IDS[0]}],
+    }
     names |= more
     exec(code, names)
     return names
@@ -38,7 +41,9 @@ def assert_steps_like_adanaw(optimizer):
     """By its steps on the same gradients, so that neither AdamW nor a mere name could pass."""
     (group,) = optimizer.param_groups
     settings = {name: group[name] for name in ("lr", "weight_decay", "betas")}
-    plain, adamw = (kind(copy.deepcopy(group["params"]), **settings) for kind in (single_file.ADanaW, torch.optim.AdamW))
+    plain, adamw = (
+        kind(copy.deepcopy(group["params"]), **settings) for kind in (single_file.ADanaW, torch.optim.AdamW)
+    )
     for each in (optimizer, plain, adamw):
         torch.manual_seed(0)
         for _ in range(STEPS):
@@ -61,7 +66,9 @@ def test_a_plain_loop_goes_on_from_adamw_and_then_from_itself():
     last = adamw
     for steps in (2 * STEPS, 3 * STEPS):
         before = loss(last["model"])
-        last = run(RECIPES["A plain loop"], model=last["model"], checkpoint={"optimizer": last["optimizer"].state_dict()})
+        last = run(
+            RECIPES["A plain loop"], model=last["model"], checkpoint={"optimizer": last["optimizer"].state_dict()}
+        )
         assert {state["step"] for state in last["optimizer"].state.values()} == {steps} and loss(last["model"]) < before
 
 

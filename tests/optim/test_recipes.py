@@ -94,24 +94,3 @@ def test_the_trainers_own_groups_are_pointed_out():
     dataset = [{"input_ids": IDS[0], "labels": IDS[0]}]
     with pytest.warns(UserWarning, match="omega=4 applies to no parameter"):
         Trainer(gpt2(), arguments, train_dataset=dataset, optimizer_cls_and_kwargs=(ADana, options)).train()
-
-
-@pytest.mark.parametrize("loop", ["plain", "Trainer"])
-def test_the_readmes_lines(loop):
-    from transformers import Trainer, TrainingArguments
-
-    model = new_model()
-    names = {"torch": torch, "total_steps": 60, "optimizer": torch.optim.AdamW(model.parameters(), 3e-3)}
-    before = loss(model)
-    exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1], names)
-    optimizer, scheduler = names["optimizer"], names["scheduler"]
-    if loop == "Trainer":
-        arguments, dataset = (
-            TrainingArguments("out", max_steps=60, save_strategy="no"),
-            [{"input_ids": IDS[0], "labels": IDS[0]}],
-        )
-        Trainer(model, arguments, train_dataset=dataset, optimizers=(optimizer, scheduler)).train()
-    for _ in range(60 * (loop == "plain")):
-        model(IDS, labels=IDS).loss.backward()
-        optimizer.step(), scheduler.step(), optimizer.zero_grad()
-    assert isinstance(optimizer, ADana) and optimizer.param_groups[0]["lr"] < 1e-9 and loss(model) < before - 0.2

@@ -215,3 +215,11 @@ def test_the_slurm_submission_after_a_refusal_and_finding_a_job_again(corpus, tm
     script = (tmp_path / "submitted").read_text()
     for option in ("nodes=2", "ntasks-per-node=4", "gpus-per-node=4", "partition=big", "requeue", "signal=USR2@300"):
         assert script.count(f"#SBATCH --{option}\n") == 1
+
+
+def test_a_job_in_a_hidden_partition_or_outside_the_users_filters_is_still_seen(tmp_path, monkeypatch):
+    (tmp_path / "squeue").write_text('#!/bin/sh\ncase "$* $SQUEUE_STATES" in *PENDING) ;; *--all*) echo 7;; esac\n')
+    (tmp_path / "squeue").chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
+    monkeypatch.setenv("SQUEUE_STATES", "PENDING")
+    assert [slurm.SlurmJobs(1, {})._is_queued(job, time.monotonic()) for job in "78"] == [True, False]

@@ -172,6 +172,21 @@ def test_a_borrower_takes_the_lenders_winner_of_each_budget_and_is_never_searche
     assert borrowed["lr"].nunique() == 2 and set(borrowed["omega"]) == {2} and set(borrowed["stage"]) == {"final"}
 
 
+@pytest.mark.parametrize(("rival", "drop_in"), [("adamw", "adanaw"), ("muon-dw", "muon-danaw")])
+def test_a_drop_in_borrows_its_rivals_decay_even_if_that_was_not_tuned(corpus, tmp_path, rival, drop_in):
+    search = {"max_runs": 2, "lr_alone": False, "borrow": {drop_in: rival}}
+    axes = {"optimizer": [rival, drop_in], "heads": 4, "seed": [0, 1], "trainer.max_steps": 100}
+    assert (
+        run_sweep(make_sweep(settings_for(corpus, tmp_path, axes=axes, tune="lr", search=search)), runs := Planted())
+        == 0
+    )
+    theirs, ours = (
+        next(r for r in runs.runs if (r.optimizer, r.stage) == (name, "final")) for name in (rival, drop_in)
+    )
+    for name in ("lr", "optimizer_args.omega", "optimizer_args.decay"):
+        assert ours.settings[name] == theirs.settings[name]
+
+
 def test_every_search_is_planned_before_a_run_is_timed(corpus, tmp_path, monkeypatch):
     events = []
 

@@ -2,6 +2,7 @@
 
 import json
 import threading
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -13,6 +14,7 @@ from lit_adana.cli import main
 from lit_adana.data.loading import order
 from lit_adana.data.loading.corpus import open_corpus
 from lit_adana.data.loading.prefetch import Prefetched
+from lit_adana.optim import clipping, create_optimizer
 from lit_adana.run_folder import checkpoints
 from lit_adana.sweeps.spec import make_sweep
 from lit_adana.sweeps.trials.fit import resolve
@@ -189,3 +191,10 @@ def test_the_check_of_the_kernels_can_fail(tmp_path, monkeypatch):
     monkeypatch.setattr(fused, "_kernel", lambda *_: lambda param, *_: param.mul_(0.99))
     with pytest.raises(CheckFailedError, match="differ"):
         Checks(torch.device("cpu"), tmp_path).fused_kernels()
+
+
+@pytest.mark.parametrize(("kind", "takes_it"), [("cuda", True), ("mps", False), ("xpu", False)])
+def test_clipping_is_left_to_fused_adam_only_where_its_kernel_is_known_to_do_it(kind, takes_it):
+    optimizer = create_optimizer("adamw", torch.nn.Linear(2, 2), lr=1e-3, total_steps=1000)
+    grad = SimpleNamespace(dtype=torch.float32, device=torch.device(kind))
+    assert clipping._takes_divisor(optimizer, [grad]) == takes_it

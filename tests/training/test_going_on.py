@@ -70,6 +70,36 @@ def test_a_longer_branch_equals_the_run_planned_so(corpus, tmp_path, optimizer):
     assert_same_weights(tmp_path / "branch", tmp_path / "whole")
 
 
+@pytest.mark.parametrize("optimizer", ["adanaw", "muon-danaw"])
+def test_a_drop_ins_extension_and_cooldown_are_the_runs_planned_so(corpus, tmp_path, optimizer):
+    """With a warm-up and a decay, neither of which may depend on the length."""
+    flat = SAVING | {"model.schedule": "constant", "model.warmup_steps": 3, "model.optimizer": optimizer}
+    flat |= {"model.optimizer_args": {"weight_decay": 0.5, "fused": False}}
+    assert fit(corpus, tmp_path / "parent", flat) == 0
+    assert curve(tmp_path / "parent", "schedule", "lr")[1] < 1e-3 < curve(tmp_path / "parent", "schedule", "lr")[4]
+    for schedule in ("constant", "wsd"):
+        longer = flat | {"trainer.max_steps": 15, "model.schedule": schedule}
+        whole, branch = tmp_path / f"whole-{schedule}", tmp_path / f"branch-{schedule}"
+        assert fit(corpus, whole, longer) == fit(corpus, branch, longer | {"branch_from": tmp_path / "parent"}) == 0
+        assert_same_weights(branch, whole)
+
+
+def test_a_switch_to_adanaw_keeps_adamws_settings_and_averages(corpus, tmp_path):
+    assert fit(corpus, tmp_path / "parent", SAVING | ADAMW) == 0
+    switched = {"model.optimizer": "adanaw", "model.optimizer_args": {"omega": 0.1, "fused": False}}
+    assert fit(corpus, tmp_path / "branch", switched | SAVING | at(tmp_path / "parent")) == 0
+    for name in ("lr", "lambda"):
+        planned = curve(tmp_path / "parent", "schedule", name)
+        assert curve(tmp_path / "branch", "schedule", name) == pytest.approx(
+            {step: planned[step] for step in range(5, 9)}
+        )
+    adamw, adanaw = (
+        torch.load(at(tmp_path / run)["branch_from"])["optimizer"]["state"] for run in ("parent", "branch")
+    )
+    for name, state in adanaw.items():
+        torch.testing.assert_close(state["v"], adamw[name]["exp_avg_sq"] / (1 - 0.999**4))
+
+
 def test_the_decay_after_a_branch_is_that_of_the_new_length(corpus, parent, tmp_path):
     longer = {"trainer.max_steps": 30, "model.lr": 1e-3}
     assert fit(corpus, tmp_path / "whole", longer) == fit(corpus, tmp_path / "branch", longer | at(parent)) == 0
