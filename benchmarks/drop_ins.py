@@ -26,7 +26,7 @@ from lit_adana.training.allocator import keep_freed_memory
 
 _TABLE = Path("runs/drop-ins.csv")
 _CORPORA = {"enoki": "torch-source", "llama": "data/prose"}
-_SEQ_LEN, _TOKENS, _STEPS = 64, 1 << 21, (256, 4096)  # so a step has 8,192 or 512 tokens
+_SEQ_LEN, _TOKENS, _STEPS = 64, 1 << 20, (128, 2048)  # so a step has 8,192 or 512 tokens
 _DROP_INS = {"AdamW": "ADanaW", "Muon": "MuonDanaW"}
 _SEARCH_SEED, _SEEDS, _TUNING_RUNS = 1000, (0, 1), 6
 _SPACE = {

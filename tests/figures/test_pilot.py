@@ -67,7 +67,8 @@ def sweep(tmp_path):
 
 
 def test_a_table_that_is_cut_short_already_has_whole_pairs(sweep, tmp_path):
-    assert driver.run_sweep(sweep, backend := Planted()) == 0
+    backend = Planted()
+    assert driver.run_sweep(sweep, backend) == 0
     table, order = read_table(tmp_path / sweep.out)[0], [run.folder.name for run in backend.runs]
     first_pair = next(place for place, run in enumerate(backend.runs) if run.optimizer in ("adanaw", "muon-danaw"))
     assert first_pair < len(order) / 4

@@ -71,7 +71,8 @@ def test_stopped_twice_and_moved_with_its_table_alone_it_ends_on_the_same_rows(m
 
     Path("out/results.csv").replace("carried.csv")
     shutil.rmtree("runs"), shutil.rmtree("out")
-    assert run_sweep(make_sweep(sweep), backend := OnAClock(monkeypatch), reuse=Path("carried.csv")) == 0
+    backend = OnAClock(monkeypatch)
+    assert run_sweep(make_sweep(sweep), backend, reuse=Path("carried.csv")) == 0
     assert len(made + backend.executed) == len(whole.executed)
     pd.testing.assert_frame_equal(pd.read_csv("out/results.csv"), pd.read_csv("whole/results.csv"), check_like=True)
 

@@ -176,10 +176,8 @@ def test_a_borrower_takes_the_lenders_winner_of_each_budget_and_is_never_searche
 def test_a_drop_in_borrows_its_rivals_decay_even_if_that_was_not_tuned(corpus, tmp_path, rival, drop_in):
     search = {"max_runs": 2, "lr_alone": False, "borrow": {drop_in: rival}}
     axes = {"optimizer": [rival, drop_in], "heads": 4, "seed": [0, 1], "trainer.max_steps": 100}
-    assert (
-        run_sweep(make_sweep(settings_for(corpus, tmp_path, axes=axes, tune="lr", search=search)), runs := Planted())
-        == 0
-    )
+    runs = Planted()
+    assert run_sweep(make_sweep(settings_for(corpus, tmp_path, axes=axes, tune="lr", search=search)), runs) == 0
     theirs, ours = (
         next(r for r in runs.runs if (r.optimizer, r.stage) == (name, "final")) for name in (rival, drop_in)
     )
