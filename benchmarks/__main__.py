@@ -12,6 +12,7 @@ import torch
 from benchmarks import (
     drop_ins,
     fine_tuning,
+    forecasting,
     matrix_methods,
     one_line,
     optimizer_step,
@@ -50,6 +51,7 @@ ON_A_CPU: Parts = ON_A_GPU | {
 PARTS: Parts = ON_A_CPU | {
     "drop-ins": drop_ins.against_their_rivals,
     "fine-tuning": fine_tuning.against_adamw,
+    "forecast": forecasting.coverage,
     "one-line": one_line.against_its_adamw,
     "tf32": tensor_cores.against_exact_products,
 }

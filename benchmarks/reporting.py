@@ -8,8 +8,11 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from benchmarks.timing import Row, seconds
+from lit_adana.reports import judge
+from lit_adana.reports.forecasting.back_test import back_test
 from lit_adana.storage import write_csv
 
 
@@ -25,10 +28,10 @@ def _study(optimizers: int, sizes: int, rates: int, seeds: int) -> list[dict[str
     return rows
 
 
-def _report_seconds(rows: list[dict[str, object]]) -> float:
+def _report_seconds(rows: list[dict[str, object]], *flags: str) -> float:
     with tempfile.TemporaryDirectory() as folder:
         write_csv(Path(folder, "results.csv"), rows)
-        command = [sys.executable, "-m", "lit_adana", "report", folder, "--out", folder]
+        command = [sys.executable, "-m", "lit_adana", "report", folder, "--out", folder, *flags]
         return seconds(lambda: subprocess.run(command, check=True, capture_output=True))
 
 
@@ -36,3 +39,11 @@ def large_tables() -> Iterator[Row]:
     small, large = _report_seconds(_study(10, 5, 5, 2)), _report_seconds(_study(10, 10, 25, 5))
     yield "`report` on 2,000 runs (10 optimizers, 5 sizes, 4 budgets)", f"{small:.1f} s"
     yield "On 50,000 runs (10 sizes), over that", f"{large / small:.1f}×"
+    rows, ahead = _study(10, 10, 5, 5), ("--forecast", "params=20B", "tokens=2T")
+    without, both = _report_seconds(rows), _report_seconds(rows, *ahead)
+    findings = judge(pd.DataFrame(rows))._findings
+    back_testing = seconds(lambda: back_test(findings))  # which every report does
+    yield (
+        "On 10,000 runs, with a forecast and the back-test over without both",
+        f"{both / (without - back_testing):.2f}×",
+    )

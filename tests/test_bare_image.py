@@ -48,7 +48,7 @@ def test_a_feature_names_the_package_that_it_lacks_in_one_line(tmp_path, monkeyp
         monkeypatch.delitem(sys.modules, name)
     for name, start_of_file in {"a.jsonl.zst": b"\x28\xb5\x2f\xfd", "a.parquet": b"PAR1", "a.txt": b"text"}.items():
         (tmp_path / name).write_bytes(start_of_file + b" and more")
-    (tmp_path / "s.yaml").write_text("command: train {lr}\naxes: {}\nlr: [1]\nslurm: {partition: big}")
+    (tmp_path / "s.yaml").write_text("command: train {lr} {run_dir}\naxes: {}\nlr: [1]\nslurm: {partition: big}")
     assert main(command.split()) == 2
     assert f"`pip install {package}` adds it." in capsys.readouterr().err.splitlines()[-1]
 

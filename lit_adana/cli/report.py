@@ -17,6 +17,8 @@ def run(arguments: list[str]) -> int:
     add("results", type=Path, help="A sweep's folder, or a CSV.")
     add("--baseline", help="The optimizer to compare with (default: adamw).")
     add("--out", type=Path, required=True, help="The folder to write.")
+    add("--forecast", **several, metavar="NAME=VALUE", help="A run to forecast, as in params=1B tokens=100B.")  # type: ignore[arg-type]
+    add("--maximize", metavar="COLUMN", help="Judge this score, which should rise, in place of the loss.")
     add("--compute", choices=COSTS, help="A formula for FLOPs (default: chinchilla), the table's own, or its hours.")
     add("--interpolation", choices=INTERPOLATIONS, default="log", help="Along the baseline's curve.")
     add("--columns", **several, metavar="OURS=THEIRS", help="Map the table's columns to ours.")  # type: ignore[arg-type]
@@ -27,12 +29,17 @@ def run(arguments: list[str]) -> int:
     add("--encoding", help="The code page of a file that is not Unicode, such as cp1252.")
     add("--store", help="The folder of the runs, for their training curves, if it has moved since the sweep.")
     options = vars(parser.parse_args(arguments))
-    out = options.pop("out")
+    out, target = options.pop("out"), _pairs("--forecast", options.pop("forecast"))
     options |= {name: _pairs(f"--{name}", options[name]) for name in ("columns", "assume")}
     verdict = judge(**options)
-    page = verdict.write(out)
-    print(verdict)
-    for label, remarks in (("Warning", verdict.warnings), ("Note", verdict.notes)):
+    ahead = verdict._outlook(target) if target else None
+    page = verdict._write(out, ahead)
+    print(verdict, *(ahead.lines() if ahead else ()), sep="\n")
+    for label, remarks in (
+        ("Warning", verdict.warnings),
+        ("Note", verdict.notes),
+        ("Left out", verdict.fits["skipped"]),
+    ):
         for remark in remarks:
             print(f"{label}: {remark}", file=sys.stderr)
     print(f"The report is {page}")

@@ -20,13 +20,15 @@ def run(arguments: list[str]) -> int:
     parser.add_argument("--store", help="The folder of the runs, which sweeps share, in place of the file's.")
     parser.add_argument("--workers", type=int, help="Runs at a time, in place of the file's.")
     parser.add_argument("--reuse", type=Path, help="An earlier results.csv, whose runs need not be made again.")
+    parser.add_argument("--maximize", metavar="NAME", help="Search for the highest value of this score of a command.")
     parser.add_argument("--time_limit", help="Stop cleanly before this long: 90s, 20m, 1h30m or 01:30:00.")
     options = parser.parse_args(arguments)
     time_limit = TimeLimit(options.time_limit, cli.started)
-    overrides = {name: value for name in ("out", "store", "workers") if (value := getattr(options, name)) is not None}
+    keys = ("out", "store", "workers", "maximize")
+    overrides = {name: value for name in keys if (value := getattr(options, name)) is not None}
     sweep = read_sweep(options.config, options.scale, **overrides)
     if options.dry_run:
-        lines = dry_run(sweep)
+        lines = dry_run(sweep, options.reuse)
         for line in lines:
             print(f"{line['point']}  lr: {line['lr']}  {describe_cost([line])}")
         print(f"Total, counting any finished runs: {describe_cost(lines)}")

@@ -38,6 +38,7 @@ _MOVED = {
     "optim.decay_probe": "optim.decay.probe",
     "optim.last_step": "optim.stepping",
     "optim.released_roles": "compat.old_roles",
+    "sweeps.trials.options": "sweeps.options",
     "sweeps.runs": "sweeps.trials.fit",
 }
 

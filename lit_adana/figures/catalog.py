@@ -14,7 +14,7 @@ from lit_adana.figures.calibration import calibrated
 from lit_adana.figures.results import Drawing, Results
 from lit_adana.planning.precision import cpu_emulates_bfloat16
 from lit_adana.reports.drawing.fonts import make_legible
-from lit_adana.reports.drawing.style import literal, styled
+from lit_adana.reports.drawing.style import literal, readable_ticks, styled
 from lit_adana.reports.reading.table import read_table
 from lit_adana.storage import write_csv
 from lit_adana.sweeps.cost import describe_cost, dry_run
@@ -136,6 +136,7 @@ def make_figure(
         caption = literal(f"{origin} {drawing.note}")
         width = int(drawing.figure.get_figwidth() * 16)
         drawing.figure.supxlabel(textwrap.fill(caption, width), fontsize=7.5, color="#444444")
+        readable_ticks(drawing.figure)
         make_legible(drawing.figure)
         for suffix in ("pdf", "png"):
             drawing.figure.savefig(out / f"{name}.{suffix}", dpi=130)

@@ -9,7 +9,7 @@ from lit_adana.analysis.intervals import paired_contrast
 from lit_adana.analysis.noise import Sample
 from lit_adana.errors import InputError
 from lit_adana.figures.results import Drawing, Results
-from lit_adana.reports.judging.remarks import Point
+from lit_adana.reports.judging.remarks import PointRow
 from lit_adana.sweeps.names import Settings
 
 
@@ -50,7 +50,7 @@ def judged_claims(results: Results) -> list[dict[str, Any]]:
     return rows
 
 
-def _point(points: pd.DataFrame, setting: Settings) -> Point:
+def _point(points: pd.DataFrame, setting: Settings) -> PointRow:
     """Empty if the table lacks it."""
     found: list[Any] = points[(points[list(setting)] == pd.Series(setting)).all(axis=1)].to_dict("records")
     if len(found) > 1:
@@ -58,7 +58,7 @@ def _point(points: pd.DataFrame, setting: Settings) -> Point:
     return found[0] if found else {}
 
 
-def _judged(better: list[Point], worse: list[Point]) -> dict[str, Any]:
+def _judged(better: list[PointRow], worse: list[PointRow]) -> dict[str, Any]:
     points = better + worse
     gain, low, high, seeds = paired_contrast(
         [Sample(point["pfh"], point["losses"], point["seed_labels"]) for point in points],

@@ -13,11 +13,9 @@ from lit_adana.optim.registry import default_options
 from lit_adana.reports.drawing import plots
 from lit_adana.reports.drawing.style import (
     PALETTE,
-    abbreviate_ticks,
     legend_above,
     literal,
     panels,
-    plain_numbers,
     series_styles,
 )
 
@@ -44,8 +42,6 @@ def instability(results: Results) -> Drawing:
         rows += [{"panel": "rates", "optimizer": series, "lr": lr, "val_loss": loss} for lr, loss in by_rate.items()]
     left.set(xlabel="optimizer step", ylabel=plots.LOSS, yscale="log", title="Each at its best learning rate")
     right.set(xlabel="peak learning rate", ylabel=f"final {plots.LOSS}", xscale="log", yscale="log")
-    for panel in (left, right):
-        plain_numbers(panel.yaxis)
     legend_above(figure)
     note = f"{table['total_params'].iloc[0]:,} parameters. A missing point is a run whose loss was not finite."
     return Drawing(figure, rows, note)
@@ -132,7 +128,6 @@ def damping(results: Results) -> Drawing:
         panel.set(xscale="log", yscale="log", xlabel=label, ylabel="best α̃ at κ = 0")
         # One range for all panels, or a slight dependence would look as steep as a strong one.
         panel.set_ylim(best["alpha_scale"].min() / 2, best["alpha_scale"].max() * 2)
-        abbreviate_ticks(panel.xaxis)
         if lines:
             panel.legend()
     exponents = next(iter(findings.damping.exponents.values()), {})

@@ -12,7 +12,6 @@ from lit_adana.reports.drawing.style import (
     legend_above,
     literal,
     panels,
-    plain_numbers,
     series_styles,
     short_count,
 )
@@ -100,7 +99,6 @@ def loss_curves(results: Results) -> Drawing:
             shared = {"series": run["series"], "total_params": size}
             rows += [shared | {"tokens": x, "val_loss": y} for x, y in zip(tokens, losses, strict=True)]
         panel.set(title=f"{size:,} parameters", xlabel="tokens", ylabel=plots.LOSS, yscale="log")
-        plain_numbers(panel.yaxis)
         panel.xaxis.set_major_formatter(lambda value, _: short_count(value))
     legend_above(figure)
     return Drawing(figure, rows, "The first seed, at its tuned learning rate.")

@@ -3,16 +3,20 @@
 import tempfile
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from lit_adana.errors import InputError
+from lit_adana.reports.forecasting.back_test import back_test
+from lit_adana.reports.forecasting.outlook import Outlook, outlook
 from lit_adana.reports.judging import summary
 from lit_adana.reports.judging.appendix import find_store
 from lit_adana.reports.judging.findings import Findings, analyse
 from lit_adana.reports.reading.table import read_table
+from lit_adana.reports.reading.units import should_rise
 
 
 @dataclass(frozen=True, repr=False)
@@ -43,12 +47,30 @@ class Verdict:
     def warnings(self) -> list[str]:
         return self._findings.warnings
 
-    def write(self, out: str | Path) -> Path:
-        """Write the page and its files into the folder `out`. Returns the page."""
+    def forecast(self, **target: float | str) -> pd.DataFrame:
+        """The rows of forecast.csv: what each optimizer should give in a run of `params=` and `tokens=`.
+
+        The target may also have its `batch_size` and `seq_len`. A number that the table cannot support is NaN, and
+        the row's `remark` then says which runs to add.
+        """
+        return pd.DataFrame(self._outlook(target).rows())
+
+    def write(self, out: str | Path, forecast: Mapping[str, float | str] | None = None) -> Path:
+        """Write the page and its files into the folder `out`, with any target's forecast. Returns the page."""
+        return self._write(out, self._outlook(forecast) if forecast else None)
+
+    def _write(self, out: str | Path, ahead: Outlook | None) -> Path:
         from lit_adana.reports.drawing.page import write_report  # which loads matplotlib
 
-        write_report(self._findings, self.notes, self._source, Path(out), self._store)
+        write_report(self._findings, self.notes, self._source, Path(out), self._store, self._back_test, ahead)
         return Path(out) / "index.html"
+
+    def _outlook(self, target: Mapping[str, float | str]) -> Outlook:
+        return outlook(self._findings, target, self._back_test)
+
+    @cached_property
+    def _back_test(self) -> list[dict[str, Any]]:
+        return back_test(self._findings)
 
     def __str__(self) -> str:
         return "\n".join(summary.terminal_lines(self._findings))
@@ -72,6 +94,7 @@ def judge(
     allow_untuned: bool = False,
     encoding: str | None = None,
     store: str | Path | None = None,
+    maximize: str | None = None,
 ) -> Verdict:
     """The verdict on a CSV, a sweep's folder or a DataFrame. The keywords are the flags of `report`."""
     columns, assume = columns or {}, {name: str(value) for name, value in (assume or {}).items()}
@@ -81,6 +104,7 @@ def judge(
         "assume": assume,
         "tune": [tune] if isinstance(tune, str) else tune,
         "run_names": run_names,
+        "maximize": maximize,
     }
     with tempfile.TemporaryDirectory() as folder:
         if isinstance(results, pd.DataFrame):  # as a file, so that both get exactly the same reading
@@ -88,7 +112,7 @@ def judge(
         else:
             path = Path(results).expanduser()
         table, notes = read_table(path, columns, encoding, **reading)
-    folders = Path(store) if store else find_store(path)
-    return Verdict(
-        analyse(table, baseline, compute, interpolation, allow_untuned=allow_untuned), notes, path.name, folders
-    )
+    findings = analyse(table, baseline, compute, interpolation, allow_untuned=allow_untuned)
+    if not maximize and should_rise(name := columns.get("val_loss", "")):
+        findings.warnings.insert(0, f"{name} is judged as a loss, so lower wins. If it should rise, use --maximize.")
+    return Verdict(findings, notes, path.name, Path(store) if store else find_store(path))

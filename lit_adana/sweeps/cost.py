@@ -3,40 +3,61 @@
 import sys
 from collections import defaultdict
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 from lit_adana.storage import to_json
-from lit_adana.sweeps.ladders import searched_and_borrowed
+from lit_adana.sweeps.display import Planned
+from lit_adana.sweeps.ladders import Ladder, searched_and_borrowed
 from lit_adana.sweeps.precision import further_budgets
 from lit_adana.sweeps.rates import fixed_rates
 from lit_adana.sweeps.space import tuning_space
 from lit_adana.sweeps.spec import Sweep
+from lit_adana.sweeps.table import RESULTS, read_rows
+from lit_adana.sweeps.timings import Timings, as_duration
 from lit_adana.sweeps.trials import trials_of
 from lit_adana.sweeps.trials.trial import Trial, Trials
 from lit_adana.sweeps.tuning import LEAST_LR_ALONE_RUNS, LR_ALONE_RUNS
 
 
-def dry_run(sweep: Sweep) -> list[dict[str, Any]]:
-    """For each point, how its lr is chosen, and the fewest and the most runs and petaflop-hours. Needs no data."""
-    trials, lines = trials_of(sweep, with_data=False), []
+def dry_run(sweep: Sweep, reuse: Path | None = None) -> list[dict[str, Any]]:
+    """For each point, how its lr is chosen, and the fewest and the most runs, petaflop-hours and seconds.
+
+    It needs no data. The seconds are 0 until a run in the sweep's table, in `reuse` or in the store has been timed.
+    """
+    trials = trials_of(sweep, with_data=False)
     trials.check_precision(points := trials.all())
-    chains, borrowed = searched_and_borrowed(trials, points)
-    for ladder in chains:
-        searches = 0
-        for seeds in ladder:
-            lines.append(_line(sweep, seeds, *_cost(trials, seeds, searches, sweep.is_searched(seeds[0].heads))))
-            searches += sweep.is_searched(seeds[0].heads)
-    for lender, ladder in borrowed.items():
-        lines += [_line(sweep, seeds, f"that of {lender}, with its settings", [len(seeds)] * 2) for seeds in ladder]
+    timings = _earlier_timings(trials, reuse)
+    lines = [_line(each, timings) for each in planned_points(trials, *searched_and_borrowed(trials, points))]
     for seeds in _further_points(trials, points) if sweep.precision else []:
         costliest_turn = max(range(1, len(points) + 9), key=sweep.tuning_runs)
-        line = _line(sweep, seeds, *_cost(trials, seeds, costliest_turn, is_searched=True))
-        lines.append(
-            line | {"point": f"{line['point']}, if needed"} | {key: [0, line[key][1]] for key in ("runs", "pfh")}
-        )
+        further = _planned(sweep, seeds, *_cost(trials, seeds, costliest_turn, is_searched=True))
+        line = _line(further._replace(runs=[0, further.runs[1]]), timings)
+        lines.append(line | {"point": f"{line['point']}, if needed"})
     for warning in trials.warnings:
         print(f"Warning: {warning}", file=sys.stderr)
     return lines
+
+
+def planned_points(trials: Trials, chains: list[Ladder], borrowed: dict[str, Ladder]) -> list[Planned]:
+    sweep, plan = trials.sweep, []
+    for ladder in chains:
+        searches = 0
+        for seeds in ladder:
+            plan.append(_planned(sweep, seeds, *_cost(trials, seeds, searches, sweep.is_searched(seeds[0].heads))))
+            searches += sweep.is_searched(seeds[0].heads)
+    for lender, ladder in borrowed.items():
+        plan += [_planned(sweep, seeds, f"that of {lender}, with its settings", [len(seeds)] * 2) for seeds in ladder]
+    return plan
+
+
+def _earlier_timings(trials: Trials, reuse: Path | None) -> Timings:
+    timings, own = Timings(), Path(trials.sweep.out, RESULTS)
+    for table in filter(None, [reuse, own if own.exists() else None]):
+        timings.note_rows(read_rows(table), trials)
+    if not timings:
+        timings.note_rows(trials.stored_rows(), trials)
+    return timings
 
 
 def _cost(trials: Trials, seeds: list[Trial], earlier_searches: int, is_searched: bool) -> tuple[str, list[int]]:
@@ -46,10 +67,15 @@ def _cost(trials: Trials, seeds: list[Trial], earlier_searches: int, is_searched
     return _untuned(trials.sweep, seeds, is_searched)
 
 
-def _line(sweep: Sweep, seeds: list[Trial], rates: str, counts: list[int]) -> dict[str, Any]:
-    pfh = seeds[0].size.pfh or 0.0
-    counts[1] += max(sweep.precision.max_seeds - len(seeds), 0) if sweep.precision else 0
-    return {"point": seeds[0].label, "lr": rates, "runs": counts, "pfh": [pfh * count for count in counts]}
+def _planned(sweep: Sweep, seeds: list[Trial], rates: str, counts: list[int]) -> Planned:
+    further_seeds = max(sweep.precision.max_seeds - len(seeds), 0) if sweep.precision else 0
+    return Planned(seeds[0], rates, [counts[0], counts[1] + further_seeds])
+
+
+def _line(planned: Planned, timings: Timings) -> dict[str, Any]:
+    each = {"runs": 1, "pfh": planned.trial.size.pfh or 0.0, "seconds": timings.expected_seconds(planned.trial)}
+    totals = {name: [amount * count for count in planned.runs] for name, amount in each.items()}
+    return {"point": planned.trial.label, "lr": planned.rates} | totals
 
 
 def _further_points(trials: Trials, points: list[Trial]) -> Iterator[list[Trial]]:
@@ -92,9 +118,15 @@ def _tuned(trials: Trials, seeds: list[Trial], earlier_searches: int, is_searche
 def describe_cost(lines: list[dict[str, Any]]) -> str:
     """The total of some lines of `dry_run`."""
 
-    def span(key: str, spec: str) -> str:
-        return " to ".join(dict.fromkeys(format(sum(line[key][end] for line in lines), spec) for end in (0, 1)))
+    def total(key: str) -> list[float]:
+        return [sum(line[key][end] for line in lines) for end in (0, 1)]
 
-    runs = span("runs", ",")
-    compute = f", {span('pfh', '.3g')} petaflop-hours" * all(line["pfh"][1] for line in lines)  # a command may not say
-    return f"{runs} run{'s' * (runs != '1')}{compute}"
+    def span(key: str, spec: str) -> str:
+        return " to ".join(dict.fromkeys(format(each, spec) for each in total(key)))
+
+    parts = ["1 run" if total("runs") == [1, 1] else f"{span('runs', ',')} runs"]
+    if all(line["pfh"][1] for line in lines):  # a command may not say
+        parts.append(f"{span('pfh', '.3g')} petaflop-hours")
+    if total("seconds")[1]:
+        parts.append(f"about {as_duration(*total('seconds'))} of training on one worker")
+    return ", ".join(parts)

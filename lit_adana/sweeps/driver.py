@@ -12,6 +12,7 @@ from lit_adana.storage import locked, write_json
 from lit_adana.sweeps import rates
 from lit_adana.sweeps.backends.local import LocalWorkers
 from lit_adana.sweeps.backends.slurm import SlurmJobs
+from lit_adana.sweeps.cost import planned_points
 from lit_adana.sweeps.ladders import searched_and_borrowed
 from lit_adana.sweeps.precision import Refiner
 from lit_adana.sweeps.runner import Backend, PostponedError, Runner
@@ -39,7 +40,7 @@ def run_sweep(
     tuned = [TunedLadder(trials, ladder, borrowed[ladder[0][0].optimizer]) for ladder in chains] if sweep.tune else []
     if backend is None:
         backend = LocalWorkers(sweep.workers, points) if sweep.slurm is None else SlurmJobs(sweep.workers, sweep.slurm)
-    runner = Runner(backend, table, time_limit)
+    runner = Runner(backend, table, time_limit, planned_points(trials, chains, borrowed))
     for warning in trials.warnings:
         runner.warn(warning)
     if sweep.tune and not sweep.precision and any(len(seeds) < 2 for ladder in chains for seeds in ladder):
@@ -72,7 +73,7 @@ def run_sweep(
     for failure in runner.failures:
         runner.display.say(failure)
     count = len({name for name, _ in table.rows})
-    print(f"{count} run{'s' * (count != 1)} in {table.path}")
+    print(f"{count} run{'' if count == 1 else 's'} in {table.path}")
     return 1 if runner.failures else 0
 
 

@@ -31,11 +31,11 @@ def searched_and_borrowed(trials: Trials, points: list[Trial]) -> tuple[list[Lad
 
 def _ladders(trials: Trials, points: list[Trial]) -> list[Ladder]:
     """Trials that differ only in their size and seed belong together, and with `tune` those of all budgets."""
-    steps = (*trials.size_axes(points), "seed", *trials.budget_axes * bool(trials.sweep.tune))
+    steps = (*trials.size_axes(points), "seed", *(trials.budget_axes if trials.sweep.tune else ()))
     found: dict[str, dict[tuple[float, ...], list[Trial]]] = defaultdict(lambda: defaultdict(list))
     for trial in points:
         rest, size = {column: value for column, value in trial.point.items() if column not in steps}, trial.size
-        found[to_json(rest)][size.pfh or size.total_params * size.tokens, size.total_params].append(trial)
+        found[to_json(rest)][size.pfh or size.cost, size.total_params].append(trial)
     return [[rungs[key] for key in sorted(rungs)] for rungs in found.values()]
 
 

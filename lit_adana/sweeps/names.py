@@ -1,5 +1,6 @@
 """The names by which a sweep file and its results table know the settings of `fit`."""
 
+import difflib
 import json
 from typing import Any
 
@@ -21,6 +22,7 @@ _SHORT_NAMES = {
 _COLUMNS = {key: name for name, key in _SHORT_NAMES.items() if name not in UNLABELLED_UNLESS_SWEPT}
 _SHORT_NAMES["betas"] = "model.optimizer_args.betas"
 _ALIASES = {"betas": "optimizer_args.betas"}
+_TOP_LEVEL = ("seed_everything", "branch_from")
 
 
 def listed(value: Any) -> list[Any]:
@@ -31,11 +33,20 @@ def is_number(value: Any) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool)
 
 
+def is_bare_option(name: Any) -> bool:
+    """A single word that is none of ours, and so may be an option of someone's optimizer."""
+    return isinstance(name, str) and name.isidentifier() and name not in (*_SHORT_NAMES, *_TOP_LEVEL)
+
+
+def resembles_a_short_name(name: str) -> bool:
+    return bool(difflib.get_close_matches(name, _SHORT_NAMES, cutoff=0.8))
+
+
 def column_of(name: str) -> str:
     """The results column of an axis, which is given by its short name or its full config key."""
     if str(name).startswith("lr_scales."):
         return f"optimizer_args.{name}"
-    if "." not in str(name) and name not in ("seed_everything", "branch_from"):
+    if "." not in str(name) and name not in _TOP_LEVEL:
         check_choice("axis", name, [*_SHORT_NAMES, "a full key such as model.z_loss"])
     return (_COLUMNS | _ALIASES).get(name, name).replace(OPTION, "optimizer_args.")
 

@@ -14,7 +14,7 @@ from typing import Any, NoReturn, Protocol, TypeVar
 from lit_adana import source_code
 from lit_adana.errors import InputError
 from lit_adana.storage import write_atomically
-from lit_adana.sweeps.display import Display
+from lit_adana.sweeps.display import Display, Planned
 from lit_adana.sweeps.search import Schedule, next_settings
 from lit_adana.sweeps.table import Table
 from lit_adana.sweeps.time_limit import TimeLimit
@@ -43,8 +43,9 @@ class PostponedError(Exception):
 
 
 class Runner:
-    def __init__(self, backend: Backend, table: Table, time_limit: TimeLimit) -> None:
-        self.backend, self.table, self.time_limit, self.display = backend, table, time_limit, Display()
+    def __init__(self, backend: Backend, table: Table, time_limit: TimeLimit, plan: list[Planned]) -> None:
+        self.backend, self.table, self.time_limit = backend, table, time_limit
+        self.display = Display(plan, time_limit.timings, backend.capacity)
         self.pool = ThreadPoolExecutor(backend.capacity)
         self.failures: list[str] = []
         self.stopping = False  # by a signal or a fault
@@ -140,8 +141,8 @@ class Runner:
 
     def _record(self, trial: Trial, outcome: Outcome, reused: bool = False, seconds: float | None = None) -> float:
         if outcome["status"] == "finished":
-            self.time_limit.note(trial, outcome.get("hours"), seconds)
+            self.time_limit.timings.note(trial, outcome.get("hours"), seconds)
         outcome = trial.judged(outcome)
-        self.display.update(trial, "reused" if reused else outcome["status"], outcome["val_loss"])
+        self.display.update(trial, "reused" if reused else outcome["status"], trial.measured(outcome))
         self.table.add(trial, outcome)
-        return math.inf if outcome["val_loss"] is None else outcome["val_loss"]
+        return trial.as_loss(trial.measured(outcome))

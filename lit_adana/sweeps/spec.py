@@ -10,14 +10,24 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from lit_adana.errors import InputError, as_switch, check_choice, check_count, check_range
-from lit_adana.sweeps.names import BETAS, Settings, as_flags, column_of, is_number, key_of, listed
+from lit_adana.sweeps.names import (
+    BETAS,
+    Settings,
+    as_flags,
+    column_of,
+    is_bare_option,
+    is_number,
+    key_of,
+    listed,
+    resembles_a_short_name,
+)
 from lit_adana.sweeps.search.bracketing import LEAST_RUNS
 from lit_adana.text import find_config, read_config
 
 Section = TypeVar("Section")
 
 _LR_SEARCH_RUNS, _TUNING_RUNS, _SEARCH_SEED = 24, 40, 1000
-_OUR_COLUMNS = ("val_loss", "status", "stage", "tuned", "varied", "run", "run_dir", "last_lines")
+_OUR_COLUMNS = ("val_loss", "status", "stage", "tuned", "varied", "run", "run_dir", "last_lines", "maximized")
 _POINT_LIMIT = 100_000
 
 
@@ -110,6 +120,7 @@ class Sweep:
     read: dict[str, str] = field(default_factory=dict)  # {name: the pattern of that number in the program's output}
     timeout: float | None = None  # the seconds after which the program is ended
     depends: Any = field(default_factory=list)  # further files whose edit must train the program's runs again
+    maximize: str | None = None  # a score that the program reports, to be raised in place of lowering val_loss
 
     def __post_init__(self) -> None:
         if self.workers is not None:
@@ -139,14 +150,26 @@ class Sweep:
         if name == "lr" or (name == "model.lr" and not self.command):
             raise InputError("The learning rate is not an axis or a setting here. Give it as the sweep's own `lr`.")
         if not self.command:
-            return column_of(name)
+            return column_of(f"optimizer_args.{name}" if is_bare_option(name) and self._has_option(name) else name)
         if name in _OUR_COLUMNS or not isinstance(name, str) or not re.fullmatch(r"[A-Za-z_][\w.-]*", name):
             raise InputError(f"{name!r} cannot name a setting. Use one word, other than {', '.join(_OUR_COLUMNS)}.")
         return name
 
+    def _has_option(self, name: str) -> bool:
+        """Whether one of the sweep's optimizers declares it, or takes any keyword and this is no slip for ours."""
+        from lit_adana.sweeps.options import default_options, takes_any_keyword  # which load torch
+
+        sections = [section for section in (self.set, *listed(self.axes)) if isinstance(section, dict)]
+        keys = ("optimizer", "model.optimizer")
+        optimizers = [str(each) for section in sections for key in keys for each in listed(section.get(key, []))]
+        return any(
+            name in default_options(optimizer) or (takes_any_keyword(optimizer) and not resembles_a_short_name(name))
+            for optimizer in optimizers
+        )
+
     def _check_command(self) -> None:
         if not self.command:
-            if given := [name for name in ("read", "timeout", "depends") if getattr(self, name)]:
+            if given := [name for name in ("read", "timeout", "depends", "maximize") if getattr(self, name)]:
                 raise InputError(f"`{given[0]}` is for a sweep with a `command`.")
             return
         of_fit = {"base": self.base, "search.max_heads": self.search.max_heads}
@@ -154,6 +177,8 @@ class Sweep:
         of_fit[f"lr: {self.lr}"] = isinstance(self.lr, str) and self.lr != "search"
         if given := [name for name, value in of_fit.items() if value]:
             raise InputError(f"`{given[0]}` is for runs of `fit`, and this sweep has a `command`.")
+        if self.maximize is not None and self.column(self.maximize) in {"seed", *self.set, *self.points()[0]}:
+            raise InputError(f"maximize: {self.maximize} is a setting. Name a number that the program reports.")
         if self.timeout is not None:
             check_range("timeout, in seconds,", self.timeout, "(0, inf]")
         if not isinstance(self.read, dict) or not all(isinstance(pattern, str) for pattern in self.read.values()):
@@ -259,7 +284,7 @@ class Sweep:
         return points
 
     def base_flags(self) -> list[str]:
-        fixed = {name: value for name, value in self.set.items() if self.column(name) not in BETAS}
+        fixed = {self.column(name): value for name, value in self.set.items() if self.column(name) not in BETAS}
         return [flag for name in listed(self.base) for flag in ("--config", str(name))] + as_flags(fixed)
 
     def runs_at_least(self) -> int:

@@ -22,17 +22,18 @@ class Table:
         self.path, self._lock = folder / RESULTS, threading.Lock()
         self.rows: dict[tuple[str, str], dict[str, Any]] = {}
         self.trials: dict[tuple[str, str], Trial] = {}  # like the rows, by their folder's name and their stage
-        earlier = _read(reuse) if reuse else []
-        self._known = {row["run"]: row for row in earlier if row["status"] == "diverged" or row["val_loss"] is not None}
+        earlier = read_rows(reuse) if reuse else []
+        self._known = {row["run"]: row for row in earlier if row["status"] in ("finished", "diverged")}
         # The table may be the only copy of these runs, so they stay in it until the sweep is through.
         is_own = reuse is not None and reuse.resolve() == self.path.resolve()
         self._waiting = {(row["run"], row.get("stage") or ""): row for row in earlier if is_own}
 
     def known(self, trial: Trial) -> Outcome | None:
         """By the name of its folder, which stands for all its settings and its data."""
-        if (row := self._known.get(trial.folder.name)) is None:
+        row = self._known.get(trial.folder.name)
+        if row is None or (row["status"] == "finished" and row.get(trial.measure) is None):
             return None
-        own = {"stage", "tuned", *trial.row({"status": None, "val_loss": None})} - {
+        own = {"stage", "tuned", "maximized", *trial.row({"status": None, "val_loss": None})} - {
             "status",
             "val_loss",
             "hours",
@@ -51,7 +52,7 @@ class Table:
         """Reused rows that this sweep has no place for go into a file beside it."""
         if others := [row for key, row in self._waiting.items() if key not in self.rows]:
             aside = self.path.with_name(SET_ASIDE)
-            write_csv(aside, [*(_read(aside) if aside.exists() else []), *others])
+            write_csv(aside, [*(read_rows(aside) if aside.exists() else []), *others])
             self._write({})
 
     def in_order(self) -> list[dict[str, Any]]:
@@ -65,12 +66,12 @@ class Table:
         write_csv(self.path, self.in_order() + rest)
 
 
-def _read(table: Path) -> list[dict[str, Any]]:
+def read_rows(table: Path) -> list[dict[str, Any]]:
     try:
         rows = list(csv.DictReader(io.StringIO(read_text(table, TABLE_LIMIT))))
         for row in rows:
             row |= {name: unescape_cell(value) or None for name, value in row.items()}
-            row |= {name: float(row[name]) for name in ("val_loss", "hours") if row.get(name)}
+            row |= {name: float(row[name]) for name in {"val_loss", "hours", row.get("maximized")} if row.get(name)}
             row |= {name: row[name] for name in ("run", "status", "val_loss")}
     except InputError:
         raise

@@ -5,9 +5,10 @@ import re
 import threading
 import time
 from datetime import timedelta
-from typing import Any, NamedTuple
+from typing import Any
 
 from lit_adana.errors import InputError, check_range
+from lit_adana.sweeps.timings import Timings, as_duration
 from lit_adana.sweeps.trials.trial import Trial
 
 _DURATIONS = (
@@ -33,13 +34,6 @@ def as_seconds(duration: Any) -> float:
     return float(duration)
 
 
-class _Timed(NamedTuple):
-    optimizer: str
-    cost: float
-    training_seconds: float
-    other_seconds: float | None  # start-up, validation and saving; None for a run that this process did not see
-
-
 class TimeLimit:
     """`duration` counts from `started`, a reading of `time.monotonic`. Without one, every run is allowed."""
 
@@ -47,7 +41,7 @@ class TimeLimit:
         seconds = math.inf if duration is None else as_seconds(duration)
         reserve = min(max(seconds / 10, _LEAST_RESERVE), _MOST_RESERVE, seconds / 2)
         self._stop_at = (started or time.monotonic()) + seconds - reserve
-        self._timed: list[_Timed] = []
+        self.timings = Timings()
         self._at_first_run: float | None = None  # the seconds that were left then
         self._lock = threading.Lock()
         self.postponed: list[Trial] = []
@@ -58,28 +52,9 @@ class TimeLimit:
         """The seconds until the runs under way are told to stop."""
         return self._stop_at - time.monotonic()
 
-    def note(self, trial: Trial, hours: float | None, seconds: float | None = None) -> None:
-        """A finished run: the `hours` that its table gives and, if it ran here, the `seconds` that it took in all."""
-        if training := 3600 * hours if hours else seconds:
-            other = None if seconds is None else max(seconds - training, 0)
-            self._timed.append(_Timed(trial.optimizer, _cost(trial), training, other))
-
-    def expected_seconds(self, trial: Trial) -> float:
-        """From the most similar run so far, in proportion to the compute. 0 until there is one."""
-
-        def distance(timed: _Timed) -> tuple[bool, bool, float]:
-            is_from_elsewhere = timed.other_seconds is None
-            return is_from_elsewhere, timed.optimizer != trial.optimizer, abs(math.log(timed.cost / _cost(trial)))
-
-        if not (nearest := min(reversed(self._timed), key=distance, default=None)):
-            return 0.0
-        # The least, since a worker's first run also imports and compiles.
-        other = min((each.other_seconds for each in self._timed if each.other_seconds is not None), default=0)
-        return _MARGIN * (nearest.training_seconds * _cost(trial) / nearest.cost + other)
-
     def allows(self, trial: Trial) -> bool:
         """A run that no start of this sweep could finish goes ahead all the same, if it resumes from checkpoints."""
-        left, expected = self.left, self.expected_seconds(trial)
+        left, expected = self.left, _MARGIN * self.timings.expected_seconds(trial)
         with self._lock:
             self._at_first_run = self._at_first_run or left
         is_lost = self.ends_the_runs and expected > left and not (trial.resumes and expected > self._at_first_run)
@@ -89,11 +64,8 @@ class TimeLimit:
         """For a sweep that it has stopped."""
         count = len({trial.folder for trial in self.postponed})
         text = f"Stopped in time, with at least {count} run{'s' if count > 1 else ''} left. The same command goes on."
-        longest = max((self.expected_seconds(trial) for trial in self.postponed if not trial.resumes), default=0)
+        whole = [trial for trial in self.postponed if not trial.resumes]
+        longest = _MARGIN * max(map(self.timings.expected_seconds, whole), default=0)
         if longest > (self._at_first_run or math.inf):
-            text += f" One run is expected to take {timedelta(seconds=math.ceil(longest))}, so raise --time_limit."
+            text += f" One run is expected to take {as_duration(longest)}, so raise --time_limit."
         return text
-
-
-def _cost(trial: Trial) -> float:
-    return trial.size.total_params * trial.size.tokens

@@ -38,9 +38,17 @@ class TunedLadder:
         self.trials, self.sweep, self.ladder, self._borrowed = trials, trials.sweep, ladder, borrowed
         self._spaces = [self._space(seeds[0]) for seeds in ladder]
         self._winners: dict[str, list[_Winner]] = {FINAL: [], FINAL_LR_ALONE: []}
+        self._varied: set[str] = set()  # the settings of which some search has tried two values
 
     def climb(self, runner: Runner) -> None:
         self._tune(runner, zip(self.ladder, self._spaces, strict=True))
+        choices = [name for space in self._spaces for name in space or {} if space and len(space[name].levels) > 1]
+        unreached = [name for name in dict.fromkeys(choices) if name not in self._varied]
+        if unreached and self._winners[FINAL]:
+            runner.warn(
+                f"the search of {self.ladder[0][0].optimizer} ran out of runs before it varied {', '.join(unreached)}, "
+                "which is therefore not tuned. Raise search.max_runs, or put what matters first under `tune`."
+            )
 
     def __contains__(self, trial: Trial) -> bool:
         return any(seeds[0].label == trial.label for seeds in self.ladder)
@@ -109,6 +117,7 @@ class TunedLadder:
                 schedule, partial(self._trial, trial, SEARCH if stage == FINAL else SEARCH_LR_ALONE)
             )
             winners[stage] = found.best
+            self._varied |= found.varied
             if found.best:
                 self._winners[stage].append(_Winner(trial, found.best, found.loss))
         return winners

@@ -66,6 +66,7 @@ def sweep(tmp_path):
     return catalog._sweep("pilot", "smoke", None, tmp_path)
 
 
+@pytest.mark.slow
 def test_a_table_that_is_cut_short_already_has_whole_pairs(sweep, tmp_path):
     backend = Planted()
     assert driver.run_sweep(sweep, backend) == 0
@@ -77,6 +78,7 @@ def test_a_table_that_is_cut_short_already_has_whole_pairs(sweep, tmp_path):
         assert rows and all(row["gain"] == pytest.approx(GAINS[row["optimizer"]] - GAINS[row["rival"]]) for row in rows)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step_seconds", [1e-3, 1e-9])
 def test_the_lengths_fill_the_time_but_repeat_no_data(sweep, monkeypatch, step_seconds):
     monkeypatch.setattr(calibration, "_step_seconds", lambda *_: step_seconds)

@@ -155,9 +155,9 @@ def test_no_number_from_a_flat_baseline_or_far_beyond_its_curve(judge):
     flat = [row | {"val_loss": 3.2 - 0.002 * index} for index, row in enumerate(ladder("adamw"))]
     for loss in (3.15, 3.197):
         points, said = judge(flat + [row | {"val_loss": loss} for row in ladder("new")])
-        assert points["multiplier"].isna().all() and "hardly falls" in said
+        assert points["multiplier"].isna().all() and "hardly improves" in said
     points, said = judge([*ladder("adamw"), run("new", SIZES[-1], worse=-0.7)])
-    assert points["multiplier"].isna().all() and "far lower" in said
+    assert points["multiplier"].isna().all() and "far better" in said
 
 
 @pytest.mark.parametrize(

@@ -80,7 +80,8 @@ def test_stopped_twice_and_moved_with_its_table_alone_it_ends_on_the_same_rows(m
 def test_a_run_that_no_start_could_finish_is_named(monkeypatch, capsys):
     sweep = planted(tune={}, search={}, lr=[2e-3], set={"wd": 0.2}, axes={"optimizer": "adamw", "tokens": [1e7, 2e8]})
     sweep["axes"]["seed"] = 0
-    assert run_sweep(make_sweep(sweep), backend := OnAClock(monkeypatch), time_limit=TimeLimit(100)) == 0
+    backend = OnAClock(monkeypatch)
+    assert run_sweep(make_sweep(sweep), backend, time_limit=TimeLimit(100)) == 0
     assert len(backend.executed) == 1 and "to take 0:03:4" in capsys.readouterr().err
 
 

@@ -1,7 +1,8 @@
 """The report folder: one self-contained page, with its numbers and figures beside it."""
 
 import base64
-from collections.abc import Callable, Iterator
+import textwrap
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,8 @@ import jinja2
 import pandas as pd
 
 from lit_adana import release
-from lit_adana.reports.drawing import fonts, plots, style, tables
+from lit_adana.reports.drawing import fonts, forecast_plots, plots, style, tables
+from lit_adana.reports.forecasting.outlook import Outlook
 from lit_adana.reports.judging import appendix, summary
 from lit_adana.reports.judging.findings import Findings, by_numbers
 from lit_adana.reports.judging.laws import on_ladders
@@ -18,34 +20,48 @@ from lit_adana.storage import write_atomically, write_csv, write_json
 
 _MOST_PANELS = 12  # of one kind of plot
 _MOST_ROWS = 2000
+_TITLE_WIDTH = 48  # characters
 
 Panel = tuple[str, Callable[[Any], None]]  # its title, and what draws it
 
 
-def write_report(findings: Findings, notes: list[str], source: str, out: Path, store: Path | None = None) -> None:
+def write_report(
+    findings: Findings,
+    notes: list[str],
+    source: str,
+    out: Path,
+    store: Path | None = None,
+    back_test: Sequence[dict[str, Any]] = (),
+    ahead: Outlook | None = None,
+) -> None:
     """`store` has the runs' folders, if they are at hand."""
     (out / "figures").mkdir(parents=True, exist_ok=True)
     fits = summary.fits(findings) | {"skipped": findings.skipped + notes}
     write_csv(out / "multipliers.csv", summary.multiplier_rows(findings))
     write_json(out / "fits.json", "fits", fits)
     write_json(out / "lr_laws.json", "law", {"laws": fits["lr_laws"]})
-    methods, losses, curves = (
-        appendix.methods(findings),
-        appendix.sensitivity(findings),
-        appendix.curves(findings, store),
-    )
-    multipliers = appendix.multiplier_table(findings)
-    printed = [("How each optimizer was tuned. A point is one size at one token budget.", methods)]
-    printed += [(f"Multipliers over {findings.baseline}. A star marks an extrapolated one.", multipliers)] * bool(
-        multipliers
-    )
-    write_atomically(out / "methods.md", tables.as_markdown(printed))
-    write_atomically(out / "methods.tex", tables.as_latex(printed))
-    for name, rows in (("sensitivity", losses), ("curves", curves)):
-        write_csv(out / f"{name}.csv", rows) if rows else (out / f"{name}.csv").unlink(missing_ok=True)
-    figures = [*_figures(findings), *_work_shown(findings, pd.DataFrame(losses), pd.DataFrame(curves))]
+    methods = appendix.methods(findings)
+    _write_printed_tables(findings, methods, out)
+    losses, curves = pd.DataFrame(appendix.sensitivity(findings)), pd.DataFrame(appendix.curves(findings, store))
+    further_tables = {
+        "sensitivity": summary.in_the_tables_terms(losses, findings.units).to_dict("records"),
+        "curves": curves.to_dict("records"),
+        "back-test": summary.in_the_tables_terms(pd.DataFrame(back_test), findings.units).to_dict("records"),
+        "forecast": ahead.rows() if ahead else [],
+    }
+    for name, rows in further_tables.items():
+        if rows:
+            write_csv(out / f"{name}.csv", rows)
+        else:  # an earlier report's would pass for this one's
+            (out / f"{name}.csv").unlink(missing_ok=True)
+    figures = [*_figures(findings), *_work_shown(findings, losses, curves)]
+    figures.append(("forecast", forecast_plots.CAPTION, forecast_plots.panels(ahead) if ahead else []))
+    saved = {
+        name: _saved(out / "figures", name, findings.units.reworded(text), panels) for name, text, panels in figures
+    }
     templates = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "."), autoescape=True, trim_blocks=True)
     templates.filters["number"] = lambda value, spec: "–" if pd.isna(value) else format(value, spec)
+    templates.filters["reworded"] = findings.units.reworded
     templates.filters["settling"] = summary.what_would_settle
     points = summary.in_page_order(findings.points.sort_values(["series", "cost"]).to_dict("records"))
     page = templates.get_template("page.html").render(
@@ -57,11 +73,25 @@ def write_report(findings: Findings, notes: list[str], source: str, out: Path, s
         answers=summary.answers(findings),
         token_answers=summary.answers(findings, "token_"),
         points=points[:_MOST_ROWS],
-        figures=[_saved(out / "figures", *figure) for figure in figures if figure[2]],
+        forecast_figure=saved.pop("forecast"),
+        figures=list(filter(None, saved.values())),
+        ahead=ahead,
+        back_test=back_test,
+        units=findings.units,
         notes=notes,
         source=source,
     )
     write_atomically(out / "index.html", page)
+
+
+def _write_printed_tables(findings: Findings, methods: list[dict[str, str]], out: Path) -> None:
+    printed = [("How each optimizer was tuned. A point is one size at one budget.", methods)]
+    (out / "multipliers.tex").unlink(missing_ok=True)
+    if multipliers := appendix.multiplier_table(findings):
+        printed.append((f"Multipliers over {findings.baseline}. A star marks an extrapolated one.", multipliers))
+        write_atomically(out / "multipliers.tex", tables.as_latex(printed[1:]))
+    write_atomically(out / "methods.md", tables.as_markdown(printed))
+    write_atomically(out / "methods.tex", tables.as_latex(printed))
 
 
 def _figures(findings: Findings) -> Iterator[tuple[str, str, list[Panel]]]:
@@ -84,7 +114,7 @@ def _figures(findings: Findings) -> Iterator[tuple[str, str, list[Panel]]]:
             f"The {what} multiplier against the budget. Larger markers are larger models. {plots.marks(shown, kind)}"
         )
         yield name, caption, panels(plots.against_budget, shown["recipe"], kind)
-    crosses = " A cross is an outlier." * bool(ladders["outlier"].any())
+    crosses = " A cross is an outlier." if ladders["outlier"].any() else ""
     alone = ladders if len(ladders) or len(budgets) else points
     yield "loss", f"The tuned loss against the cost.{crosses}", panels(plots.losses, alone["context"])
     caption = "The tuned loss against the tokens. A line joins the runs of one size."
@@ -107,9 +137,8 @@ def _work_shown(
 ) -> Iterator[tuple[str, str, list[Panel]]]:
     def panel(draw: Callable[..., None], rows: pd.DataFrame, tokens: float) -> Panel:
         first = rows.iloc[0]
-        title = ", ".join(
-            filter(None, [first["recipe"], f"{first['total_params']:,.0f} parameters, {tokens:,.0f} tokens"])
-        )
+        place = f"{first['total_params']:,.0f} parameters, {summary.amount(tokens)} {findings.units.budget}"
+        title = ", ".join(filter(None, [first["recipe"], place]))
         return title, lambda axes: draw(axes, findings, rows)
 
     by_setting: dict[bool, list[Panel]] = {True: [], False: []}
@@ -122,7 +151,7 @@ def _work_shown(
     yield "loss-by-lr", f"The loss at each learning rate. {where}", by_setting[True]
     yield "loss-by-setting", f"The loss at each value of the other tuned settings. {where}", by_setting[False]
     places = curves.groupby(["recipe", "total_params", "horizon"]) if len(curves) else []
-    caption = "The training curves of the winning settings, on their first seed."
+    caption = "The training curves of the winning settings, on their first seed, smoothed over the faint raw ones."
     yield "curves", caption, [panel(plots.curves, rows, horizon) for (_, _, horizon), rows in places]
 
 
@@ -130,21 +159,27 @@ def _draw(draw: Callable[..., None], findings: Findings, key: str, options: tupl
     draw(axes, findings, key, *options)
 
 
-def _saved(folder: Path, name: str, caption: str, panels: list[Panel]) -> dict[str, Any]:
+def _saved(folder: Path, name: str, caption: str, panels: list[Panel]) -> dict[str, Any] | None:
+    if not panels:  # an earlier report may have drawn it
+        for suffix in ("png", "pdf"):
+            (folder / f"{name}.{suffix}").unlink(missing_ok=True)
+        return None
     if len(panels) > _MOST_PANELS:
         caption += f" These are the first {_MOST_PANELS} of {len(panels)} panels; multipliers.csv has every number."
     panels = panels[:_MOST_PANELS]
-    with style.styled():
-        figure, grid = style.panels(len(panels), columns=2)
+    with style.styled(printed=True):
+        figure, grid = style.panels(len(panels), columns=2, size=style.COLUMN)
         for (title, draw), axes in zip(panels, grid, strict=True):
             draw(axes)
-            style.sparse_ticks(axes)
-            axes.set_title(style.literal(title))
+            axes.set_title(style.literal(textwrap.fill(title, _TITLE_WIDTH)))
+        style.readable_ticks(figure)
         style.legend_above(figure)
         # The browser can set text in any script, where matplotlib has only the fonts that it finds.
         svg = fonts.as_svg(figure) if fonts.needs_other_fonts(figure) else None
         fonts.make_legible(figure)
-        figure.savefig(path := folder / f"{name}.png", dpi=170 if len(panels) == 1 else 100)
+        figure.savefig(path := folder / f"{name}.png", dpi=260 if len(panels) == 1 else 170)
+        figure.set_layout_engine("none")  # laying it out is most of the time of drawing
+        figure.savefig(path.with_suffix(".pdf"), metadata={"CreationDate": None})
     kind, content = ("svg+xml", svg) if svg else ("png", path.read_bytes())
     return {
         "caption": caption.strip(),

@@ -1,5 +1,6 @@
 """The plots of a report, which the figures reuse. Each draws one context on the axes it is given."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from matplotlib.ticker import EngFormatter
 from matplotlib.transforms import ScaledTranslation
 
 from lit_adana.analysis.runs import groups
-from lit_adana.reports.drawing.style import abbreviate_ticks, literal, plain_numbers, series_styles
+from lit_adana.reports.drawing.style import literal, series_styles
 from lit_adana.reports.judging.findings import Findings
 
 LOSS = "validation loss (nats a token)"
@@ -18,7 +19,19 @@ _BAR_GAP, _BARS_WIDTH = 4.0, 24.0  # in points: between the bars of two series, 
 
 
 def cost_label(findings: Findings) -> str:
-    return "training time (hours)" if findings.formula == "time" else "compute (petaflop-hours)"
+    if findings.formula == "time":
+        return "training time (hours)"
+    return "compute (petaflop-hours)" if findings.units.budget == "tokens" else f"parameters × {findings.units.budget}"
+
+
+def _measure_axis(findings: Findings) -> dict[str, str]:
+    """A score may be zero or negative."""
+    score = findings.units.score
+    return {"yscale": "linear", "ylabel": literal(score)} if score else {"yscale": "log", "ylabel": LOSS}
+
+
+def _measured(findings: Findings) -> pd.DataFrame:
+    return findings.points.assign(val_loss=findings.units.measured(findings.points["val_loss"]))
 
 
 def marks(points: pd.DataFrame, kind: str = "") -> str:
@@ -50,15 +63,14 @@ def _mark_outliers(axes: Any, points: pd.DataFrame, column: str, style: dict[str
 def losses(axes: Any, findings: Findings, context: str, form: str | None = None) -> None:
     """The tuned losses, joined by lines or, with `form`, under that fitted law. A cross is an outlier."""
     law = findings.loss_laws.get(context, {}).get(form or "")
-    for name, points, style in _series(findings.points, findings, context):
+    for name, points, style in _series(_measured(findings), findings, context):
         sound = points[~points["outlier"]]
         axes.plot(sound["cost"], sound["val_loss"], **style | ({"linestyle": ""} if law else {}))
         _mark_outliers(axes, points, "val_loss", style)
         if law and name in law.terms:
             compute = np.geomspace(sound["cost"].min(), sound["cost"].max())
             axes.plot(compute, law(name, compute), color=style["color"], linestyle=style["linestyle"], linewidth=1)
-    axes.set(xscale="log", yscale="log", xlabel=cost_label(findings), ylabel=LOSS)
-    plain_numbers(axes.yaxis)
+    axes.set(xscale="log", xlabel=cost_label(findings), **_measure_axis(findings))
 
 
 def intervals(axes: Any, points: pd.DataFrame, across: str, colour: str, kind: str = "") -> None:
@@ -79,7 +91,9 @@ def multipliers(axes: Any, findings: Findings, context: str) -> None:
 def against_budget(axes: Any, findings: Findings, recipe: str, kind: str = "token_") -> None:
     """The token, time or compute ("") multiplier against the tokens a parameter, with a line for each size."""
     rivals = _rivals(findings)
-    rivals = rivals.assign(ratio=rivals["tokens"] / rivals["total_params"]).sort_values("ratio")
+    unit = findings.units.budget
+    rivals = rivals.assign(ratio=rivals["tokens"] / (rivals["total_params"] if unit == "tokens" else 1))
+    rivals = rivals.sort_values("ratio")
     sizes = sorted(rivals["total_params"].unique())
     lines = []
     for _, points, style in _series(rivals, findings, recipe, "recipe"):
@@ -87,8 +101,7 @@ def against_budget(axes: Any, findings: Findings, recipe: str, kind: str = "toke
             share = (sizes.index(size) + 1) / len(sizes)
             lines.append((line, style | {"markersize": 2 + 3.5 * share, "linewidth": 0.4 + share}))
     _multiplier_lines(axes, findings, lines, "ratio", kind)
-    axes.set(xlabel="tokens a parameter")
-    abbreviate_ticks(axes.xaxis)
+    axes.set(xlabel="tokens a parameter" if unit == "tokens" else unit)
 
 
 def _rivals(findings: Findings) -> pd.DataFrame:
@@ -109,7 +122,8 @@ def _multiplier_lines(
             hollow = {"linestyle": "", "label": None, "mfc": "white", "markersize": style.get("markersize", 4) + 1}
             axes.plot(beyond[across], beyond[f"{kind}multiplier"], **style | hollow)
     axes.axhline(1, color="black", linewidth=0.8)
-    what = {"token_": "token", "time_": "time"}.get(kind, "time" if findings.formula == "time" else "compute")
+    what = {"token_": findings.units.budget.removesuffix("s"), "time_": "time"}.get(kind)
+    what = what or ("time" if findings.formula == "time" else "compute")
     axes.set(xscale="log", ylabel=f"{what} multiplier over {literal(findings.baseline or 'the baseline')} (×)")
     low, high = axes.get_ylim()
     for points, style in lines:
@@ -132,13 +146,11 @@ def _set_side_by_side(axes: Any, colours: list[str]) -> None:
 
 
 def losses_by_tokens(axes: Any, findings: Findings, recipe: str) -> None:
-    for _, points, style in _series(findings.points, findings, recipe, "recipe"):
+    for _, points, style in _series(_measured(findings), findings, recipe, "recipe"):
         # One line with a gap after each size, since thousands of lines would be slow to draw.
         lines = [line.sort_values("tokens")[["tokens", "val_loss"]] for _, line in groups(points, ["total_params"])]
         axes.plot(*np.vstack([part for line in lines for part in (line, [[np.nan] * 2])]).T, **style)
-    axes.set(xscale="log", yscale="log", xlabel="tokens", ylabel=LOSS)
-    plain_numbers(axes.yaxis)
-    abbreviate_ticks(axes.xaxis)
+    axes.set(xscale="log", xlabel=findings.units.budget, **_measure_axis(findings))
 
 
 def size_data_residuals(axes: Any, findings: Findings, recipe: str) -> None:
@@ -173,7 +185,6 @@ def rate_laws(axes: Any, findings: Findings, context: str) -> None:
             axes.plot(sizes, law(sizes), color=style["color"], linestyle=style["linestyle"])
             bands.append((sizes, *np.array([law.interval(size) for size in sizes]).T, style["color"]))
     axes.set(xscale="log", yscale="log", xlabel=SIZE, ylabel="peak learning rate")
-    abbreviate_ticks(axes.xaxis)
     low, high = axes.get_ylim()
     for *band, colour in bands:
         axes.fill_between(*band, color=colour, alpha=0.1, linewidth=0)
@@ -184,35 +195,45 @@ def curvature(axes: Any, findings: Findings, context: str) -> None:
     for _, points, style in _series(findings.sensitivity, findings, context):
         axes.plot(points["non_embedding_params"], points["curvature"], **style)
         axes.update_datalim([(size, 0) for size in points["non_embedding_params"]])  # a size may have no parabola
-    axes.set(xscale="log", xlabel=SIZE, ylabel="curvature ζ (nats per ln² of the lr)")
-    abbreviate_ticks(axes.xaxis)
+    axes.set(xscale="log", xlabel=SIZE, ylabel=f"curvature ζ ({literal(findings.units.score or 'nats')} per ln² lr)")
 
 
-def lines(axes: Any, findings: Findings, rows: pd.DataFrame, across: str, loss: str) -> None:
-    """A line for each series. Values far above the others leave the axes, so that the differences stay visible."""
+def _lines(findings: Findings, rows: pd.DataFrame) -> list[tuple[pd.DataFrame, dict[str, Any]]]:
     styles = series_styles((row["series"], row["optimizer"]) for row in findings.rows)
-    is_number = rows[across].map(lambda value: isinstance(value, int | float)).all()
-    for (series,), own in groups(rows.sort_values("series"), ["series"]):
-        own = own.assign(x=own[across].astype(float) if is_number else own[across].map(str).map(literal)).sort_values(
-            "x"
-        )
-        axes.plot(own["x"], own[loss].astype(float), **styles[series] | ({"marker": ""} if len(own) > 30 else {}))
-    low, middle, high = rows[loss].astype(float).quantile([0, 0.7, 1])
+    return [(own, styles[series]) for (series,), own in groups(rows.sort_values("series", kind="stable"), ["series"])]
+
+
+def _leave_out_the_worst(axes: Any, losses: pd.Series, measured: Callable[[Any], Any]) -> None:
+    """Values far worse than the others leave the axes, so that the differences stay visible."""
+    low, middle, high = losses.astype(float).quantile([0, 0.7, 1])
     if high > (top := low + 2.5 * (middle - low)) > low:
-        axes.set_ylim(low - 0.05 * (top - low), top)
+        axes.set_ylim(sorted([measured(low - 0.05 * (top - low)), measured(top)]))
 
 
 def sensitivity(axes: Any, findings: Findings, rows: pd.DataFrame) -> None:
-    lines(axes, findings, rows, "value", "val_loss")
     values, setting = rows["value"].tolist(), rows["setting"].iloc[0]
-    if all(isinstance(value, int | float) and value > 0 for value in values) and max(values) >= 4 * min(values):
+    is_number = all(isinstance(value, int | float) for value in values)
+    rows = rows.assign(x=rows["value"].astype(float) if is_number else rows["value"].map(str).map(literal))
+    for own, style in _lines(findings, rows.sort_values("x")):
+        axes.plot(own["x"], findings.units.measured(own["val_loss"].astype(float)), **style)
+    _leave_out_the_worst(axes, rows["val_loss"], findings.units.measured)
+    if is_number and 0 < 4 * min(values) <= max(values):
         axes.set_xscale("log")
-    axes.set(xlabel="peak learning rate" if setting == "lr" else literal(setting), ylabel=LOSS)
+    label = "peak learning rate" if setting == "lr" else literal(setting)
+    axes.set(xlabel=label, ylabel=_measure_axis(findings)["ylabel"])
+
+
+def smoothed(losses: pd.Series) -> pd.Series:
+    """A centred mean over a twelfth of the curve. It narrows towards the ends, so that it neither lags nor leads."""
+    sums, place = np.append(0, np.cumsum(losses.to_numpy(float))), np.arange(len(losses))
+    reach = np.minimum(np.minimum(place, place[::-1]), len(losses) // 24)
+    return pd.Series((sums[place + reach + 1] - sums[place - reach]) / (2 * reach + 1), losses.index)
 
 
 def curves(axes: Any, findings: Findings, rows: pd.DataFrame) -> None:
-    lines(axes, findings, rows, "tokens", "loss")
-    axes.set(
-        xlabel="tokens", ylabel=LOSS if rows["kind"].iloc[0] == "val" else "loss of a training batch (nats a token)"
-    )
+    for own, style in _lines(findings, rows.dropna(subset="loss").sort_values("tokens")):
+        axes.plot(own["tokens"], own["loss"], color=style["color"], alpha=0.2, linewidth=0.6)
+        axes.plot(own["tokens"], smoothed(own["loss"]), **style | ({"marker": ""} if len(own) > 23 else {}))
+    _leave_out_the_worst(axes, rows["loss"], lambda loss: loss)
+    axes.set(xlabel="tokens", ylabel=LOSS if rows["kind"].iloc[0] == "val" else "training loss (nats a token)")
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))

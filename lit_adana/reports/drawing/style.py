@@ -1,6 +1,7 @@
 """One look for every plot, and one colour-blind-safe colour for each optimizer."""
 
 import itertools
+import math
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -20,7 +21,7 @@ _COLOURS = {
     **{"soap": "#882255", "soap-dw": "#AA4499", "soap-dana": "#E69F00", "soap-muon": "#999933"},
     **{"sgd": "#000000", "sgd-momentum": "#999999", "nesterov": "#AA4499"},
     **{"dana-decaying": "#D55E00", "dana-constant": "#009E73", "from-adamw": "#D55E00"},
-    **{"adanaw": "#E69F00", "muon-danaw": "#009E73"},
+    **{"adanaw": "#E69F00", "muon-danaw": "#CC79A7"},
 }
 PALETTE = ("#332288", "#88CCEE", "#44AA99", "#117733", "#999933", "#DDCC77", "#CC6677", "#882255", "#AA4499")
 _SPARE = ("#D55E00", "#0072B2", "#009E73", "#E69F00", "#CC79A7", *PALETTE, "#999999")
@@ -41,7 +42,14 @@ _RC = {
 }
 
 
+# For a report, whose panels go into papers as they are.
+_PRINTED = {"font.size": 8, "axes.titlesize": 8, "legend.fontsize": 7, "xtick.labelsize": 7, "ytick.labelsize": 7}
+_PRINTED |= {"lines.markersize": 3}
+COLUMN = (3.25, 2.5)  # in inches: a panel that fills a column of a two-column paper
+
+
 def colour(optimizer: str) -> str:
+    """By the name alone, so that it is the same in every figure."""
     return _COLOURS.get(optimizer) or PALETTE[zlib.crc32(optimizer.encode()) % len(PALETTE)]
 
 
@@ -54,9 +62,12 @@ def series_styles(series: Iterable[tuple[str, str]]) -> dict[str, dict[str, Any]
     """Line properties for (series, optimizer) pairs. Any two differ in their marker, or their colour and line."""
     pairs = sorted(set(series))
     optimizers = list(dict.fromkeys(optimizer for _, optimizer in pairs))
-    taken = {_COLOURS[name] for name in optimizers if name in _COLOURS}
-    free = itertools.cycle([each for each in _SPARE if each not in taken] or _SPARE)
-    colours = {name: _COLOURS.get(name) or next(free) for name in optimizers}
+    colours = {name: colour(name) for name in optimizers}
+    free = itertools.cycle([each for each in _SPARE if each not in colours.values()] or _SPARE)
+    others = [name for name in optimizers if name not in _COLOURS]
+    for index, name in enumerate(others):
+        if colours[name] in map(colour, others[:index]):  # two of the user's names lead to one colour
+            colours[name] = next(free)
     styles: dict[str, dict[str, Any]] = {}
     for index, (name, optimizer) in enumerate(pairs):
         twins = sum(style["color"] == colours[optimizer] for style in styles.values())
@@ -66,19 +77,16 @@ def series_styles(series: Iterable[tuple[str, str]]) -> dict[str, dict[str, Any]
 
 
 @contextmanager
-def styled() -> Iterator[None]:
-    with matplotlib.rc_context(_RC):  # type: ignore[arg-type]
+def styled(*, printed: bool = False) -> Iterator[None]:
+    with matplotlib.rc_context(_RC | _PRINTED if printed else _RC):  # type: ignore[arg-type]
         yield
 
 
-def panels(count: int = 1, columns: int = 3) -> tuple[Figure, list[Any]]:
+def panels(count: int = 1, columns: int = 3, size: tuple[float, float] = (4.8, 3.6)) -> tuple[Figure, list[Any]]:
     columns = min(count, columns)
     rows = -(-count // columns)
-    figure = Figure(figsize=(4.6 * columns + 0.6, 3.6 * rows + 0.3), layout="constrained")
-    grid = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
-    for axes in grid:  # a log axis of under a decade labels its minor ticks, which touch at full size
-        axes.tick_params(axis="x", which="minor", labelsize=7)
-    return figure, grid
+    figure = Figure(figsize=(size[0] * columns, size[1] * rows + 0.3), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
 
 def legend_above(figure: Figure) -> None:
@@ -89,32 +97,34 @@ def legend_above(figure: Figure) -> None:
         entries |= dict(zip(labels, handles, strict=True))
     if not entries:
         return
-    columns = int(figure.get_figwidth() * 12) // (max(map(len, entries)) + 6)
+    columns = int(figure.get_figwidth() * 100 / matplotlib.rcParams["legend.fontsize"]) // (max(map(len, entries)) + 6)
     figure.legend(entries.values(), entries.keys(), loc="outside upper center", ncols=max(columns, 1))
-
-
-def plain_numbers(axis: Any) -> None:
-    """2.5 rather than 2.5×10⁰, on a log axis that spans little."""
-    axis.set_major_locator(ticker.MaxNLocator(6))
-    axis.set_major_formatter(ticker.FormatStrFormatter("%g"))
-    axis.set_minor_locator(ticker.NullLocator())
 
 
 def short_count(value: float) -> str:
     return ticker.EngFormatter(sep="")(value).replace("G", "B") if value >= 1 else f"{value:g}"
 
 
-def abbreviate_ticks(axis: Any) -> None:
-    """20k and 50k on a log axis, where the default labels would run into each other."""
-    low, high = axis.get_data_interval()
-    axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
-    axis.set_major_formatter(lambda value, _: short_count(value))
-    axis.set_minor_formatter(ticker.NullFormatter())
+def readable_ticks(figure: Figure) -> None:
+    """Three to six round numbers on each log axis, such as 20k or 0.003, whether it spans a tenth or ten decades."""
+    for axis in (axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis) if axis.get_scale() == "log"):
+        ticks = _round_numbers(*sorted(axis.get_view_interval()))
+        is_plain = ticks[0] >= 1e-4 and ticks[-1] < 1e15
+        axis.set_major_locator(ticker.FixedLocator(ticks))
+        axis.set_major_formatter(ticker.FixedFormatter([short_count(t) if is_plain else _power(t) for t in ticks]))
+        axis.set_minor_locator(ticker.NullLocator())
 
 
-def sparse_ticks(axes: Any) -> None:
-    """Over a decade or more, a log axis needs no minor ticks, and they take most of the time of drawing."""
-    for axis in (axes.xaxis, axes.yaxis):
-        low, high = axis.get_view_interval()
-        if axis.get_scale() == "log" and high > 20 * low:
-            axis.set_minor_locator(ticker.NullLocator())
+def _round_numbers(low: float, high: float) -> list[float]:
+    decades = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
+    for digits in ((1,), (1, 3), (1, 2, 5), (1, 1.5, 2, 3, 5, 7)):
+        ticks = [tick for decade in decades for digit in digits if low <= (tick := float(f"{digit}e{decade}")) <= high]
+        if len(ticks) >= 4 or (len(ticks) == 3 and len(digits) > 1):
+            return ticks[:: math.ceil(len(ticks) / 6)]
+    evenly = ticker.MaxNLocator(5, steps=[1, 2, 5, 10], min_n_ticks=3).tick_values(low, high)
+    return [float(f"{tick:.12g}") for tick in evenly if low <= tick <= high]
+
+
+def _power(value: float) -> str:
+    digits, exponent = f"{value:.6e}".split("e")
+    return rf"${'' if float(digits) == 1 else f'{float(digits):g}{{×}}'}10^{{{int(exponent)}}}$"

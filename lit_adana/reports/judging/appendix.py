@@ -9,7 +9,7 @@ from typing import Any
 
 from lit_adana.reports.judging import summary
 from lit_adana.reports.judging.findings import Findings, by_numbers
-from lit_adana.reports.judging.remarks import Point, named
+from lit_adana.reports.judging.remarks import PointRow, named
 from lit_adana.reports.judging.tuning import short, span
 from lit_adana.storage import Records
 
@@ -23,7 +23,7 @@ def _shown(value: Any) -> str:
 
 def methods(findings: Findings) -> list[dict[str, str]]:
     """A row for each optimizer in each recipe. The winner is that of the largest size and budget."""
-    groups: dict[tuple[str, str], list[Point]] = defaultdict(list)
+    groups: dict[tuple[str, str], list[PointRow]] = defaultdict(list)
     for point in findings.rows:
         groups[point["recipe"], point["series"]].append(point)
     rows = []
@@ -62,12 +62,12 @@ def _range(values: set[Any]) -> str:
 def multiplier_table(findings: Findings) -> list[dict[str, str]]:
     """The answers of the page. A star marks an extrapolated one."""
     rows = []
-    for kind, what in (("", "time" if findings.formula == "time" else "compute"), ("token_", "tokens")):
+    for kind, what in (("", "time" if findings.formula == "time" else "compute"), ("token_", findings.units.budget)):
         for row in summary.answers(findings, kind):
             interval = "" if math.isnan(row["low"]) else f"{row['low']:.2f} to {row['high']:.2f}"
             cells = {"Optimizer": named(row["context"], row["series"]), "Parameters": f"{row['total_params']:,.0f}"}
-            cells |= {"Tokens": f"{row['tokens']:,.0f}", "By": what}
-            cells["Multiplier"] = f"{row['multiplier']:.2f}" + "*" * row["extrapolated"]
+            cells |= {findings.units.budget.capitalize(): summary.amount(row["tokens"]), "By": what}
+            cells["Multiplier"] = f"{row['multiplier']:.2f}{'*' if row['extrapolated'] else ''}"
             rows.append(cells | {"95% interval": interval, "Seeds": str(row["seeds"])})
     return rows
 
@@ -95,7 +95,7 @@ def find_store(table: Path) -> Path | None:
 
 def curves(findings: Findings, store: Path | None) -> list[dict[str, Any]]:
     """Of each winner's first seed, at the largest sizes and budgets whose folders are at hand."""
-    places: dict[tuple[Any, ...], list[Point]] = defaultdict(list)
+    places: dict[tuple[Any, ...], list[PointRow]] = defaultdict(list)
     for point in findings.rows if store else []:
         run = point.get("run")
         if store and isinstance(run, str) and run.replace("-", "").replace("_", "").replace(".", "").isalnum():

@@ -20,7 +20,7 @@ from lit_adana.analysis.multipliers import (
 )
 from lit_adana.analysis.noise import Sample
 from lit_adana.errors import check_choice
-from lit_adana.reports.judging.remarks import Point, Remarks
+from lit_adana.reports.judging.remarks import PointRow, Remarks
 
 _NONE = Multiplier(math.nan, math.nan, math.nan, False)
 _REACH = 4.0  # how far beyond its ends the baseline's curve is extended
@@ -45,7 +45,7 @@ class _Reading(NamedTuple):
     more_seeds: float = math.nan  # that would move its interval off 1
 
 
-def compared(points: list[Point], options: Options, remarks: Remarks) -> list[Point]:
+def compared(points: list[PointRow], options: Options, remarks: Remarks) -> list[PointRow]:
     """The points, with `multiplier` along the sizes and `token_multiplier` along the budgets of one size."""
     check_choice("interpolation", options.interpolation, INTERPOLATIONS)
     points = [point | {"baseline": options.baseline in (point["series"], point["optimizer"])} for point in points]
@@ -55,7 +55,7 @@ def compared(points: list[Point], options: Options, remarks: Remarks) -> list[Po
             ladders[point["context"]].append(point)
             recipes[point["recipe"]].append(point)
     curves = {context: _curve(own, "cost", remarks) for context, own in ladders.items()}
-    same_size: dict[tuple[str, float], list[Point]] = {}
+    same_size: dict[tuple[str, float], list[PointRow]] = {}
 
     rows = []
     for point in points:
@@ -91,9 +91,9 @@ def _is_near(first: float, second: float) -> bool:
     return max(first, second) <= SAME_TOKENS * min(first, second)
 
 
-def _curve(points: list[Point], across: str, remarks: Remarks) -> list[Point]:
+def _curve(points: list[PointRow], across: str, remarks: Remarks) -> list[PointRow]:
     """The baseline's points that its curve passes through, in order."""
-    best: dict[tuple[float, float], Point] = {}
+    best: dict[tuple[float, float], PointRow] = {}
     for point in sorted(points, key=lambda point: point["val_loss"]):
         best.setdefault((point["total_params"], point["horizon"]), point)
     if len(best) < len(points):
@@ -106,12 +106,12 @@ def _curve(points: list[Point], across: str, remarks: Remarks) -> list[Point]:
     return [point for point, better in zip(sound, improves, strict=True) if better and not point["outlier"]]
 
 
-def _itself(point: Point, curve: list[Point]) -> _Reading:
+def _itself(point: PointRow, curve: list[PointRow]) -> _Reading:
     on_curve = len(curve) > 1 and any(point is other for other in curve)
     return _Reading(_NONE._replace(multiplier=1.0) if on_curve else _NONE)
 
 
-def _unfair(point: Point, baseline: list[Point], options: Options) -> str:
+def _unfair(point: PointRow, baseline: list[PointRow], options: Options) -> str:
     if point["hole_is_best"]:
         return "its best learning rate may be one that has no loss"
     untuned = bool(baseline) and all(not other["searched"] for other in baseline)
@@ -124,7 +124,9 @@ def _unfair(point: Point, baseline: list[Point], options: Options) -> str:
     return ""
 
 
-def _no_ladder(point: Point, curve: list[Point], siblings: list[Point], ladders: dict[str, list[Point]]) -> str:
+def _no_ladder(
+    point: PointRow, curve: list[PointRow], siblings: list[PointRow], ladders: dict[str, list[PointRow]]
+) -> str:
     if len(curve) > 1:
         return ""
     if not ladders:
@@ -138,7 +140,7 @@ def _no_ladder(point: Point, curve: list[Point], siblings: list[Point], ladders:
     return "the baseline needs two improving sizes with as many tokens a parameter"
 
 
-def _read(point: Point, curve: list[Point], across: str, options: Options, missing: str) -> _Reading:
+def _read(point: PointRow, curve: list[PointRow], across: str, options: Options, missing: str) -> _Reading:
     if missing or len(curve) < 2 or not all(each.get(across, math.nan) > 0 for each in [point, *curve]):
         return _Reading(missing=missing)
     costs = np.array([other[across] for other in curve])
@@ -147,7 +149,7 @@ def _read(point: Point, curve: list[Point], across: str, options: Options, missi
         return _Reading(missing="the baseline's cost does not grow along its curve")
     upper = int(np.clip((losses > point["val_loss"]).sum(), 1, len(curve) - 1))
     if np.log(losses[upper - 1] / losses[upper]) < _FLAT * np.log(costs[upper] / costs[upper - 1]):
-        return _Reading(missing="the baseline's loss hardly falls there, so any gap would read as a vast multiplier")
+        return _Reading(missing="the baseline's loss hardly improves there, so any gap would read as a vast multiplier")
     three = [point, curve[upper - 1], curve[upper]]
     by_the_clock = across == "typical_hours" or (across == "cost" and point["cost_is_time"])
     if by_the_clock and not _timed_alike(three):
@@ -162,7 +164,7 @@ def _read(point: Point, curve: list[Point], across: str, options: Options, missi
         reached = found.multiplier * point[across] * np.array([1 + 1e-6, 1 - 1e-6])
         found = found._replace(extrapolated=bool(reached[0] < costs[0] or reached[1] > costs[-1]))
     if not costs[0] / _REACH <= found.multiplier * point[across] <= costs[-1] * _REACH:
-        side = "lower" if point["val_loss"] < losses[-1] else "higher"
+        side = "better" if point["val_loss"] < losses[-1] else "worse"
         return _Reading(missing=f"its loss is far {side} than any of the baseline's. Extend the baseline's runs")
     smooth = math.nan
     if len(curve) > 2 and losses[-1] <= point["val_loss"] <= losses[0] and options.interpolation == "log":
@@ -185,14 +187,25 @@ def _smooth_curve(costs: tuple[float, ...], losses: tuple[float, ...]) -> Callab
     return smooth_curve(np.array(costs), np.array(losses))
 
 
-def _timed_alike(points: list[Point]) -> bool:
+def _timed_alike(points: list[PointRow]) -> bool:
     return len({name for point in points for name in point.get("timed_on", ())}) <= 1
 
 
-def _remark(rows: list[Point], recipes: dict[str, list[Point]], remarks: Remarks) -> None:
+def _say_which_kinds_are_missing(rivals: list[PointRow], remarks: Remarks) -> None:
+    if not any(row["multiplier"] > 0 for row in rivals):
+        remarks.skip(f"Compute multipliers: {rivals[-1]['missing']}.")
+    if not any(row["token_multiplier"] > 0 for row in rivals):
+        reason = rivals[-1]["token_missing"] or "the baseline needs two improving budgets at a rival's size"
+        remarks.skip(f"The token multiplier: {reason}.")
+    elif not any(row["time_multiplier"] > 0 for row in rivals):
+        reason = rivals[-1]["time_missing"] or "they need the column hours, filled in for both sides"
+        remarks.skip(f"Multipliers by the clock: {reason}.")
+
+
+def _remark(rows: list[PointRow], recipes: dict[str, list[PointRow]], remarks: Remarks) -> None:
     rivals = [row for row in rows if not row["baseline"]]
 
-    def where(test: Callable[[Point], bool]) -> list[Point]:
+    def where(test: Callable[[PointRow], bool]) -> list[PointRow]:
         return list(filter(test, rivals))
 
     for row in where(lambda row: math.isnan(row["token_multiplier"])):
@@ -217,7 +230,10 @@ def _remark(rows: list[Point], recipes: dict[str, list[Point]], remarks: Remarks
     )
     with_number = where(lambda row: row["multiplier"] > 0 or row["token_multiplier"] > 0)
     if with_number and not any(row["low"] > 0 or row["token_low"] > 0 for row in with_number):
-        remarks.skipped.append("Intervals on the multipliers: they need two or more seeds at the best learning rate.")
+        lacking = "" if any(row["seed_labels"] for row in rows) else " The table has no column seed."
+        remarks.skip(f"Intervals on the multipliers: they need two or more seeds at the best learning rate.{lacking}")
+    if with_number:
+        _say_which_kinds_are_missing(rivals, remarks)
 
     dearer = []
     for row in with_number:

@@ -14,8 +14,9 @@ from lit_adana.errors import unknown
 from lit_adana.reports.judging import laws
 from lit_adana.reports.judging.comparison import Options, compared
 from lit_adana.reports.judging.points import measured_points
-from lit_adana.reports.judging.remarks import Point, Remarks
+from lit_adana.reports.judging.remarks import PointRow, Remarks
 from lit_adana.reports.judging.tuning import Tuning, describe_tuning, warn_of_tuning
+from lit_adana.reports.reading.units import Units
 
 _LR_ALONE = ("multiplier", "low", "high", "token_multiplier", "token_low", "token_high", "val_loss")
 
@@ -27,7 +28,7 @@ class Findings:
     formula: str
     interpolation: str
     points: pd.DataFrame  # each optimizer at each size and budget, with its multipliers
-    rows: list[Point]  # the same, cheapest first
+    rows: list[PointRow]  # the same, cheapest first
     tuning: list[Tuning]
     loss_laws: dict[str, dict[str, LossLaw]]  # by context and form
     rate_laws: dict[laws.Key, RateLaw]
@@ -37,6 +38,8 @@ class Findings:
     damping: laws.Damping
     warnings: list[str]
     skipped: list[str]
+    options: Options
+    units: Units
 
     @property
     def contexts(self) -> list[str]:
@@ -62,7 +65,8 @@ def analyse(
     The cost is by default Chinchilla's formula or, for a user's own network, the FLOPs that were counted on it.
     """
     formula = formula or _usual_cost(table)
-    remarks, options = Remarks(), Options(_find_baseline(table, baseline), interpolation, allow_untuned)
+    remarks = Remarks(Units.of(table))
+    options = Options(_find_baseline(table, baseline), interpolation, allow_untuned)
     rows = multipliers(table, options, formula, remarks)
     points = pd.DataFrame(rows)
     loss_laws = laws.loss_laws(points, remarks)
@@ -83,19 +87,21 @@ def analyse(
         laws.damping(points, remarks),
         remarks.warnings,
         remarks.skipped,
+        options,
+        remarks.units,
     )
 
 
-def compared_points(table: pd.DataFrame, baseline: str | None) -> list[Point]:
+def compared_points(table: pd.DataFrame, baseline: str | None) -> list[PointRow]:
     """The points of `analyse`, without its laws."""
-    return multipliers(table, Options(_find_baseline(table, baseline)), _usual_cost(table), Remarks())
+    return multipliers(table, Options(_find_baseline(table, baseline)), _usual_cost(table), Remarks(Units.of(table)))
 
 
 def _usual_cost(table: pd.DataFrame) -> str:
     return "given" if "counted_flops" in table and table["counted_flops"].eq(True).any() else "chinchilla"
 
 
-def multipliers(table: pd.DataFrame, options: Options, formula: str, remarks: Remarks) -> list[Point]:
+def multipliers(table: pd.DataFrame, options: Options, formula: str, remarks: Remarks) -> list[PointRow]:
     """The points of the fully tuned runs. Those of a sweep's search of the lr alone are added as `lr_alone_…`."""
     is_lr_alone = table.get("stage", pd.Series("", table.index)).isin([SEARCH_LR_ALONE, FINAL_LR_ALONE])
     main = table if is_lr_alone.all() else table[~is_lr_alone]
@@ -108,10 +114,10 @@ def multipliers(table: pd.DataFrame, options: Options, formula: str, remarks: Re
     if len(main) == len(table) or not (table["stage"].eq(FINAL_LR_ALONE) & table["val_loss"].notna()).any():
         return rows
 
-    def key(point: Point) -> tuple[Any, ...]:
+    def key(point: PointRow) -> tuple[Any, ...]:
         return point["context"], point["series"], point["total_params"]
 
-    unsaid = Remarks()
+    unsaid = Remarks(remarks.units)
     alone = compared(measured_points(table[is_lr_alone], options.baseline, formula, unsaid), options, unsaid)
     beside = {key(point): {f"lr_alone_{name}": point[name] for name in _LR_ALONE} for point in alone}
     return [row | beside.get(key(row), {}) for row in rows]

@@ -32,6 +32,9 @@ def on_ladders(points: pd.DataFrame) -> pd.DataFrame:
 def loss_laws(points: pd.DataFrame, remarks: Remarks) -> dict[str, dict[str, LossLaw]]:
     """Loss against cost, by context and form."""
     laws: dict[str, dict[str, LossLaw]] = {}
+    if score := remarks.units.score:
+        remarks.skipped.append(f"Laws of the loss: a power that falls to a floor does not describe {score}.")
+        return laws
     too_short: dict[str, list[str]] = {"single": [], "broken": []}
     for (context,), ladder in runs.groups(on_ladders(points[~points["outlier"]]), ["context"]):
         curves = {s: (c["cost"].to_numpy(), c["val_loss"].to_numpy()) for (s,), c in runs.groups(ladder, ["series"])}
@@ -79,7 +82,8 @@ def rate_laws(points: pd.DataFrame, losses: dict[str, dict[str, LossLaw]], remar
             row = {"context": context, "series": series, "non_embedding_params": size}
             rows.append(row | {"curvature": zeta, "lr_uncertainty": error, "compute_lost": lost})
     if not laws:
-        remarks.skipped.append("Learning-rate laws: they need two sizes at one budget with three learning rates each.")
+        needed = "two sizes at one budget with three learning rates each" if "lr" in points else "the column lr"
+        remarks.skip(f"Learning-rate laws: they need {needed}.")
     return RateLaws(laws, pd.DataFrame(rows))
 
 
@@ -89,12 +93,16 @@ def _by_series(points: pd.DataFrame) -> Iterator[tuple[Key, np.ndarray, np.ndarr
 
 
 def size_data_laws(points: pd.DataFrame, remarks: Remarks) -> dict[Key, SizeDataLaw]:
-    laws = {}
+    laws: dict[Key, SizeDataLaw] = {}
+    if remarks.units.score:
+        return laws
     for key, sizes, tokens, own in _by_series(points):
         if law := fit_size_data_law(sizes, tokens, own["val_loss"].to_numpy()):
             laws[key] = law
             text = "Some runs lie far above L(N, D), as unstable ones do, and are left out of it"
-            remarks.warn_at(text, own.iloc[list(law.unstable)].to_dict("records"), " and {tokens:,.0f} tokens")
+            remarks.warn_at(
+                text, own.iloc[list(law.unstable)].to_dict("records"), f" and {{tokens:,.12g}} {remarks.units.budget}"
+            )
             if loose := [name for name in ("E", "alpha", "beta") if law.intervals[name][0] < law.values[name] / 2]:
                 text = "The data cannot identify some parameters of a loss law, so use it only to interpolate"
                 remarks.warn(text, f"{', '.join(loose)} of L(N, D) for {named(*key)}")
@@ -110,7 +118,7 @@ def rate_size_data_laws(points: pd.DataFrame, remarks: Remarks) -> dict[Key, Rat
         vertices = np.array([parabola(pd.Series(by_rate))[1] for by_rate in own["by_rate"]])
         if law := fit_rate_size_data_law(sizes, tokens, np.where(np.isnan(vertices), own["lr"], vertices)):
             laws[key] = law
-    if not laws:
+    if not laws and "lr" in points:
         remarks.skipped.append("lr(N, D): it needs four bracketed best learning rates, over several sizes and budgets.")
     return laws
 
@@ -122,7 +130,8 @@ class Damping(NamedTuple):
 
 def damping(points: pd.DataFrame, remarks: Remarks) -> Damping:
     exponents, tables = {}, []
-    if {"kappa", "alpha_scale", "steps", "batch_size"} <= set(points):
+    lacking = [name for name in ("kappa", "alpha_scale", "steps", "batch_size") if name not in points]
+    if not lacking:
         for (optimizer,), own in runs.groups(points[points["kappa"] == 0], ["optimizer"]):
             tables.append(best := best_alpha_scales(own).assign(optimizer=optimizer))
             if best["at_edge"].any():
@@ -130,10 +139,9 @@ def damping(points: pd.DataFrame, remarks: Remarks) -> Damping:
                 remarks.warn(text, f"{best['at_edge'].sum()} of {len(best)} settings of {optimizer}")
             if found := damping_exponents(best):
                 exponents[optimizer] = found
-    if not exponents:
-        remarks.skipped.append(
-            "Damping exponents: they need a best alpha_scale at kappa 0 for several steps or batches."
-        )
+    if not exponents and "alpha_scale" in points:
+        needed = "a best alpha_scale at kappa 0 for several steps or batches"
+        remarks.skip(f"Damping exponents: they need {f'the column {lacking[0]}' if lacking else needed}.")
     return Damping(pd.concat(tables) if tables else pd.DataFrame(), exponents)
 
 

@@ -7,11 +7,11 @@ import pandas as pd
 
 from lit_adana.analysis import runs
 from lit_adana.analysis.budgets import ladder_budgets
-from lit_adana.analysis.compute import FORMULAS, petaflop_hours
+from lit_adana.analysis.compute import FLOPS_PER_PFH, FORMULAS, petaflop_hours
 from lit_adana.analysis.noise import Sample, pooled_noise
 from lit_adana.errors import InputError, check_choice
 from lit_adana.reports.judging.clock import with_typical_hours
-from lit_adana.reports.judging.remarks import Point, Remarks
+from lit_adana.reports.judging.remarks import PointRow, Remarks
 
 COSTS = (*FORMULAS, "given", "time")
 
@@ -32,11 +32,13 @@ def formula_compute(table: pd.DataFrame, formula: str) -> pd.Series:
     return petaflop_hours(blocks, total, tokens, formula, attention)
 
 
-def measured_points(table: pd.DataFrame, baseline: str, cost: str, remarks: Remarks) -> list[Point]:
+def measured_points(table: pd.DataFrame, baseline: str, cost: str, remarks: Remarks) -> list[PointRow]:
     """Cheapest first. `cost` is what the multipliers compare. With several ladders, `context` names each."""
     check_choice("way to count compute", cost, COSTS)
-    points = _with_ladders(with_typical_hours(runs.tuned_points(table), remarks), baseline)
+    points = _with_ladders(with_typical_hours(runs.tuned_points(table), remarks), baseline, remarks.units.budget)
     points["pfh"] = formula_compute(points, cost if cost in FORMULAS else "chinchilla")
+    if remarks.units.budget != "tokens":  # the FLOPs are then known only up to a factor
+        points["pfh"] *= FLOPS_PER_PFH / 6
     column = {"given": "given_pfh", "time": "typical_hours"}.get(cost, "pfh")
     if column not in points or points[column].isna().all():
         needed = "hours, each run's training time" if cost == "time" else "flops or pfh"
@@ -48,7 +50,7 @@ def measured_points(table: pd.DataFrame, baseline: str, cost: str, remarks: Rema
     elif cost != "time":
         _check_given_compute(points, remarks)
 
-    found: list[Point] = points.sort_values(["cost", "series"], kind="stable").to_dict("records")
+    found: list[PointRow] = points.sort_values(["cost", "series"], kind="stable").to_dict("records")
     left_out = {
         "Every run failed, so there is no result": lambda point: point["seeds"] == 0,
         "The search has not measured its winner on fresh seeds yet, so there is no result": lambda p: p["unconfirmed"],
@@ -59,6 +61,7 @@ def measured_points(table: pd.DataFrame, baseline: str, cost: str, remarks: Rema
         found = [point for point in found if not applies(point)]
     if not found:
         raise InputError(f"The table has no result to report. {' '.join(remarks.warnings)}")
+    _check_direction(found, remarks)
     _mark_outliers(found)
     _add_noise(found)
     merged = [point for point in found if point["token_spread"] > _SAME_BUDGET]
@@ -67,7 +70,7 @@ def measured_points(table: pd.DataFrame, baseline: str, cost: str, remarks: Rema
     return found
 
 
-def _with_ladders(points: pd.DataFrame, baseline: str) -> pd.DataFrame:
+def _with_ladders(points: pd.DataFrame, baseline: str, unit: str) -> pd.DataFrame:
     points = points.assign(budget=np.nan)
     for (context,), rows in runs.groups(points, ["context"]):
         is_baseline = (rows["series"] == baseline) | (rows["optimizer"] == baseline)
@@ -75,7 +78,10 @@ def _with_ladders(points: pd.DataFrame, baseline: str) -> pd.DataFrame:
         points.loc[rows.index, "budget"] = budgets
         if budgets.nunique() > 1:
             prefix = f"{context}, " if context else ""
-            points.loc[rows.index, "context"] = [f"{prefix}{float(f'{b:.3g}'):g} tokens a parameter" for b in budgets]
+            names = [f"{float(f'{budget:.3g}'):g} {unit} a parameter" for budget in budgets]
+            if unit != "tokens" and rows["total_params"].nunique() == 1:
+                names = [f"{each:,.12g} {unit}" for each in rows["tokens"].groupby(budgets).transform("median")]
+            points.loc[rows.index, "context"] = [prefix + name for name in names]
     return points
 
 
@@ -90,7 +96,22 @@ def _check_given_compute(points: pd.DataFrame, remarks: Remarks) -> None:
         )
 
 
-def _add_noise(points: list[Point]) -> None:
+def _check_direction(points: list[PointRow], remarks: Remarks) -> None:
+    last: dict[tuple[str, str], PointRow] = {}
+    worsened = []
+    for point in points:
+        before = last.get(key := (point["recipe"], point["series"]))
+        if before and point["total_params"] >= before["total_params"] and point["tokens"] >= before["tokens"]:
+            worsened.append(point["val_loss"] > before["val_loss"])
+        last[key] = point
+    if 2 * sum(worsened) > len(worsened):
+        remedy = "leave out --maximize" if remarks.units.score else "name it with --maximize"
+        trend = "falls" if remarks.units.score else "rises"
+        text = f"The loss {trend} as the runs grow. If it is meant to, every verdict here is upside down, so {remedy}"
+        remarks.warn(text, f"it does in {sum(worsened)} of {len(worsened)} steps")
+
+
+def _add_noise(points: list[PointRow]) -> None:
     recipes = defaultdict(list)
     for point in points:
         recipes[point["recipe"]].append(point)
@@ -100,7 +121,7 @@ def _add_noise(points: list[Point]) -> None:
             point["noise"] = noise
 
 
-def _mark_outliers(points: list[Point]) -> None:
+def _mark_outliers(points: list[PointRow]) -> None:
     curves = defaultdict(list)
     for point in points:
         curves[point["context"], point["series"]].append(point)

@@ -6,7 +6,10 @@ from typing import Any
 
 import pandas as pd
 
-Point = dict[str, Any]  # one optimizer at one size and budget, at its best setting
+from lit_adana.reports.reading.units import Units
+
+# One optimizer at one size and budget, at its best setting. Its keys include the table's own columns.
+PointRow = dict[str, Any]
 
 _PLACES_SHOWN = 8
 
@@ -15,7 +18,7 @@ def named(context: str, series: str) -> str:
     return f"{series} [{context}]" if context else series
 
 
-def size_of(point: Point) -> str:
+def size_of(point: PointRow) -> str:
     heads = point.get("heads")
     return f"{point['total_params']:,.0f} parameters" if pd.isna(heads) else f"{heads:.0f} heads"
 
@@ -23,14 +26,18 @@ def size_of(point: Point) -> str:
 class Remarks:
     """Warnings, each with all the places that it concerns, and the analyses that the table does not allow."""
 
-    def __init__(self) -> None:
+    def __init__(self, units: Units | None = None) -> None:
+        self.units = units or Units()
         self._places: dict[str, list[str]] = defaultdict(list)
         self.skipped: list[str] = []
 
     def warn(self, text: str, place: str) -> None:
-        self._places[text].append(place)
+        self._places[self.units.reworded(text)].append(place)
 
-    def warn_at(self, text: str, points: Iterable[Point], detail: str = "") -> None:
+    def skip(self, text: str) -> None:
+        self.skipped.append(self.units.reworded(text))
+
+    def warn_at(self, text: str, points: Iterable[PointRow], detail: str = "") -> None:
         """`detail` follows each size, and is formatted with the point's fields."""
         sizes = defaultdict(list)
         for point in points:
@@ -45,5 +52,6 @@ class Remarks:
 
 def _some(items: list[str], separator: str) -> str:
     items = list(dict.fromkeys(items))
-    more = len(items) - _PLACES_SHOWN
-    return separator.join(items[:_PLACES_SHOWN] + [f"and {more} more"] * (more > 0))
+    if len(items) > _PLACES_SHOWN:
+        items[_PLACES_SHOWN:] = [f"and {len(items) - _PLACES_SHOWN} more"]
+    return separator.join(items)

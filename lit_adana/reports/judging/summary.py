@@ -9,7 +9,8 @@ import pandas as pd
 from lit_adana.analysis import runs
 from lit_adana.reports.judging import laws
 from lit_adana.reports.judging.findings import Findings, by_numbers
-from lit_adana.reports.judging.remarks import Point, named
+from lit_adana.reports.judging.remarks import PointRow, named
+from lit_adana.reports.reading.units import Units
 
 _MEASURES = ["lr", "seeds", "pfh", "val_loss", "multiplier", "low", "high", "efficiency", "extrapolated", "outlier"]
 _MEASURES += ["token_multiplier", "token_low", "token_high", "token_extrapolated", "trials"]
@@ -18,18 +19,34 @@ _HOPELESS_SEEDS = 100
 _TIMED = ["hours", "time_multiplier", "time_low", "time_high"]
 
 
-def multiplier_rows(findings: Findings) -> list[Point]:
+def multiplier_rows(findings: Findings) -> list[PointRow]:
     table = findings.points
     names = [*runs.context_columns(table), "heads", "optimizer", *runs.option_columns(table), *runs.SIZE, *_MEASURES]
-    names += _TIMED * ("hours" in table) + [name for name in table if name.startswith("lr_alone_")] + _LATER
-    return table[[name for name in names if name in table]].to_dict("records")
+    names += _TIMED if "hours" in table else []
+    names += [name for name in table if name.startswith("lr_alone_")] + _LATER
+    return in_the_tables_terms(table[[name for name in names if name in table]], findings.units).to_dict("records")
 
 
-def in_page_order(rows: list[Point]) -> list[Point]:
+def in_the_tables_terms(rows: pd.DataFrame, units: Units) -> pd.DataFrame:
+    """For a file that a user reads: a score under its own name, and no epochs or steps under that of tokens."""
+    for name in [name for name in rows if units.score and name.endswith("val_loss")]:
+        renamed = name.replace("val_loss", units.measure)
+        rows = rows.assign(**{name: units.measured(rows[name])}).rename(columns={name: renamed})
+    if units.budget == "tokens":
+        return rows
+    return rows.drop(columns=["pfh", units.budget], errors="ignore").rename(columns={"tokens": units.budget})
+
+
+def amount(budget: float) -> str:
+    """A few epochs may be fractional."""
+    return f"{budget:,.0f}" if budget >= 100 else f"{budget:.3g}"
+
+
+def in_page_order(rows: list[PointRow]) -> list[PointRow]:
     return sorted(rows, key=lambda row: by_numbers(row["context"]))
 
 
-def answers(findings: Findings, kind: str = "") -> list[Point]:
+def answers(findings: Findings, kind: str = "") -> list[PointRow]:
     """Each series of each context at its largest size that has a multiplier, best first.
 
     With `kind` "token_", the rows' `multiplier`, `low` and so on are those of the token multiplier.
@@ -47,7 +64,7 @@ def answers(findings: Findings, kind: str = "") -> list[Point]:
     return in_page_order(sorted(rows, key=lambda row: -row["multiplier"]))
 
 
-def what_would_settle(row: Point) -> str:
+def what_would_settle(row: PointRow) -> str:
     """For a row of `answers`. Nothing if its interval excludes 1."""
     if pd.isna(row["low"]):
         return "2 more seeds would give an interval"
@@ -59,8 +76,8 @@ def what_would_settle(row: Point) -> str:
 def headline(findings: Findings) -> str | None:
     """One sentence, on the best rival at the largest size and budget that has a multiplier. None if there is none."""
     what = "training time" if findings.formula == "time" else "compute"
-    rows: list[Point] = [row | {"what": f"as much {what}"} for row in answers(findings)]
-    rows = rows or [row | {"what": "as many tokens"} for row in answers(findings, "token_")]
+    rows: list[PointRow] = [row | {"what": f"as much {what}"} for row in answers(findings)]
+    rows = rows or [row | {"what": f"as many {findings.units.budget}"} for row in answers(findings, "token_")]
     if not rows:
         return None
     last = max(rows, key=lambda row: (row["total_params"], row["tokens"]))
@@ -69,20 +86,21 @@ def headline(findings: Findings) -> str | None:
     doubts = [
         "one seed, so no interval" if pd.isna(best["low"]) else f"95% interval {best['low']:.2f} to {best['high']:.2f}"
     ]
-    doubts += ["extrapolated"] * bool(best["extrapolated"])
+    if best["extrapolated"]:
+        doubts.append("extrapolated")
     if best["low"] > 1 or best["high"] < 1:
         verdict = f"{best['series']} is {'better' if best['low'] > 1 else 'worse'} than {findings.baseline}"
     else:
         verdict = f"These runs do not settle whether {best['series']} is better than {findings.baseline}"
     return (
-        f"{verdict}: at {best['total_params']:,.0f} parameters and {best['tokens']:,.0f} tokens, "
-        f"{findings.baseline} needs {best['multiplier']:.2f} times {best['what']} to reach the same loss "
-        f"({'; '.join(doubts)})."
+        f"{verdict}: at {best['total_params']:,.0f} parameters and {amount(best['tokens'])} {findings.units.budget}, "
+        f"{findings.baseline} needs {best['multiplier']:.2f} times {best['what']} to reach the same "
+        f"{findings.units.measure} ({'; '.join(doubts)})."
     )
 
 
 def terminal_lines(findings: Findings) -> Iterator[str]:
-    for kind, unit in (("", ""), ("token_", " in tokens")):
+    for kind, unit in (("", ""), ("token_", f" in {findings.units.budget}")):
         for row in answers(findings, kind):
             size = f"{row['total_params']:,.0f} parameters{', extrapolated' * row['extrapolated']}"
             line = f"{named(row['context'], row['series'])}: {_with_interval(row, '', unit)} at {size}"
@@ -100,7 +118,7 @@ def terminal_lines(findings: Findings) -> Iterator[str]:
         yield f"Tuning of {tuning}"
 
 
-def _with_interval(row: Point, prefix: str, unit: str = "") -> str:
+def _with_interval(row: PointRow, prefix: str, unit: str = "") -> str:
     value, low, high = (row[prefix + name] for name in ("multiplier", "low", "high"))
     return f"{value:.3f}×{unit}" + ("" if pd.isna(low) else f" (95%: {low:.2f} to {high:.2f})")
 

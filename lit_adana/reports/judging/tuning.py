@@ -4,7 +4,7 @@ from collections import defaultdict
 from statistics import median
 from typing import NamedTuple
 
-from lit_adana.reports.judging.remarks import Point, Remarks
+from lit_adana.reports.judging.remarks import PointRow, Remarks
 
 _UNEQUAL = 2.0
 
@@ -28,14 +28,14 @@ def span(ends: tuple[int, int]) -> str:
     return " to ".join(map(str, dict.fromkeys(ends)))
 
 
-def _by_series(points: list[Point]) -> dict[str, list[Point]]:
+def _by_series(points: list[PointRow]) -> dict[str, list[PointRow]]:
     found = defaultdict(list)
     for point in sorted(points, key=lambda point: point["series"]):
         found[point["series"]].append(point)
     return found
 
 
-def describe_tuning(points: list[Point]) -> list[Tuning]:
+def describe_tuning(points: list[PointRow]) -> list[Tuning]:
     described = []
     for series, own in _by_series(points).items():
         trials, seeds = ([point[name] for point in own] for name in ("trials", "seeds"))
@@ -52,7 +52,7 @@ def short(column: str) -> str:
     return column.rpartition(".")[2]
 
 
-def warn_of_tuning(points: list[Point], remarks: Remarks) -> None:
+def warn_of_tuning(points: list[PointRow], remarks: Remarks) -> None:
     """For points that have their `baseline` mark."""
     warnings = {
         "Rows with equal settings were averaged as seeds; if a column tells them apart, map it": "repeated",
@@ -79,7 +79,7 @@ def warn_of_tuning(points: list[Point], remarks: Remarks) -> None:
                 )
 
 
-def _tuned_alike(own: list[Point], baseline: list[Point]) -> bool:
+def _tuned_alike(own: list[PointRow], baseline: list[PointRow]) -> bool:
     """Equal searches at each shared size and budget, and like ones where the baseline alone has runs."""
     ours, theirs = (
         {(point["total_params"], point["tokens"], point["trials"]) for point in side} for side in (own, baseline)

@@ -13,7 +13,7 @@ from lit_adana.storage import unescape_cell
 
 _AMOUNTS = (*SIZE, "params")  # these may be fractional, as when they were read off a plot
 _COUNTS = (*_AMOUNTS, "heads", "head_dim", "vocab_size", "seq_len", "batch_size", "steps", "width", "layers")
-_NAMES = ("run", "hardware")  # words that keep their letter case
+_NAMES = ("run", "hardware", "maximized")  # words that keep their letter case
 _WORDS = (
     *_NAMES,
     "optimizer",
@@ -91,7 +91,8 @@ def _number(name: str, text: str) -> Any:
         if re.fullmatch(r"\d+[.,]000", compact) and name != "step":
             raise InputError(f"{name} is {text!r}, which may or may not be thousands. Write it without a separator.")
         compact = re.sub(r"\D", "", compact.removesuffix(grouped[3] or "")) + (grouped[3] or "")
-    multiple = _MULTIPLES.get(compact[-1:].lower()) if name in _AMOUNTS else None
+    multiples = _MULTIPLES if name in _AMOUNTS else {"%": 0.01} if name == "val_loss" else {}
+    multiple = multiples.get(compact[-1:].lower())
     try:
         number = float((compact[:-1] if multiple else compact).replace(",", ".")) * (multiple or 1)
     except ValueError:
@@ -112,7 +113,8 @@ def completed(run: Record) -> Record:
     given["val_loss"] = math.nan if failed or math.isinf(given.get("val_loss", math.inf)) else given["val_loss"]
     for name in ("val_loss", "lr", *_COUNTS):
         if given.get(name, 1) <= 0 or math.isinf(given.get(name, 1)):
-            raise InputError(f"{name} must be a positive number, not {given[name]}.")
+            hint = " For a score that should rise, pass --maximize." if name == "val_loss" else ""
+            raise InputError(f"{name} must be a positive number, not {given[name]}.{hint}")
     costs = {name: value for name in _COSTS if 0 < (value := given.pop(name, 0)) < math.inf}
     if "pfh" in costs or "flops" in costs:
         given["given_pfh"] = costs.get("pfh") or costs["flops"] / FLOPS_PER_PFH
@@ -141,11 +143,17 @@ def _with_sizes(run: Record) -> Record:
     if one_count and "tokens" not in run and (tokens := _implied_tokens(run, from_ladder)):
         run["tokens"] = round(tokens)
     if not all(name in run for name in SIZE):
-        raise InputError(
-            "a run needs ladder and heads; or its size (params, or non_embedding_params and total_params) and its "
-            "budget (tokens, flops or pfh). Map your columns with --columns, or give a constant with --assume."
-        )
+        raise InputError(f"{_what_is_lacking(run)}. Map your columns with --columns, or give a constant with --assume.")
     return run
+
+
+def _what_is_lacking(run: Record) -> str:
+    if "total_params" not in run:
+        return "a run needs ladder and heads, or its size: params, or non_embedding_params and total_params"
+    if run.keys() & {"steps", "step"}:
+        lacking = " and ".join(name for name in ("batch_size", "seq_len") if name not in run)
+        return f"this run has steps but no {lacking}, so its tokens cannot be counted as the other runs' are"
+    return "a run needs its budget: tokens, flops, pfh, epochs or steps"
 
 
 def _implied_tokens(run: Record, papers_recipe: bool) -> float | None:

@@ -12,7 +12,7 @@ from lit_adana.analysis.selection import Record
 from lit_adana.errors import InputError
 from lit_adana.reports.reading.cells import KNOWN, column_names, is_known, parse_value, plain
 
-_ALONG_A_RUN = ("step", "val_loss", "status", "tokens", "flops", "pfh", "hours", "hardware", "lr", "diverged")
+_ALONG_A_RUN = ("step", "val_loss", "score", "status", "tokens", "flops", "pfh", "hours", "hardware", "lr", "diverged")
 _BUDGETS = ("tokens", "tokens_per_param", "flops", "pfh", "steps")
 _X_AXES = ("step", "tokens", "flops", "pfh", "hours")
 _EXAMPLE = "'{optimizer}-{params}-{tokens}'"

@@ -29,6 +29,7 @@ from lit_adana.reports.reading.cells import (
 )
 from lit_adana.reports.reading.declared import adopt_declared_settings, without_sizeless_failures
 from lit_adana.reports.reading.logged import Row, Wide, last_steps, settings_in_name, wide_header
+from lit_adana.reports.reading.units import MAXIMIZED, adopt_budget, is_budget, set_scores_aside, with_scores_as_losses
 from lit_adana.text import TABLE_LIMIT, check_encoding, read_text
 
 _HEADER_SEARCH_ROWS = 50
@@ -54,6 +55,7 @@ def read_table(
     assume: Mapping[str, str] | None = None,
     tune: Sequence[str] = (),
     run_names: str | None = None,
+    maximize: str | None = None,
 ) -> tuple[pd.DataFrame, list[str]]:
     """The labelled runs of a CSV or a sweep folder, and notes on what was left out.
 
@@ -64,10 +66,14 @@ def read_table(
         assume: A value for each column that the file lacks or leaves empty.
         tune: Columns of which the best value is taken, as it is for `lr`.
         run_names: How the runs' names spell their settings, such as "{optimizer}-{params}".
+        maximize: The column of a score that should rise, to be judged in place of the loss.
     """
     check_encoding(encoding)
     path = path / "results.csv" if path.is_dir() else path
-    renamed, assumed = _checked_mapping(columns or {}), _checked_assumptions(assume or {})
+    columns = dict(columns or {})
+    if maximize and plain(columns.setdefault("val_loss", maximize)) != plain(maximize):
+        raise InputError(f"--maximize judges {maximize}, and --columns {columns['val_loss']}. Keep one.")
+    renamed, assumed = _checked_mapping(columns), _checked_assumptions(assume or {})
     required = ["val_loss", *["optimizer"] * ("optimizer" not in assumed and "{optimizer}" not in (run_names or ""))]
     header = _find_header(read_text(path, TABLE_LIMIT, encoding).translate(_NARROWED), renamed, required, path)
     tuned = [_tuned_column(name, header, renamed, path) for name in tune if plain(name) not in ("lr", "learning_rate")]
@@ -78,14 +84,24 @@ def read_table(
         raise InputError(f"--run_names needs a column of names in {path}. Map it with --columns run=NAME.")
     named = functools.cache(lambda name: settings_in_name(name, run_names) if run_names or header.wide else {})
     rows = list(_rows(header, required, path, notes))
-    declared = adopt_declared_settings(rows)
-    if (unused := [cell for cell in unused if plain(cell) not in declared]) and not header.wide:
-        notes.insert(0, f"These columns were not used: {', '.join(unused)}.")
+    swept_for = {row.values.pop(MAXIMIZED) for row in rows if MAXIMIZED in row.values}
+    if swept_for and "val_loss" not in columns:  # a sweep's table says which of its columns is the score
+        return read_table(
+            path, columns, encoding, assume=assume, tune=tune, run_names=run_names, maximize=min(swept_for)
+        )
     for row in rows:
         with _at(path, row.line):
             for name, value in (assumed | named(row.values.get("run", ""))).items():
                 if row.values.get(name, math.nan) != row.values.get(name):  # it is absent, or NaN
                     row.values[name] = value
+    with _at(path):
+        budget_unit = adopt_budget(rows, columns)
+    declared = adopt_declared_settings(rows)
+    unused = [cell for cell in unused if plain(cell) not in declared and not is_budget(plain(cell), budget_unit)]
+    if unused and not header.wide:
+        notes.insert(0, f"These columns were not used: {', '.join(unused)}.")
+    if maximize:
+        set_scores_aside(rows)
     if "varied" in header.names:
         rows = without_sizeless_failures(rows, notes)
     elif header.wide or "step" in header.names:
@@ -104,6 +120,8 @@ def read_table(
         read = ", ".join(f"{name}={value}" for name, value in named(example["run"]).items())
         notes.append(f"Settings were read from the runs' names: {example['run']} gave {read}. See --run_names.")
     table = _labelled(_finished(runs, path, notes), tuned, path)
+    table = with_scores_as_losses(table, maximize) if maximize else table
+    table = table if budget_unit == "tokens" else table.assign(budget_unit=budget_unit)
     return table, notes + _names_that_look_alike(table["optimizer"].unique())
 
 
@@ -119,11 +137,11 @@ def _names_that_look_alike(names: Iterable[str]) -> list[str]:
 
 
 @contextmanager
-def _at(path: Path, line: int) -> Iterator[None]:
+def _at(path: Path, line: int | None = None) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{path}, line {line}: {error}") from None
+        raise InputError(f"{path}, line {line}: {error}" if line else f"{path}: {error}") from None
 
 
 def _check_known(flag: str, name: str) -> None:
@@ -185,9 +203,11 @@ def _find_header(text: str, renamed: dict[str, str], required: list[str], path: 
         except csv.Error:
             continue
     found = ", ".join(cell.strip()[:40] for cell in widest[:30]) or "none"
+    measure = next((theirs for theirs, ours in renamed.items() if ours == "val_loss"), "val_loss")
     raise InputError(
-        f"{path} needs the columns optimizer and val_loss; it has: {found}. Map your names with "
-        "--columns val_loss=NAME optimizer=NAME. If all runs have one optimizer, pass --assume optimizer=NAME."
+        f"{path} needs the columns optimizer and {measure}; it has: {found}. Map your names with "
+        "--columns val_loss=NAME optimizer=NAME, or name a score that should rise with --maximize NAME. If all runs "
+        "have one optimizer, pass --assume optimizer=NAME."
     )
 
 

@@ -44,6 +44,7 @@ class Tuned(NamedTuple):
     best: Settings | None  # None if every run diverged
     loss: float
     runs: int
+    varied: frozenset[str] = frozenset()  # the settings of which two values were tried
 
 
 class Fallback(NamedTuple):
@@ -84,7 +85,8 @@ def descend(
         if len(search.losses) >= budget or (settled and not search.explore()):
             break
     loss = search.losses[search.best]
-    return Tuned(search.setting(search.best) if math.isfinite(loss) else None, loss, len(search.losses))
+    varied = frozenset(name for axis, name in enumerate(space) if len({point[axis] for point in search.losses}) > 1)
+    return Tuned(search.setting(search.best) if math.isfinite(loss) else None, loss, len(search.losses), varied)
 
 
 class _Search:

@@ -9,6 +9,7 @@ import re
 import shlex
 import shutil
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -17,6 +18,7 @@ from typing import Any
 from lit_adana import source_code
 from lit_adana.analysis.compute import petaflop_hours
 from lit_adana.errors import InputError, unknown
+from lit_adana.reports.reading.units import should_rise
 from lit_adana.storage import read_json, to_json
 from lit_adana.sweeps.names import Settings, is_number, listed
 from lit_adana.sweeps.spec import Range, Sweep
@@ -70,33 +72,35 @@ class CommandTrial(Trial):
         if not (self.folder / RECORD).exists() or not (self.folder / OUTPUT).exists():
             return None
         record, numbers = read_json(self.folder / RECORD, "trial"), reported(self.folder, self.read)
-        loss = numbers.get("val_loss")
-        if loss is not None and not math.isfinite(loss):  # whether or not the program then gave up
+        value = numbers.get(self.measure)
+        if value is not None and not math.isfinite(value):  # whether or not the program then gave up
             status = "diverged"
         elif record["timed_out"] or record["exit_status"]:
             status = "timed out" if record["timed_out"] else "crashed"
         else:
-            status = "no loss" if loss is None else "finished"
+            status = "no loss" if value is None else "finished"
         # A later attempt may have gone on from a checkpoint, and then its time is not the run's.
         timed = {"hours": record["seconds"] / 3600 if record["attempt"] == 1 else None, "hardware": record["hardware"]}
-        return timed | numbers | {"status": status, "val_loss": loss if status == "finished" else None}
+        results = {name: numbers.get(name) if status == "finished" else None for name in ("val_loss", self.measure)}
+        return timed | numbers | {"status": status} | results
 
     def row(self, outcome: Outcome) -> dict[str, Any]:
         row = {"optimizer": self.optimizer, "val_loss": outcome["val_loss"], "status": outcome["status"], "lr": self.lr}
         row |= {"seed": self.seed} | self.values | self.tuning_columns() | {"varied": " ".join(self.varied)}
-        row["run"] = self.folder.name
+        row |= {"run": self.folder.name} | ({"maximized": self.maximized} if self.maximized else {})
         # A setting keeps its column, and what the program reports under that name stands beside it.
         others = {name: value for name, value in outcome.items() if name not in row or value != row[name]}
         return row | {f"reported_{name}" if name in row else name: value for name, value in others.items()}
 
 
 class CommandTrials(Trials):
-    budget_axes = _BUDGETS
-
     def __init__(self, sweep: Sweep) -> None:
         super().__init__(sweep)
         self._template, self._points = _split(sweep.command), sweep.points()
         self._columns = list(dict.fromkeys(name for point in self._points for name in point))
+        # Beside a budget in tokens, the epochs say how often the data is repeated.
+        has_budget = bool({*_BUDGETS} & {*sweep.set, *self._columns})
+        self.budget_axes = _BUDGETS if has_budget else ("epochs",)
         self._fields = {match[2] for part in self._template for match in _FIELD.finditer(part)} - {None}
         self._varied = tuple(name for name in self._columns if not self._follows_from_the_rest(name))
         self._code_of, self._depends = cache(_code_among), _files_matching(listed(sweep.depends))
@@ -106,11 +110,14 @@ class CommandTrials(Trials):
             )
         for name in self._fields - {"lr", "run_dir", "seed", *sweep.set, *self._columns, *sweep.tuned}:
             raise unknown("name in the command:", name, ["lr", "run_dir", "seed", *sweep.set, *self._columns])
-        if "val_loss" not in sweep.read and "run_dir" not in self._fields:
+        if (measure := sweep.maximize or "val_loss") not in sweep.read and "run_dir" not in self._fields:
             raise InputError(
-                "The sweep could not learn the loss. Give a pattern, as in `read: {val_loss: 'val loss (\\S+)'}`, "
-                "or pass on {run_dir}, and let the program write val_loss into a result.json there."
+                f"The sweep could not learn the {sweep.maximize or 'loss'}. Give a pattern, as in "
+                f"`read: {{{measure}: '{measure} (\\S+)'}}`, or pass on {{run_dir}}, and let the program write "
+                f"{measure} into a result.json there. For a score that should rise, set `maximize` to its name."
             )
+        if not sweep.maximize and should_rise(sweep.read.get("val_loss", "")):
+            self.warnings["val_loss seems to read a score, which would be lowered. Name it under `maximize`."] = None
         if sweep.tune and "seed" not in self._fields:
             self.warnings["the command has no {seed}, so a winner's loss is that of its own lucky search run."] = None
 
@@ -142,7 +149,7 @@ class CommandTrials(Trials):
             optimizer=str(values.get("optimizer", "program")),
             seed=values["seed"],
             lr=1.0,
-            size=Size(total or 1, blocks or 1, tokens or _amount(values, _BUDGETS) or 1, pfh),
+            size=Size(total or 1, blocks or 1, tokens or _amount(values, self.budget_axes) or 1, pfh),
             store=Path(sweep.store),
             vocab_size=int(_amount(values, ["vocab_size"])) or None,
             devices=sweep.devices_at(None) or 1,
@@ -152,15 +159,22 @@ class CommandTrials(Trials):
             varied=self._varied,
             read=sweep.read,
             timeout=sweep.timeout,
+            maximized=sweep.maximize,
         )
 
     def size_axes(self, trials: list[Trial]) -> list[str]:
-        return [name for name in self._columns if name not in (*self._varied, "optimizer", *_BUDGETS)]
+        return [name for name in self._columns if name not in (*self._varied, "optimizer", *self.budget_axes)]
 
     def scaled_budget(self, trial: Any, factor: float) -> Settings:
-        scaled = {name: factor * trial.values[name] for name in _BUDGETS if name in trial.values}
-        scaled |= {name: max(round(scaled[name]), 1) for name in scaled.keys() & {"tokens", "steps"}}
+        scaled = {name: factor * trial.values[name] for name in self.budget_axes if name in trial.values}
+        scaled |= {name: max(round(scaled[name]), 1) for name in scaled.keys() & {"tokens", "steps", "epochs"}}
         return scaled if self._fields & scaled.keys() else {}
+
+    def cost_of(self, row: Mapping[str, Any]) -> float | None:
+        given = {*self.sweep.set, *self._columns} & {*_SIZES, *self.budget_axes}
+        if not all(row.get(name) for name in given):
+            return None
+        return self.trial(self._points[0] | {name: float(row[name]) for name in given}).size.cost
 
     def declared_type(self, trial: Trial, column: str) -> type | None:
         return None

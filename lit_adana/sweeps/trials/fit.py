@@ -5,7 +5,8 @@ import os
 import pkgutil
 import threading
 import typing
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
@@ -22,18 +23,19 @@ from lit_adana.data.datamodule import TokenData
 from lit_adana.errors import InputError, unknown
 from lit_adana.optim.catalog import BUILT_IN, RIVALS
 from lit_adana.planning.recipe import Plan, Recipe
-from lit_adana.run_folder.results import read_result, run_settings, timing
+from lit_adana.run_folder.results import RESULT, read_result, run_settings, timing
 from lit_adana.signals import run_in_child
 from lit_adana.storage import locked, to_json
 from lit_adana.sweeps.names import BETAS, OPTION, Settings, as_flags, is_number, key_of, listed
+from lit_adana.sweeps.options import option_type, options_of, takes_any_keyword
 from lit_adana.sweeps.search.bracketing import rounded
 from lit_adana.sweeps.spec import Range, Sweep
-from lit_adana.sweeps.trials.options import option_type, options_of, takes_any_keyword
 from lit_adana.sweeps.trials.trial import Outcome, Size, Trial, Trials, distinct
 from lit_adana.training.configuration import Configuration, devices_per_node, fit_command
 from lit_adana.training.run import check_vocabulary
 
 _OF_A_LADDER = ("ladder", "heads", "head_dim")
+_STORED_RUNS_READ = 200
 
 
 class _FitJob(NamedTuple):
@@ -142,8 +144,11 @@ class FitTrials(Trials):
         ]
         if not any(trial.heads for trial in trials):
             unused = [name for name in _OF_A_LADDER if name in (*self._columns, *sweep.tuned)]
-            unused += ["search.max_heads"] * bool(sweep.search.max_heads)
-            if unused := unused + ["devices"] * (isinstance(sweep.devices, dict) and bool(sweep.devices)):
+            if sweep.search.max_heads:
+                unused.append("search.max_heads")
+            if isinstance(sweep.devices, dict) and sweep.devices:
+                unused.append("devices")
+            if unused:
                 raise InputError(f"{unused[0]} is for a ladder. Vary model.network_args to size a network.")
         return distinct(trials)
 
@@ -169,6 +174,17 @@ class FitTrials(Trials):
         if trial.is_counted_in_steps:
             return {"trainer.max_steps": max(round(factor * trial.plan.steps), 1)}
         return {"tokens_per_param": factor * trial.plan.recipe.tokens_per_param}
+
+    def cost_of(self, row: Mapping[str, Any]) -> float | None:
+        return float(row.get("total_params") or 0) * float(row.get("tokens") or 0)
+
+    def stored_rows(self) -> list[dict[str, Any]]:
+        files = sorted(Path(self.sweep.store).glob(f"*/{RESULT}"), key=lambda file: file.stat().st_mtime)
+        rows = []
+        for file in files[-_STORED_RUNS_READ:]:
+            with suppress(InputError):  # a command's own file has that name too
+                rows.append({"status": None} | (read_result(file.parent) or {}))
+        return rows
 
     def lent(self, winner: Any, borrower: Any) -> Settings:
         """A drop-in takes its rival's decay, whether that was tuned or not, unless it is given a weight_decay."""

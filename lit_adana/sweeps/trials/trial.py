@@ -2,7 +2,9 @@
 
 import hashlib
 import json
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -25,6 +27,10 @@ class Size(NamedTuple):
     non_embedding_params: float
     tokens: float
     pfh: float | None
+
+    @property
+    def cost(self) -> float:
+        return self.total_params * self.tokens
 
 
 class Job(Protocol):
@@ -53,6 +59,7 @@ class Trial(ABC):
     nodes: int = 1
     code: source_code.Fingerprints = field(default_factory=dict)  # of the user's own
     stage: str | None = None
+    maximized: str | None = None  # the score that the sweep raises, in place of lowering val_loss
 
     resumes: ClassVar[bool] = False  # whether a run that is stopped is known to go on from where it was
 
@@ -87,8 +94,22 @@ class Trial(ABC):
     def at(self, lr: float, stage: str | None = None) -> Self:
         return replace(self, lr=lr, stage=stage)
 
+    @property
+    def measure(self) -> str:
+        return self.maximized or "val_loss"
+
+    def measured(self, outcome: Outcome) -> float | None:
+        value = outcome.get(self.measure) if outcome["status"] == "finished" else None
+        return None if value is None else float(value)
+
+    def as_loss(self, value: float | None) -> float:
+        """What a search minimises. It is infinite for a run that has no result."""
+        if value is None:
+            return math.inf
+        return -value if self.maximized else value
+
     def judged(self, outcome: Outcome) -> Outcome:
-        loss = outcome["val_loss"]
+        loss = None if self.maximized else outcome["val_loss"]
         hopeless = loss is not None and self.vocab_size and is_hopeless(loss, self.vocab_size)
         return outcome | {"status": "diverged", "val_loss": None} if hopeless else outcome
 
@@ -135,6 +156,14 @@ class Trials(ABC):
     @abstractmethod
     def scaled_budget(self, trial: Trial, factor: float) -> Settings:
         """The settings that make it `factor` times as long, or none if that cannot be done fairly."""
+
+    @abstractmethod
+    def cost_of(self, row: Mapping[str, Any]) -> float | None:
+        """The `size.cost` of a run in an earlier table, if its row tells."""
+
+    def stored_rows(self) -> list[dict[str, Any]]:
+        """Some timed runs of other sweeps in the store, where their times say something about this one's."""
+        return []
 
     def lent(self, winner: Trial, borrower: Trial) -> Settings:
         """What an optimizer takes from the winner of another's search, besides the tuned settings."""

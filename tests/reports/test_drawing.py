@@ -1,0 +1,72 @@
+"""Figures and tables that can go into a paper as they are."""
+
+import itertools
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.colors import to_rgb
+
+from lit_adana.reports import judge
+from lit_adana.reports.drawing import plots, style
+
+# Viénot, Brettel and Mollon (1999), on linear RGB: sight without the red cones, and without the green ones.
+COLOUR_BLIND = (
+    [[0.11238, 0.88762, 0], [0.11238, 0.88762, 0], [0.00401, -0.00401, 1]],
+    [[0.29275, 0.70725, 0], [0.29275, 0.70725, 0], [-0.02234, 0.02234, 1]],
+)
+
+
+def test_each_figure_is_a_pdf_of_a_columns_width_with_real_text_and_the_table_is_latex(tmp_path):
+    rows = [
+        {"optimizer": name, "params": size, "tokens": 20 * size, "val_loss": 9 * (gain * size) ** -0.1}
+        for name, gain in (("adamw", 1), ("my_opt & 5%", 1.2))
+        for size in (1e6, 4e6)
+    ]
+    judge(pd.DataFrame(rows)).write(tmp_path)
+    pictures = list((tmp_path / "figures").glob("*.png"))
+    assert len(pictures) == 2
+    for content in (picture.with_suffix(".pdf").read_bytes() for picture in pictures):
+        assert re.search(rb"/MediaBox \[ 0 0 234 ", content) and b"/ToUnicode" in content and b"/Type3" not in content
+    assert r"my\_opt \& 5\% & 4,000,000 & 80,000,000 & compute & 1.44" in (tmp_path / "multipliers.tex").read_text()
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_log_axis_of_any_span_has_a_few_true_labels_that_do_not_touch(seed):
+    rng = np.random.default_rng(seed)
+    low = 10 ** rng.uniform(-12, 12)
+    with style.styled(printed=True):
+        figure, (axes,) = style.panels(size=style.COLUMN)
+        axes.set(xscale="log", xlim=(low, low * 10 ** (10 ** rng.uniform(-1.3, 1))))
+        style.readable_ticks(figure)
+        figure.draw_without_rendering()
+    labels = axes.get_xticklabels(which="both")
+    assert 3 <= len(labels) <= 6
+    assert all(a.get_window_extent().x1 < b.get_window_extent().x0 for a, b in itertools.pairwise(labels))
+    for label in labels:
+        text = re.sub(r"10\^\{(.*)\}", r"e\1", label.get_text().strip("$").replace("{×}", ""))
+        text = re.sub("[kMBT]", lambda unit: f"e{3 + 3 * 'kMBT'.index(unit[0])}", re.sub("^e", "1e", text))
+        assert float(text) == pytest.approx(label.get_position()[0], rel=1e-9, abs=0)
+
+
+def test_an_optimizer_keeps_its_colour_beside_others():
+    names = ["adamw", "muon", "lion", "sophia", "mine"]
+    together = style.series_styles(zip(names, names, strict=True))
+    assert all(style.series_styles([(name, name)])[name]["color"] == together[name]["color"] for name in names)
+
+
+@pytest.mark.parametrize("sight", COLOUR_BLIND)
+def test_the_main_optimizers_colours_stay_apart_for_the_colour_blind(sight):
+    def least_distance(colours):
+        seen = (np.array(list(map(to_rgb, colours))) ** 2.2 @ np.transpose(sight)).clip(0) ** (1 / 2.2)
+        return min(np.linalg.norm(a - b) for a, b in itertools.combinations(seen, 2))
+
+    names = ["adamw", "adana", "adanaw", "muon", "muon-dana", "muon-danaw", "ademamix"]
+    assert least_distance(map(style.colour, names)) > 0.14 > least_distance(f"C{index}" for index in range(7))
+
+
+def test_smoothing_removes_noise_and_moves_no_trend():
+    line, noise = np.linspace(5, 2, 480), np.random.default_rng(0).normal(0, 0.1, 480)
+    assert plots.smoothed(pd.Series(line)).tolist() == pytest.approx(line)
+    assert (plots.smoothed(pd.Series(line + noise)) - line).std() < 0.03
