@@ -28,12 +28,13 @@ _TABLE = Path("runs/drop-ins.csv")
 _CORPORA = {"enoki": "torch-source", "llama": "data/prose"}
 _SEQ_LEN, _TOKENS, _STEPS = 64, 1 << 20, (128, 2048)  # so a step has 8,192 or 512 tokens
 _DROP_INS = {"AdamW": "ADanaW", "Muon": "MuonDanaW"}
-_SEARCH_SEED, _SEEDS, _TUNING_RUNS = 1000, (0, 1), 6
+_SEARCH_SEED, _TUNING_RUNS = 1000, 6
 _SPACE = {
     "lr": Coordinate(tuple(2.0**exponent for exponent in range(-12, 0)), ordered=True),
     "beta": Coordinate((0.3, 0.6, 0.8, 0.9, 0.95, 0.98), ordered=True),  # AdamW's β₁, or Muon's momentum
 }
-_CONDITIONS = (("cosine", 1.0), ("cosine", 2.0), ("wsd", 1.0), ("cosine", 0.5))  # with the factor on the best lr
+# The seeds of each schedule and factor on the best lr.
+_CONDITIONS = {("cosine", 1.0): (0, 1), ("cosine", 2.0): (2,), ("cosine", 0.5): (3,), ("wsd", 1.0): (4,)}
 
 
 def _new_model(family: str, seed: int) -> nn.Module:
@@ -124,6 +125,9 @@ def against_their_rivals() -> Iterator[Row]:
     stored = StoredRuns(_TABLE, _train)
     rivals = _tuned_rivals(stored)
     for (schedule, factor), best in itertools.product(_CONDITIONS, rivals):
-        runs = [best | {"schedule": schedule, "lr": factor * best["lr"], "seed": seed} for seed in _SEEDS]
+        runs = [
+            best | {"schedule": schedule, "lr": factor * best["lr"], "seed": seed}
+            for seed in _CONDITIONS[schedule, factor]
+        ]
         gaps = _gaps(stored, runs)
         yield f"{_label(best)}, {schedule}, {factor:g} × lr", ", ".join(f"{gap:+.3f}" for gap in gaps)

@@ -4,6 +4,7 @@ import json
 import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 import tomllib
@@ -56,6 +57,8 @@ def workplace(tmp_path, monkeypatch, documents):
         (tmp_path / path).parent.mkdir(parents=True, exist_ok=True)
         renamed = table.replace("optimizer", "Name").replace("val_loss", "eval/loss")
         (tmp_path / path).write_text(renamed if path == "tracker.csv" else table)
+    (tmp_path / "runs/sweeps/my-ladder").mkdir()
+    shutil.copy(ROOT / "docs/results/my-ladder.csv", tmp_path / "runs/sweeps/my-ladder/results.csv")
     return tmp_path
 
 
@@ -156,6 +159,15 @@ def test_the_recipes_for_going_on(workplace, corpus):
     assert transformers.AutoModelForCausalLM.from_pretrained("exported").config.n_embd == 8
 
 
+def test_the_tutorials_forecast_follows_from_its_stored_runs(tmp_path, capsys):
+    page = (ROOT / "docs/your-model.md").read_text()
+    target = re.search(r"--forecast (.*)", page)[1].split()
+    assert main(["report", f"{ROOT}/docs/results/my-ladder.csv", f"--out={tmp_path}", "--forecast", *target]) == 0
+    assert " ".join(re.search(r"```text\n(.*?)```", page, re.DOTALL)[1].split()) in " ".join(
+        capsys.readouterr().out.split()
+    )
+
+
 def test_the_plain_version_of_adana_is_the_real_one():
     exec(re.search(r"```python\n(.*?)```", (ROOT / "docs/how-adana-works.md").read_text(), re.DOTALL)[1], names := {})
     plain, m, v = torch.randn(50, dtype=torch.float64), *torch.zeros(2, 50, dtype=torch.float64)
@@ -194,7 +206,7 @@ def test_the_tutorial_for_real_with_shorter_runs(way, workplace, capsys):
     budget, unit = ("tokens", 512) if "command" in sweep else ("trainer.max_steps", 1)
     sweep["axes"] = [
         {"optimizer": name, budget: [unit * each for each in steps], "seed": [0, 1]}
-        for name, steps in (("adamw", [60, 240]), ("adana", [120]))
+        for name, steps in (("adamw", [60, 120, 240]), ("adana" if "command" in sweep else "adanaw", [120]))
     ]
     sweep["search"] |= {"max_runs": 2, "carried_runs": 1, "lr_alone": False}
     Path(f"{way}.yaml").write_text(json.dumps(sweep))

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from matplotlib.transforms import ScaledTranslation
 
 from lit_adana.reports.drawing import plots
 from lit_adana.reports.drawing.style import series_styles
@@ -12,6 +13,7 @@ from lit_adana.reports.forecasting.forecast import Fitted, Forecast, multipliers
 from lit_adana.reports.forecasting.outlook import Outlook
 from lit_adana.reports.forecasting.target import RATIO, SIZE
 
+_BAR_GAP = 0.04  # inches
 CAPTION = (
     "The pilots, their trend at the target's other settings, and its 95% band. The star is the forecast. "
     "Faint pilots have another budget or batch than the target."
@@ -19,7 +21,7 @@ CAPTION = (
 
 
 def panels(ahead: Outlook) -> list[tuple[str, Callable[[Any], None]]]:
-    found = []
+    found: list[tuple[str, Callable[[Any], None]]] = []
     for recipe in dict.fromkeys(each.recipe for each in ahead.forecasts):
         for quantity in ("multiplier", "val_loss"):
             if shown := [each for each in ahead.forecasts if each.recipe == recipe and quantity in each.trends]:
@@ -31,7 +33,7 @@ def _draw(ahead: Outlook, forecasts: list[Forecast], quantity: str, axes: Any) -
     styles = series_styles((row["series"], row["optimizer"]) for row in ahead.findings.rows)
     along = SIZE if any(SIZE in each.trends[quantity].frame.axes for each in forecasts) else RATIO
     column, end = ("total_params", ahead.target.params) if along == SIZE else ("tokens", ahead.target.tokens)
-    for each in forecasts:
+    for index, each in enumerate(forecasts):
         fitted, style = each.trends[quantity], styles[each.series]
         across, is_alike = np.array([point[column] for point in fitted.points], float), _like_the_target(fitted, along)
         axes.plot(across[is_alike], fitted.trend.values[is_alike], **style | {"linestyle": ""})
@@ -44,12 +46,17 @@ def _draw(ahead: Outlook, forecasts: list[Forecast], quantity: str, axes: Any) -
             axes.plot(line, band.value, color=style["color"], linestyle=style["linestyle"], linewidth=1)
             axes.fill_between(line, band.low, band.high, color=style["color"], alpha=0.12, linewidth=0)
         value, low, high = each.estimates[quantity]
-        axes.errorbar(end, value, [[value - low], [high - value]], color=style["color"], fmt="*", ms=7, lw=0.8)
+        beside = axes.transData + ScaledTranslation(_BAR_GAP * index, 0, axes.figure.dpi_scale_trans)
+        axes.update_datalim([(end, low), (end, high)])
+        axes.plot([end, end], [low, high], color=style["color"], linewidth=0.8, transform=beside)
+        axes.plot(end, value, "*", color=style["color"], markersize=6, transform=beside)
     if quantity == "multiplier":
         axes.axhline(1, color="black", linewidth=0.8)
     names = " or ".join(dict.fromkeys(map(ahead.measure, forecasts)))
     axes.set(xscale="log", xlabel="parameters" if along == SIZE else ahead.findings.units.budget)
-    axes.set(yscale="log", ylabel=f"{names} (×)" if quantity == "multiplier" else plots.LOSS)
+    axes.set(ylabel=f"{names} (×)" if quantity == "multiplier" else plots.LOSS)
+    left, right = axes.get_xlim()
+    axes.set_xlim(left, right * (right / left) ** (0.017 * len(forecasts)))  # room for the bars
 
 
 def _like_the_target(fitted: Fitted, along: int) -> np.ndarray:

@@ -136,7 +136,7 @@ def _multiplier_lines(
 
 def _set_side_by_side(axes: Any, colours: list[str]) -> None:
     """Shifts what is drawn in each colour by a few points, so that bars at one cost do not hide each other."""
-    axes.set_xmargin(0.08)
+    axes.set_xmargin(0.12)
     gap = min(_BAR_GAP, _BARS_WIDTH / len(colours))
     places = {to_hex(colour): (index - (len(colours) - 1) / 2) * gap for index, colour in enumerate(colours)}
     for artist in (*axes.lines, *axes.collections):

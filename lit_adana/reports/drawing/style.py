@@ -97,8 +97,11 @@ def legend_above(figure: Figure) -> None:
         entries |= dict(zip(labels, handles, strict=True))
     if not entries:
         return
-    columns = int(figure.get_figwidth() * 100 / matplotlib.rcParams["legend.fontsize"]) // (max(map(len, entries)) + 6)
-    figure.legend(entries.values(), entries.keys(), loc="outside upper center", ncols=max(columns, 1))
+    points = matplotlib.rcParams["legend.fontsize"]
+    columns = max(int(figure.get_figwidth() * 115 / points) // (max(map(len, entries)) + 7), 1)
+    figure.legend(entries.values(), entries.keys(), loc="outside upper center", ncols=columns)
+    further_rows = (len(entries) - 1) // columns
+    figure.set_figheight(figure.get_figheight() + further_rows * 1.5 * points / 72)  # so that the panels keep theirs
 
 
 def short_count(value: float) -> str:

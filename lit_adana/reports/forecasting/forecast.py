@@ -172,7 +172,7 @@ def _multiplier_trend(points: list[PointRow], kind: str, target: Target, units: 
     def variance(point: PointRow) -> float:
         low, high = point[f"{kind}low"], point[f"{kind}high"]
         by_seeds = min(math.log(high / low) / 4, 3) if low > 0 else 0.0
-        # Beyond its last point the baseline's curve flattens, so such a reading is low, and would pass for a fade.
+        # A reading beyond the baseline's last point is less sure, and its error would pass for a trend.
         by_extension = 0.1 * math.log(point[f"{kind}multiplier"]) if point[f"{kind}extrapolated"] else 0.0
         return by_seeds**2 + by_extension**2
 
