@@ -66,7 +66,7 @@ def on_tables() -> Iterator[Row]:
         yield label, cells([test for path in paths for test in back_tests(ROOT / path)])
 
 
-def on_simulations(seeds: range = range(1000, 1100)) -> Iterator[Row]:
+def on_simulations(seeds: range = range(1000, 1050)) -> Iterator[Row]:
     for name, gain in GAINS.items():
         ladders = map(functools.partial(simulated_ladder, gain), seeds)
         yield f"Simulated, {name}", cells([test for each in ladders for test in back_tests(each, largest_only=True)])

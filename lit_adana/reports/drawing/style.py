@@ -10,6 +10,7 @@ from typing import Any
 import matplotlib
 from matplotlib import ticker
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
 
 # Okabe and Ito's palette, then Paul Tol's muted one. Relatives that never matter together share a colour.
 _COLOURS = {
@@ -97,7 +98,7 @@ def legend_above(figure: Figure) -> None:
         entries |= dict(zip(labels, handles, strict=True))
     if not entries:
         return
-    points = matplotlib.rcParams["legend.fontsize"]
+    points = FontProperties(size=matplotlib.rcParams["legend.fontsize"]).get_size_in_points()
     columns = max(int(figure.get_figwidth() * 115 / points) // (max(map(len, entries)) + 7), 1)
     figure.legend(entries.values(), entries.keys(), loc="outside upper center", ncols=columns)
     further_rows = (len(entries) - 1) // columns
