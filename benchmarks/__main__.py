@@ -32,6 +32,7 @@ Parts = dict[str, Callable[[], Iterator[Row]]]
 
 ON_A_GPU: Parts = {
     "optimizer": optimizer_step.against_adamw,
+    "muon-danaw": matrix_methods.muon_danaw_over_muon,
     "training": trainer_overhead.share_of_the_peak,
     "matrices": matrix_methods.cost_of_a_step,
 }

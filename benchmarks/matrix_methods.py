@@ -38,6 +38,22 @@ def cost_of_a_step() -> Iterator[Row]:
     keep_freed_memory()
     for heads in HEADS:
         yield from _cost_of_a_step(heads)
+    if not HAS_TORCHS_MUON:
+        raise InputError("torch's Muon needs torch 2.9, and on a CPU bfloat16 instructions.")
+
+
+def muon_danaw_over_muon() -> Iterator[Row]:
+    """Both orthogonalise in bfloat16. A CPU with AVX-512 emulates that fast enough for single steps."""
+    is_bearable = BFLOAT16 or torch.backends.cpu.get_cpu_capability() == "AVX512"
+    if not hasattr(torch.optim, "Muon") or not is_bearable:
+        raise InputError("torch's Muon needs torch 2.9, and on a CPU AVX-512 or bfloat16 instructions.")
+    keep_freed_memory()
+    for heads in HEADS:
+        blocks, _ = _split(model_with_gradients(heads))
+        steps = {"ours": MuonDanaW(blocks, _LR).step, "torch": torch.optim.Muon(blocks, _LR).step}
+        times = interleaved(steps, rounds=11)
+        label = f"`MuonDanaW` over `torch.optim.Muon`, on the matrices of Enoki {heads}"
+        yield label if BFLOAT16 else f"{label}, with bfloat16 emulated", spread(times["ours"] / times["torch"])
 
 
 def _cost_of_a_step(heads: int) -> Iterator[Row]:
@@ -49,11 +65,6 @@ def _cost_of_a_step(heads: int) -> Iterator[Row]:
     if HAS_TORCHS_MUON:
         muon = torch.optim.Muon(blocks, _LR)
         baselines["torch's Muon"] = _steps(muon, torch.optim.AdamW(others, _LR, fused=True))
-        times = interleaved({"ours": _steps(MuonDanaW(blocks, _LR)), "torch": _steps(muon)}, rounds=5, warmup=1)
-        yield (
-            f"`MuonDanaW` over `torch.optim.Muon`, on the matrices of Enoki {heads}",
-            spread(times["ours"] / times["torch"]),
-        )
     # At 16 heads, the first bases of each SOAP take about as long as the rest of this part.
     for name in (name for name in _NAMES if heads == min(HEADS) or not name.startswith("soap-")):
         optimizer = create_optimizer(name, model, lr=_LR, total_steps=10_000, omega=0.01)
@@ -66,8 +77,6 @@ def _cost_of_a_step(heads: int) -> Iterator[Row]:
             "Its time, and its state in bytes a parameter",
             f"{spread(1e3 * times[name] / _STEPS, ' ms', 1)}; {held:.1f}",
         )
-    if not HAS_TORCHS_MUON:
-        raise InputError("torch's Muon needs torch 2.9, and on a CPU bfloat16 instructions.")
 
 
 def _split(model: Transformer) -> tuple[list[Any], list[Any]]:
