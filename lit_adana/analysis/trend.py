@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
 _FACTORS = np.exp(np.arange(-3, 2.1))  # the multiples of a prior's scatter and bend that are tried
 _FLOORS = np.linspace(0, 0.9, 19)  # as shares of the lowest value
@@ -59,20 +59,16 @@ class Trend:
         both, count = np.vstack([known, wanted]), len(known)
         line, wandering = _FLAT + self.prior.slope**2 * both @ both.T, _wandering(both)
 
-        weights, means, spreads = [], [], []
-        for scatter, bend in itertools.product(_FACTORS, repeat=2):
-            covariance = line + (bend * self.prior.bend) ** 2 * wandering
-            covariance += np.diag((scatter * self.prior.scatter) ** 2 + np.append(self.variances[kept], further))
-            root = np.linalg.cholesky(covariance[:count, :count])
-            errors, links = (
-                linalg.solve_triangular(root, each, lower=True)
-                for each in (heights - centres, covariance[:count, count:])
-            )
-            surprise = np.log(scatter) ** 2 + np.log(bend) ** 2 + np.square(errors).sum(axis=0)
-            weights.append(-surprise / 2 - np.log(np.diag(root)).sum())
-            means.append(centres[:, None] + errors.T @ links)
-            spreads.append(np.sqrt((np.diag(covariance)[count:] - np.square(links).sum(axis=0)).clip(1e-18)))
-        mixture = _Mixture(special.softmax(np.array(weights)), np.array(means), np.array(spreads), floors, scales)
+        scatters, bends = np.array(list(itertools.product(_FACTORS, repeat=2))).T[:, :, None]
+        noises = (scatters * self.prior.scatter) ** 2 + np.append(self.variances[kept], further)
+        covariances = line + (bends[:, None] * self.prior.bend) ** 2 * wandering + noises[:, None] * np.eye(len(both))
+        roots = np.linalg.cholesky(covariances[:, :count, :count])
+        whitening = np.linalg.inv(roots)
+        errors, links = whitening @ (heights - centres), whitening @ covariances[:, :count, count:]
+        surprises = np.log(scatters) ** 2 + np.log(bends) ** 2 + np.square(errors).sum(axis=1)
+        weights = special.softmax(-surprises / 2 - np.log(roots.diagonal(0, 1, 2)).sum(axis=1, keepdims=True))
+        spreads = np.sqrt((covariances.diagonal(0, 1, 2)[:, count:] - np.square(links).sum(axis=1)).clip(1e-18))
+        mixture = _Mixture(weights, centres[:, None] + errors.mT @ links, spreads, floors, scales)
         return Estimate(*mixture.quantiles(np.array([0.5, 0.025, 0.975])))
 
 

@@ -139,3 +139,8 @@ def test_a_reported_law_feeds_lr_auto(tmp_path, capsys):
     # The second and third best, a factor of 2 either side, weigh 16 and 9 of 50.
     assert facts["lr"] == pytest.approx(5 * facts["non_embedding_params"] ** -0.5 * 2 ** (-7 / 50), rel=0.01)
     assert main(command) == 2 and "no law for adana at kappa=0.85" in capsys.readouterr().err
+
+
+def test_an_accent_gives_one_optimizer_however_it_is_encoded(tmp_path):
+    table = table_of(tmp_path, "optimizer,params,tokens,val_loss\ncaf\u00e9,1,2,3\ncafe\u0301,1,4,2\n")
+    assert table["optimizer"].tolist() == ["caf\u00e9"] * 2

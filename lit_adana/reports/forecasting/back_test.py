@@ -1,7 +1,6 @@
 """Hiding a table's largest runs, and forecasting them from the rest."""
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from lit_adana.reports.forecasting.forecast import Forecast, forecasts
@@ -21,22 +20,18 @@ def back_test(findings: Findings) -> list[dict[str, Any]]:
 
 def held_out(findings: Findings, hidden: Sequence[PointRow], reaches: Sequence[float]) -> list[dict[str, Any]]:
     """A row for each point that can be forecast without the runs that cost more than its own over one of `reaches`."""
-
-    @functools.cache
-    def cheapest(count: int) -> list[PointRow]:
-        """Compared anew, so that no multiplier is read off a hidden run of the baseline."""
-        return compared(findings.rows[:count], findings.options, Remarks())
-
-    rows = (_first_test(findings, point, reaches, cheapest) for point in hidden)
+    rows = (_first_test(findings, point, reaches) for point in hidden)
     return [row for row in rows if row]
 
 
-def _first_test(
-    findings: Findings, point: PointRow, reaches: Sequence[float], cheapest: Callable[[int], list[PointRow]]
-) -> dict[str, Any] | None:
+def _first_test(findings: Findings, point: PointRow, reaches: Sequence[float]) -> dict[str, Any] | None:
+    recipe = [other for other in findings.rows if other["recipe"] == point["recipe"]]
+    both_sides = [other for other in recipe if other["baseline"] or other["series"] == point["series"]]
     for reach in reaches:
-        left = cheapest(sum(other["cost"] <= point["cost"] / reach for other in findings.rows))
-        left = [p for p in left if p["recipe"] == point["recipe"] and (p["baseline"] or p["series"] == point["series"])]
+        cheaper = [other for other in both_sides if other["cost"] <= point["cost"] / reach]
+        if sum(not other["baseline"] for other in cheaper) < 2:
+            continue
+        left = compared(cheaper, findings.options, Remarks())  # anew, so that none is read off a hidden run
         for found in forecasts(left, Target(point["total_params"], point["tokens"]), findings.units):
             if "multiplier" in found.trends and point[f"{found.kind}multiplier"] > 0:
                 return _row(point, found)

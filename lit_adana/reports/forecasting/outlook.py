@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
+from lit_adana.analysis.budgets import SAME_TOKENS
 from lit_adana.reports.forecasting.forecast import QUANTITIES, Forecast, forecasts
 from lit_adana.reports.forecasting.target import Target, read_target
 from lit_adana.reports.judging.findings import Findings
@@ -72,14 +73,15 @@ def outlook(findings: Findings, target: Mapping[str, Any], back_test: list[dict[
 
 
 def _heed_failures(found: Forecast, findings: Findings) -> None:
-    """A size at which every run failed is no point, and would otherwise leave the forecast as confident as before."""
-    table = findings.table
-    own = table[(table["series"] == found.series) & table["recipe"].str.contains(found.recipe, regex=False)]
-    larger = own[own["total_params"] > max(point["total_params"] for point in found.points)]
+    """A size or budget at which every run failed is no point, and would otherwise leave the forecast confident."""
+    own, settings = findings.table[findings.table["series"] == found.series], set(found.recipe.split(", ")) - {""}
+    own = own[own["recipe"].map(lambda recipe: settings <= set(recipe.split(", ")))]
+    costs = own["total_params"].astype(float) * own["tokens"]
+    larger = own[costs > SAME_TOKENS * max(point["total_params"] * point["tokens"] for point in found.points)]
     if found.estimates and len(larger) and larger["val_loss"].isna().all():
+        failed = Target(*larger.iloc[0][["total_params", "tokens"]]).described(findings.units)
         found.estimates, found.trends = {}, {}
-        size = larger["total_params"].min()
-        found.remarks = [f"No forecast, because it failed at {size:,.0f} parameters. Add a run there that is stable."]
+        found.remarks = [f"No forecast, because it failed at {failed}. Add a run there that is stable."]
 
 
 def with_interval(three: tuple[float, ...], form: str) -> str:

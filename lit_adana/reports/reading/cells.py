@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
@@ -70,7 +71,7 @@ def column_names(header: list[str], renamed: Mapping[str, str]) -> list[str]:
 def parse_value(name: str, cell: str) -> Any:
     text = unescape_cell(cell.strip())
     if name == "optimizer":
-        return text
+        return unicodedata.normalize("NFC", text)
     if name == "status":  # "failed" is a state here, and not a missing value
         return text.casefold() if text.casefold() not in ("", "-", "n/a", "na", "none", "null") else math.nan
     if text.casefold() in _MISSING:
