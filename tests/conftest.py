@@ -46,8 +46,8 @@ def pytest_configure(config):
 def skipped_if_it_lacks_a_package(report):
     said = f"{report.longrepr} {report.capstderr}" if report.failed and MISSING else ""
     names = "|".join(MISSING)
-    if found := re.search(rf"No module named '({names})\b|needs ({names}), which is not installed", said):
-        report.outcome, report.longrepr = "skipped", (report.nodeid, 0, f"{found[1] or found[2]} is not installed")
+    if found := re.search(rf"(?:No module named '|requires `|`pip install )({names})\b", said):
+        report.outcome, report.longrepr = "skipped", (report.nodeid, 0, f"{found[1]} is not installed")
     return report
 
 

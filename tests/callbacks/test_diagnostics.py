@@ -107,6 +107,7 @@ def test_the_spectrum_runs_under_validate(corpus, watched):
     assert curve(watched / "validate", "spectrum", name) == {6: curve(watched, "spectrum", name)[6]}
 
 
+@pytest.mark.slow
 def test_a_compiled_model_is_watched_and_its_checkpoint_resumes_eagerly(corpus, watched, tmp_path):
     settings = STAR | ALL | {"model.optimizer_args": {"fused": False, "clipsnr": 0.5}}
     stop = {"trainer.callbacks": ALL["trainer.callbacks"] + signal_at(6)["trainer.callbacks"]}

@@ -149,6 +149,7 @@ def wandb_history(folder):
 
 
 def test_weights_and_biases_offline_is_one_run_across_a_resume(corpus, tmp_path, monkeypatch):
+    pytest.importorskip("wandb")
     for name, value in {"ERROR_REPORTING": "false", "MODE": "offline", "SILENT": "true", "CONSOLE": "off"}.items():
         monkeypatch.setenv(f"WANDB_{name}", value)
     logger = {

@@ -109,14 +109,10 @@ def test_a_transformers_family_trains_resumes_and_exports(corpus, tmp_path, fami
     torch.testing.assert_close(exported(TEXT).logits, load_model(tmp_path / "run")(TEXT))
 
 
-@pytest.mark.parametrize(
-    "families",
-    [["mixtral"], pytest.param([name for name in CONFIGS if name != "mixtral"], marks=pytest.mark.slow)],
-    ids=str,
-)
-def test_two_ranks_give_one_ranks_loss_and_resume_exactly(corpus, tmp_path, families):
+@pytest.mark.slow
+def test_two_ranks_give_one_ranks_loss_and_resume_exactly(corpus, tmp_path):
     alike = {
-        name: configured(tmp_path, name, **NO_DROPOUT.get(name, {})) | {"model.optimizer": "muon"} for name in families
+        name: configured(tmp_path, name, **NO_DROPOUT.get(name, {})) | {"model.optimizer": "muon"} for name in CONFIGS
     }
     alike |= {"tied": own(tied=True), "experts": own("Experts")}
     noisy, commands, strategies = own(dropout=0.3, tied=True), [], ["ddp", "fsdp2"]

@@ -73,6 +73,7 @@ def test_every_strategy_agrees_with_one_process(corpus, tmp_path, names):
         assert (folder / "fsdp2" / "reductions").read_text() == str(20 * 5)
 
 
+@pytest.mark.slow
 def test_from_one_process_to_two_and_back(corpus, tmp_path):
     names = ["adana", "adamw-dw", "muon"]
     for name in names:
@@ -93,6 +94,7 @@ def test_from_one_process_to_two_and_back(corpus, tmp_path):
         assert_same_weights(moved, unbroken, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_lightnings_own_launcher_stops_on_a_signal_to_one_rank_and_skips_a_cut_shard(corpus, tmp_path, capsys):
     settings = on_two("fsdp2", **signal_at(3, "SIGUSR1", rank=1)) | {"checkpoint.every_n_steps": 2}
     assert "Traceback" not in fit_in_subprocess(corpus, tmp_path, settings, status=138)

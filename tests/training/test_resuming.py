@@ -211,6 +211,7 @@ def test_branching_from_a_checkpoint(corpus, unbroken, tmp_path):
     assert_same_weights(tmp_path, unbroken)
 
 
+@pytest.mark.slow
 def test_two_processes_cannot_take_one_folder(corpus, tmp_path):
     with locked(tmp_path):
         assert "Another process is using" in fit_in_subprocess(corpus, tmp_path, status=2)
