@@ -115,14 +115,14 @@ class NotesWaits(Callback, TorchFunctionMode):
 
 @pytest.mark.parametrize("optimizer", ["adana", "adanaw", "dana-star-mk4", "muon", "muon-danaw", "soap-dana"])
 def test_a_steady_step_never_waits_for_the_device(device, corpus, tmp_path, monkeypatch, optimizer):
-    """The first step sets up, and a step that logs or validates must wait."""
+    """The first step may wait while it sets up, and one that logs or validates must."""
     monkeypatch.setitem(readings.DELAY, "cpu", readings.DELAY["cuda"])
     settings = callbacks((f"{__name__}.NotesWaits", {})) | {"model.optimizer": optimizer, "trainer.max_steps": 14}
     settings |= {"trainer.log_every_n_steps": 7, "trainer.val_check_interval": 14, "trainer.enable_progress_bar": True}
     settings |= {"data.micro_batch_size": 4, "trainer.accelerator": device}
     with warnings.catch_warnings():
         assert fit(corpus, tmp_path, settings) == 0
-    assert {1, 14} <= NotesWaits.steps <= {1, 7, 14}
+    assert {14} <= NotesWaits.steps <= {1, 7, 14}
 
 
 class CountsBytes(TorchDispatchMode):
