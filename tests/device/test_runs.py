@@ -19,6 +19,8 @@ from lit_adana.training import load_model, readings
 EXACT = {"trainer.precision": "64-true", "trainer.accelerator": "cpu", "model.compile": False}
 LLAMA = {"model_type": "llama", "vocab_size": 320, "hidden_size": 32, "intermediate_size": 64}
 LLAMA |= {"num_hidden_layers": 2, "num_attention_heads": 2}
+# As in the ladders. Beside the usual 0.02, the steps are so large that they amplify any rounding.
+LLAMA["initializer_range"] = 32**-0.5
 READS = {"item", "tolist", "__float__", "__int__", "__bool__", "__index__", "nonzero", "bincount"}
 
 
