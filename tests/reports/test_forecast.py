@@ -82,6 +82,12 @@ def test_a_growing_gain_may_stop_growing():
     assert holds(row, "multiplier", 100**0.2) and row["multiplier_low"] <= 16**0.2 * 1.03
 
 
+def test_no_gain_is_promised_that_the_largest_pilot_has_not_shown():
+    verdict = judge(ROOT / "docs/results/my-ladder.csv")
+    assert verdict.multipliers.query("optimizer == 'adanaw'")["low"].gt(1).tolist() == [True, True, False]
+    assert verdict.forecast(params=6e4, tokens=1.2e6)["multiplier_low"].iloc[1] < 1
+
+
 def test_the_interval_widens_with_the_distance_and_with_fewer_sizes():
     rows = [forecast(ladder(), params) for params in (1e8, 3e8, 1e9, 1e10)] + [forecast(ladder(sizes=SIZES[3:]), 1e10)]
     widths = [row["multiplier_high"] / row["multiplier_low"] for row in rows]

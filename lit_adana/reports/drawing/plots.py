@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.colors import to_hex
 from matplotlib.ticker import EngFormatter
 from matplotlib.transforms import ScaledTranslation
+from scipy import signal
 
 from lit_adana.analysis.runs import groups
 from lit_adana.reports.drawing.style import literal, series_styles
@@ -224,10 +225,9 @@ def sensitivity(axes: Any, findings: Findings, rows: pd.DataFrame) -> None:
 
 
 def smoothed(losses: pd.Series) -> pd.Series:
-    """A centred mean over a twelfth of the curve. It narrows towards the ends, so that it neither lags nor leads."""
-    sums, place = np.append(0, np.cumsum(losses.to_numpy(float))), np.arange(len(losses))
-    reach = np.minimum(np.minimum(place, place[::-1]), len(losses) // 24)
-    return pd.Series((sums[place + reach + 1] - sums[place - reach]) / (2 * reach + 1), losses.index)
+    """A line through the nearest twelfth of the curve, which unlike a running mean neither lags nor leads."""
+    window = 2 * (len(losses) // 24) + 1
+    return pd.Series(signal.savgol_filter(losses, window, 1), losses.index) if window > 1 else losses
 
 
 def curves(axes: Any, findings: Findings, rows: pd.DataFrame) -> None:

@@ -180,10 +180,16 @@ def _multiplier_trend(points: list[PointRow], kind: str, target: Target, units: 
 
 
 def multipliers_at(fitted: Fitted, places: np.ndarray) -> Estimate:
-    """A gain may stop growing, and one that fades may stop at 1. The interval reaches over those too."""
-    nearest = places.clip(fitted.frame.places.min(axis=0), fitted.frame.places.max(axis=0))
-    found, today = fitted.trend(places), fitted.trend(nearest).value
-    return found._replace(low=np.minimum(found.low, today), high=np.maximum(found.high, np.minimum(today, 1.0)))
+    """A gain may stop growing, and one that fades may stop at 1. The interval reaches over those too.
+
+    Nor is a run beyond the table promised more than the largest pilot has shown.
+    """
+    trend = fitted.trend
+    nearest = places.clip(trend.places.min(axis=0), trend.places.max(axis=0))
+    found, today = trend(places), trend(nearest).value
+    shown = trend.values[-1] * math.exp(-2 * math.sqrt(trend.variances[-1]))
+    low = np.minimum(found.low, np.where((places > nearest).any(axis=1), np.minimum(today, shown), today))
+    return found._replace(low=low, high=np.maximum(found.high, np.minimum(today, 1.0)))
 
 
 def _add_loss(found: Forecast, own: Fitted, baseline: Forecast | None) -> None:
