@@ -5,6 +5,7 @@ scales:
     set: {head_dim: 4, seq_len: 16, batch_size: 8, tokens_per_param: 1, data.val_tokens: 256, trainer.max_steps: -1}
     axes: {heads: [2, 3]}
     lr: [1e-2]
+    workers: 1 # each further one would spend longer on starting than on its runs
   cpu:
     base: quickstart
     set:
