@@ -126,7 +126,7 @@ def _round_numbers(low: float, high: float) -> list[float]:
         if len(ticks) >= 4 or (len(ticks) == 3 and len(digits) > 1):
             return ticks[:: math.ceil(len(ticks) / 6)]
     evenly = ticker.MaxNLocator(5, steps=[1, 2, 5, 10], min_n_ticks=3).tick_values(low, high)
-    return [float(f"{tick:.12g}") for tick in evenly if low <= tick <= high]
+    return [float(f"{tick:.12g}") for tick in evenly if low <= tick <= high] or [high]  # it may span nothing
 
 
 def _power(value: float) -> str:
