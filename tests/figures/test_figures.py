@@ -180,3 +180,16 @@ def test_the_scaling_figure_draws_the_fitted_law_and_names_the_sizes(tmp_path):
     assert len(compute) > 10 and loss == pytest.approx(2 + compute**-0.2, rel=1e-3)
     assert panel.child_axes[0].get_xticks() == pytest.approx(costs.tolist())
     assert panel.child_axes[0].get_xticklabels()[0].get_text() == "46M"
+
+
+def test_the_drop_ins_gaps_follow_from_their_stored_runs():
+    runs = pd.read_csv(ROOT / "docs/results/drop-ins.csv").query("schedule == 'cosine' and seed < 2")
+    losses = runs.set_index(["optimizer", "family", "steps", "seed"])["val_loss"].sort_index()
+    rows = re.findall(r"\| `(\w+DanaW)` \| `(\w+)` \| ([\d,]+) \| (.*) \|", (ROOT / "docs/results.md").read_text())
+    gaps = []
+    for name, family, steps, printed in rows:
+        cell = (family, int(steps.replace(",", "")))
+        own = losses[name, *cell] - losses[{"ADanaW": "AdamW", "MuonDanaW": "Muon"}[name], *cell]
+        assert printed == ", ".join(f"{gap:+.3f}" for gap in own)
+        gaps += own.tolist()
+    assert f"{-max(gaps):.2f} to {-min(gaps):.2f} nats below" in (ROOT / "README.md").read_text()
