@@ -3,6 +3,7 @@
 import sys
 from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -52,9 +53,10 @@ def planned_points(trials: Trials, chains: list[Ladder], borrowed: dict[str, Lad
 
 
 def _earlier_timings(trials: Trials, reuse: Path | None) -> Timings:
-    timings, own = Timings(), Path(trials.sweep.out, RESULTS)
-    for table in filter(None, [reuse, own if own.exists() else None]):
-        timings.note_rows(read_rows(table), trials)
+    timings = Timings()
+    timings.note_rows(read_rows(reuse) if reuse else [], trials)
+    with suppress(ValueError):  # there is no table yet, or it is one that the sweep would not read either
+        timings.note_rows(read_rows(Path(trials.sweep.out, RESULTS)), trials)
     if not timings:
         timings.note_rows(trials.stored_rows(), trials)
     return timings
