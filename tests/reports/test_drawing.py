@@ -50,11 +50,11 @@ def test_a_log_axis_of_any_span_has_a_few_true_labels_that_do_not_touch(seed):
         assert float(text) == pytest.approx(label.get_position()[0], rel=1e-9, abs=0)
 
 
-def test_an_axis_whose_values_differ_by_rounding_alone_still_has_a_label():
+def test_an_axis_whose_values_differ_by_rounding_alone_is_widened_around_them():
     figure, (axes,) = style.panels()
-    axes.set(xscale="log", xlim=(3.3e-12, np.nextafter(3.3e-12, 1) * (1 + 4e-15)))
+    axes.set(xscale="log", xlim=(1.72, 1.72 * (1 + 4e-15)))
     style.readable_ticks(figure)
-    assert "3.3" in axes.get_xticklabels()[0].get_text()
+    assert axes.get_xlim() == pytest.approx((0.86, 3.44)) and len(axes.get_xticklabels()) >= 3
 
 
 def test_an_optimizer_keeps_its_colour_beside_others():

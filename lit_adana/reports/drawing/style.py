@@ -112,7 +112,11 @@ def short_count(value: float) -> str:
 def readable_ticks(figure: Figure) -> None:
     """Three to six round numbers on each log axis, such as 20k or 0.003, whether it spans a tenth or ten decades."""
     for axis in (axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis) if axis.get_scale() == "log"):
-        ticks = _round_numbers(*sorted(axis.get_view_interval()))
+        low, high = sorted(axis.get_view_interval())
+        if high < 1.0001 * low:  # one value, which rounding has made two
+            low, high = low / 2, high * 2
+            axis.axes.set(**{"xlim" if axis is axis.axes.xaxis else "ylim": (low, high)})
+        ticks = _round_numbers(low, high)
         is_plain = ticks[0] >= 1e-4 and ticks[-1] < 1e15
         axis.set_major_locator(ticker.FixedLocator(ticks))
         axis.set_major_formatter(ticker.FixedFormatter([short_count(t) if is_plain else _power(t) for t in ticks]))
@@ -126,7 +130,7 @@ def _round_numbers(low: float, high: float) -> list[float]:
         if len(ticks) >= 4 or (len(ticks) == 3 and len(digits) > 1):
             return ticks[:: math.ceil(len(ticks) / 6)]
     evenly = ticker.MaxNLocator(5, steps=[1, 2, 5, 10], min_n_ticks=3).tick_values(low, high)
-    return [float(f"{tick:.12g}") for tick in evenly if low <= tick <= high] or [high]  # it may span nothing
+    return [float(f"{tick:.12g}") for tick in evenly if low <= tick <= high]
 
 
 def _power(value: float) -> str:
