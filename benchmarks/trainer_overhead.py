@@ -28,7 +28,7 @@ def _fit(flags: list[str], prepare: Any) -> None:
         setup = Configuration("fit", [*flags, "--run_dir", folder, "--trainer.devices=1"])
         trainer, module = setup.build(setup.run_dir)
         prepare(trainer)
-        if status := run.fit(trainer, module, setup.data, policy=setup.policy, config_text=""):
+        if status := run.fit(setup, trainer, module):
             raise RuntimeError(f"fit ended with status {status}")
 
 

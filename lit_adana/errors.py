@@ -66,3 +66,8 @@ def as_switch(name: str, value: Any) -> bool:
     if word not in _ON + _OFF:
         raise InputError(f"{name} must be true or false, not {value!r}.")
     return word in _ON
+
+
+def counted(count: float, noun: str) -> str:
+    """As in "1 seed" and "3 seeds"."""
+    return f"{count:.0f} {noun}" if count == 1 else f"{count:.0f} {noun}s"

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ _MARKS = (
 )
 _BINARY_SIGNATURES = (b"%PDF-", b"\x89PNG", b"\xff\xd8\xff", b"PK\x03\x04", b"GIF87a", b"GIF89a")
 _CONTROL = re.compile("[\x00-\x06\x0e-\x19\x1c-\x1f]")
+_RESPELLED = re.compile(r"[Yy]es|YES|[Nn]o|NO|[Oo]n|ON|[Oo]ff|OFF|0[0-7]+|0x[0-9a-fA-F]+|[1-9]\d*\.[1-9]\d*0")
 _CONFIG_LIMIT = 1 << 20
 
 
@@ -97,6 +99,12 @@ class _Loader(yaml.SafeLoader):
     def construct_decimal(self, node: Any) -> int:
         return int(node.value) if node.value.isdigit() else self.construct_yaml_int(node)
 
+    def resolve(self, kind: Any, value: Any, implicit: Any) -> str:
+        """Dates stay text, and so do times and ratios, which YAML 1.1 reads as numbers in base 60."""
+        tag = super().resolve(kind, value, implicit)
+        is_text = tag.endswith("timestamp") or (tag.endswith(("int", "float")) and ":" in value)
+        return self.DEFAULT_SCALAR_TAG if is_text else tag
+
 
 # YAML 1.1 reads 1e-3 as a string, and 010 as eight.
 _Loader.add_implicit_resolver(
@@ -129,7 +137,17 @@ def read_config(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is not valid YAML: {str(error).splitlines()[0]}") from None
     if not isinstance(content, dict | None):
         raise InputError(f"{path} must hold `key: value` settings, not a {type(content).__name__}.")
+    if content and "command" in content:
+        _warn_of_respelled_values(text, path)
     return content or {}
+
+
+def _warn_of_respelled_values(text: str, path: Path) -> None:
+    """A program is given a value as YAML has read it, where the user may have meant a name or a version."""
+    for token in yaml.scan(text):
+        if isinstance(token, yaml.ScalarToken) and token.plain and _RESPELLED.fullmatch(token.value):
+            value = str(parse_yaml(token.value)).lower()
+            warnings.warn(f"{path}: {token.value} is read as {value}. To pass it on as it is, quote it.", stacklevel=3)
 
 
 def find_config(name: str, near: Path | None = None) -> Path:

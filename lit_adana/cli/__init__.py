@@ -1,10 +1,11 @@
 """`python -m lit_adana COMMAND`. Each command is imported only when it is asked for."""
 
+import gc
 import io
 import pkgutil
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from lit_adana import release
 from lit_adana.errors import InputError, check_choice, missing_package
@@ -48,7 +49,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         spin_briefly()
     try:
         check_choice("command", command, _COMMANDS)
-        return pkgutil.resolve_name(f"{__name__}.{_COMMANDS[command][0]}")(rest)
+        return _imported(f"{__name__}.{_COMMANDS[command][0]}")(rest)
     except (InputError, OSError) as error:
         print(f"Error: {error}", file=sys.stderr)
         return EXIT_BAD_INPUT
@@ -58,3 +59,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("Interrupted. Run the same command to go on.", file=sys.stderr)
         return 130
+
+
+def _imported(path: str) -> Callable[[list[str]], int]:
+    """The garbage collector would spend seconds going over what torch and Lightning define, all of which stays."""
+    if path.partition(":")[0] in sys.modules or not gc.isenabled():
+        return pkgutil.resolve_name(path)
+    gc.disable()
+    try:
+        return pkgutil.resolve_name(path)
+    finally:
+        gc.freeze()
+        gc.enable()

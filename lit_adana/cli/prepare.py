@@ -13,7 +13,7 @@ def run(arguments: list[str]) -> int:
         "source",
         nargs="+",
         help="Files and folders (text, JSON, JSON Lines, CSV, Parquet, Arrow), a Hugging Face data set (owner/name), "
-        "or a preset: fineweb, fineweb-10bt, python-stdlib, torch-source.",
+        "or a preset: fineweb, fineweb-10bt, python-stdlib, torch-source, python-packages.",
     )
     parser.add_argument("--out", required=True, help="The folder to write.")
     parser.add_function_arguments(prepare, skip={"source", "out", "append"})
@@ -28,6 +28,4 @@ def run(arguments: list[str]) -> int:
         f"from {manifest['documents']:,} documents. Skipped {manifest['empty_documents']:,} empty documents "
         f"and {manifest['binary_files']:,} binary files."
     )
-    if manifest.get("files_left_out"):
-        print(f"Left out {manifest['files_left_out']:,} files that describe the data set or belong to another split.")
     return 0

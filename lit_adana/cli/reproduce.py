@@ -15,5 +15,5 @@ def run(arguments: list[str]) -> int:
     parser.add_argument("--smoke", action="store_true", help="Tiny models on local text, to try the command.")
     parser.add_argument("--dry_run", action="store_true", help="Print the download and the cost, and stop.")
     options = parser.parse_args(arguments)
-    out = options.out or Path("runs", "reproduce" + "-smoke" * options.smoke)
+    out = options.out or Path("runs", "reproduce-smoke" if options.smoke else "reproduce")
     return reproduce(options.heads, options.data or None, out, smoke=options.smoke, dry_run=options.dry_run)

@@ -8,26 +8,24 @@ from lit_adana.errors import check_range
 from lit_adana.planning.memory import Placement, first_that_fits, memory_per_device, usable, workloads
 from lit_adana.storage import to_json
 from lit_adana.training import run
-from lit_adana.training.configuration import Configuration, devices_per_node, fit_command
+from lit_adana.training.configuration import Configuration, devices_per_node
 from lit_adana.training.sizing import placed_on
 
 _USUAL_GPU_GIB = 80
 
 
 def fit(arguments: list[str]) -> int:
-    return fit_command(arguments)
+    return run.fit_command(arguments)
 
 
 def validate(arguments: list[str]) -> int:
-    setup = Configuration("validate", arguments)
-    trainer, module = setup.build(setup.run_dir / "validate")
-    return run.validate(trainer, module, setup.data, setup.ckpt_path or setup.run_dir)
+    return run.validate(Configuration("validate", arguments))
 
 
 def plan(arguments: list[str]) -> int:
     setup = Configuration("plan", [argument for argument in arguments if argument != "--json"])
     options = setup.config.trainer
-    planned = setup.plan(in_run_dir=bool(setup.config.branch_from or setup.recipe.init_from))
+    planned = setup.plan(None if setup.config.branch_from or setup.recipe.init_from else {})
     per_node = devices_per_node(options.devices)
     devices = per_node * options.num_nodes
     place, fixed = _placement(setup, per_node, devices)

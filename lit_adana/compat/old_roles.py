@@ -71,3 +71,11 @@ def _keep_layouts(saved: list[Group], current: list[Group]) -> None:
     for old, new in zip(saved, current, strict=False):
         if "stacked" in new:
             old.setdefault("stacked", new["stacked"])
+
+
+def keep_grouped_kernels(saved: list[Group], current: list[Group]) -> bool:
+    """Earlier releases gave them to Muon and SOAP, and their runs go on so. Returns whether that changed a group."""
+    older = [new for old, new in zip(saved, current, strict=False) if "grouped_kernels" in new.keys() - old.keys()]
+    for group in older:
+        del group["grouped_kernels"]
+    return bool(older)

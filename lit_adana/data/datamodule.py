@@ -1,6 +1,7 @@
 """Batches for Lightning. One batch is a rank's whole share of one optimizer step."""
 
 import signal
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -30,13 +31,8 @@ class _Validation(Dataset):
     """Ranks get equally many equal batches, as FSDP needs. Rows past the end count for nothing."""
 
     def __init__(self, sequences: Sequences, count: int, rows: int, rank: int, world_size: int) -> None:
-        self.sequences, self.count, self.rows, self.rank, self.world_size = (
-            sequences,
-            count,
-            rows,
-            rank,
-            world_size,
-        )
+        self.sequences, self.count, self.rows = sequences, count, rows
+        self.rank, self.world_size = rank, world_size
 
     def __len__(self) -> int:
         return -(-self.count // (self.rows * self.world_size))
@@ -87,12 +83,8 @@ class TokenData(LightningDataModule):
         if micro_batch_size is not None:
             check_count("data.micro_batch_size", micro_batch_size)
         check_count("data.num_workers", num_workers, least=0)
-        self.path, self.seq_len, self.batch_size, self.micro_batch_size = (
-            path,
-            seq_len,
-            batch_size,
-            micro_batch_size,
-        )
+        self.path, self.seq_len = path, seq_len
+        self.batch_size, self.micro_batch_size = batch_size, micro_batch_size
         self.val_tokens, self.num_workers, self.seed = val_tokens, num_workers, seed
         if id_bits not in (None, 8, 16, 32, 64):
             raise InputError(f"data.id_bits must be 8, 16, 32 or 64, not {id_bits!r}.")
@@ -107,9 +99,15 @@ class TokenData(LightningDataModule):
 
     def keep_to(self, fingerprint: str) -> None:
         """Leave out what has been added to the corpus since it had this fingerprint."""
-        if fingerprint in self.corpus.earlier:
-            self.corpus = self.corpus.as_it_was(fingerprint)
+        if count := self.corpus.earlier.get(fingerprint):
+            self.corpus = replace(self.corpus, train=self.corpus.train[:count], fingerprint=fingerprint)
             vars(self).pop("train_sequences", None)
+
+    def follow(self, plan: Any) -> None:
+        """Take the sequence length, the corpus and the place in it that a run's `Plan` has."""
+        self.seq_len, self.start = plan.seq_len, (plan.parent["step"], plan.parent["sequences"])
+        if plan.corpus:
+            self.keep_to(plan.corpus)
 
     def _position(self, step: int) -> int:
         return self.start[1] + (step - self.start[0]) * self.batch_size

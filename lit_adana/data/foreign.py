@@ -2,7 +2,7 @@
 
 import json
 import math
-import pickletools
+import pickle
 import struct
 from contextlib import suppress
 from functools import lru_cache
@@ -51,8 +51,8 @@ def npy_layout(path: Path) -> tuple[np.dtype, int, int]:
         raise InputError(f"{path} is cut short, or holds objects in place of token ids ({error}).") from None
     if array.dtype.kind not in "iu" or array.ndim not in (1, 2) or not array.flags.c_contiguous:
         raise InputError(
-            f"{path} holds {array.dtype} of shape {array.shape}{', by columns' * (not array.flags.c_contiguous)}. "
-            "Token ids must be integers, flat or a row after a row."
+            f"{path} holds {array.dtype} of shape {array.shape}. Token ids must be integers, flat or in rows, and "
+            "not stored by columns."
         )
     return array.dtype, array.offset, math.prod(array.shape)
 
@@ -71,11 +71,13 @@ def _read_index(file: Path, _: int) -> dict[str, Any]:
     with suppress(ValueError, KeyError, TypeError):
         index = json.loads(file.read_bytes())
         return {"config": index["config"], "chunks": {chunk["filename"]: chunk for chunk in index["chunks"]}}
+    if any(file.parent.glob("chunk-*")):  # or it is some other program's
+        raise InputError(f"{file} is damaged, so litdata's chunks beside it cannot be read. Copy it again.")
     return {}
 
 
 def litdata_chunks(folder: Path) -> list[Path]:
-    return [folder / Path(name).name for name in _litdata_index(folder)["chunks"]]
+    return [folder / Path(name).name for name in _litdata_index(folder).get("chunks", ())]
 
 
 def litdata_layout(path: Path) -> tuple[np.dtype, int, int]:
@@ -93,16 +95,25 @@ def litdata_layout(path: Path) -> tuple[np.dtype, int, int]:
     return np.dtype(f"<u{size:.0f}" if size < 4 else f"<i{size:.0f}"), offset, count
 
 
+class _Inert(dict):
+    """Stands in for every class and function that a pickle names, so that none of them is run."""
+
+    def __init__(self, *_: Any, **__: Any) -> None:
+        pass
+
+    __setstate__ = append = extend = __init__
+
+
+class _DataUnpickler(pickle.Unpickler):
+    def find_class(self, module: str, name: str) -> type:
+        return _Inert
+
+
 def nanogpt_vocabulary(path: Path) -> int:
-    """From meta.pkl, whose instructions are read as data and never run."""
-    with suppress(ValueError), path.open("rb") as file:
-        values = (
-            value for code, value, _ in pickletools.genops(file) if not code.name.endswith(("PUT", "MEMOIZE", "FRAME"))
-        )
-        for value in values:
-            if value == "vocab_size" and type(size := next(values)) is int and size > 0:
-                return size
-    raise InputError(f"{path} gives no vocab_size as a plain number. Correct or remove it.")
+    with suppress(Exception), path.open("rb") as file:  # a damaged pickle can raise anything
+        if type(size := _DataUnpickler(file).load()["vocab_size"]) is int and size > 0:
+            return size
+    raise InputError(f"{path} is no dictionary with a vocab_size as a plain number. Correct or remove it.")
 
 
 def bare_dtype(path: Path, id_bits: int | None = None) -> np.dtype:

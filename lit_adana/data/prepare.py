@@ -1,13 +1,15 @@
 """A source to a folder of token shards."""
 
+import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from lit_adana.data.naming import named
 from lit_adana.data.preparing.growth import grow
 from lit_adana.data.preparing.portable import portable
-from lit_adana.data.preparing.sources import open_source
+from lit_adana.data.preparing.sources import Files, open_source
 from lit_adana.data.preparing.tokenizers import load_tokenizer
 from lit_adana.data.preparing.writing import MANIFEST, PROGRESS, TOKEN_BYTES, Preparation
 from lit_adana.errors import InputError, check_count, check_range
@@ -83,10 +85,14 @@ def prepare(
     if vocabulary.is_hugging_face:  # the files behind a name can change
         request |= {"tokenizer_sha256": portable(vocabulary).sha256, "end_of_text": vocabulary.end_of_text}
     with locked(folder):
-        if (folder / MANIFEST).exists():
-            return grow(folder, request, vocabulary, documents) if append else _finished(folder, request)
-        Preparation(folder, request, vocabulary).run(documents)
-        return _finished(folder, request)
+        is_new = not (folder / MANIFEST).exists()
+        if is_new:
+            Preparation(folder, request, vocabulary).run(documents)
+        manifest = grow(folder, request, vocabulary, documents) if append and not is_new else _finished(folder, request)
+    for reason, files in documents.left_out.items() if isinstance(documents, Files) else ():
+        if files:
+            print(f"Files left out, since they {reason}: {named(files)}", file=sys.stderr)
+    return manifest
 
 
 def _finished(folder: Path, request: dict[str, Any]) -> dict[str, Any]:

@@ -74,7 +74,7 @@ def cost(name: str, scale: str, data: str | None, runs: Path) -> str:
 
 
 def _origin(scale: str, data: str) -> str:
-    caveat = " (a test of the code: draw no conclusions)" * (scale == "smoke")
+    caveat = " (a test of the code: draw no conclusions)" if scale == "smoke" else ""
     return f"Scale: {scale}{caveat}. Data: {data}."
 
 

@@ -63,7 +63,7 @@ def _heat_map(panel: Any, cells: pd.DataFrame, across: str, up: str, title: str,
     for cell in cells.to_dict("records"):
         loss, place = cell["val_loss"], (grid.columns.get_loc(cell[across]), grid.index.get_loc(cell[up]))
         dark = np.isfinite(loss) and shown.norm(loss) > 0.5
-        text = f"{loss:.3f}{'*' * cell['at_edge']}" if np.isfinite(loss) else "diverged"
+        text = f"{loss:.3f}{'*' if cell['at_edge'] else ''}" if np.isfinite(loss) else "diverged"
         panel.text(*place, text, ha="center", va="center", fontsize=7, color="white" if dark else "black")
     panel.set_xticks(range(len(grid.columns)), [f"{value:.3g}" for value in grid.columns])
     panel.set_yticks(range(len(grid)), [f"{value:g}" for value in grid.index])

@@ -31,7 +31,7 @@ def scaling(results: Results) -> Drawing:
         plots.multipliers(right, findings, context)
         left.set_title(literal(context))
     legend_above(figure)
-    note = plots.marks(findings.points) + " A cross is an outlier." * bool(findings.points["outlier"].any())
+    note = plots.marks(findings.points) + (" A cross is an outlier." if findings.points["outlier"].any() else "")
     if any("single" in laws for laws in findings.loss_laws.values()):
         note += " The curves of the loss are fitted: a + e·C^(−f), for the compute C."
     return Drawing(figure, multiplier_rows(findings), note, findings.warnings)

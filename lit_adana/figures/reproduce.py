@@ -62,7 +62,7 @@ def reproduce(heads: list[int], data: str | None, out: Path, *, smoke: bool, dry
     """Returns the exit status. Called again, it goes on where it stopped."""
     corpus = data or ("python-stdlib" if smoke else str(out / "fineweb"))
     runs = planned_runs(heads, corpus, out, smoke)
-    sizes = [Configuration("plan", run.flags).plan(in_run_dir=False).summary() for run in runs]
+    sizes = [Configuration("plan", run.flags).plan({}).summary() for run in runs]
     wanted = 0 if data or smoke else math.ceil(_SPARE_TOKENS * max(size["tokens"] for size in sizes))
     download = f"the text of {wanted / 1e9:.2f} billion tokens of FineWeb, whose shards take {2 * wanted / 1e9:.1f} GB"
     print(f"To download: {download if wanted else 'nothing'}.")

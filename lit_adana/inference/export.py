@@ -6,12 +6,18 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from safetensors import SafetensorError
 
 import lit_adana
+from lit_adana.data.preparing import hf_tokenizers
+from lit_adana.data.preparing.portable import Portable
 from lit_adana.errors import InputError
 from lit_adana.inference.trained import Trained, open_trained
 from lit_adana.networks.exported_files import write_plain_json
+from lit_adana.networks.hugging_face import TransformersNetwork
+from lit_adana.planning.recipe import NO_PARENT
+from lit_adana.run_folder import published
 
 
 def export(run: str | Path, out: str | Path, *, tokenizer: str | None = None, trust_remote_code: bool = False) -> None:
@@ -31,7 +37,7 @@ def export(run: str | Path, out: str | Path, *, tokenizer: str | None = None, tr
     scratch = Path(tempfile.mkdtemp(prefix=f".{folder.name}.", dir=folder.parent))
     try:
         (partial := scratch / "model").mkdir()
-        _write(trained, partial)
+        _write(trained, partial, scratch / published.FOLDER)
         partial.replace(folder)
     except SafetensorError as error:
         raise InputError(f"{out} could not be written ({error}). Free some space, and export again.") from error
@@ -39,21 +45,40 @@ def export(run: str | Path, out: str | Path, *, tokenizer: str | None = None, tr
         shutil.rmtree(scratch, ignore_errors=True)
 
 
-def _write(trained: Trained, folder: Path) -> None:
+def _write(trained: Trained, folder: Path, source: Path) -> None:
     checkpoint, vocabulary = trained
     network, content = checkpoint.network, checkpoint.content
-    ends = dict.fromkeys(("bos_token_id", "eos_token_id", "pad_token_id"), vocabulary.end_of_text)
-    origin = network.export(checkpoint, folder, ends)
-    # The rows that round the vocabulary up stand for no text.
-    padding = {"suppress_tokens": list(range(vocabulary.vocab_size, network.vocab_size))}
-    write_plain_json(folder / "generation_config.json", ends | (padding if padding["suppress_tokens"] else {}))
-    vocabulary.save(folder, model_max_length=network.seq_len)
+    if isinstance(network, TransformersNetwork):
+        published.keep_files(checkpoint, source)
+    if source.exists():
+        origin = network.export(checkpoint, folder, {})
+        _write_as_published(source, vocabulary, folder, network.seq_len)
+    else:
+        ends = dict.fromkeys(("bos_token_id", "eos_token_id", "pad_token_id"), vocabulary.end_of_text)
+        origin = network.export(checkpoint, folder, ends)
+        padding = list(range(vocabulary.vocab_size, network.vocab_size))  # rows that stand for no text
+        write_plain_json(folder / published.GENERATION, ends | ({"suppress_tokens": padding} if padding else {}))
+        vocabulary.save(folder, model_max_length=network.seq_len)
     (folder / "README.md").write_text(_model_card(content, origin), encoding="utf-8")
+
+
+def _write_as_published(source: Path, vocabulary: Portable, folder: Path, seq_len: int) -> None:
+    """The source's files. Training has changed one thing in them: its end of a document is a stop token too."""
+    theirs = hf_tokenizers.read(source).get_vocab() if hf_tokenizers.describes_itself(source) else {}
+    if vocabulary.library.get_vocab().items() <= theirs.items():
+        shutil.copytree(source, folder, dirs_exist_ok=True)
+    else:  # it came without a tokenizer, or --tokenizer names another
+        vocabulary.save(folder, model_max_length=seq_len)
+    generation = json.loads((source / published.GENERATION).read_bytes())
+    stops = np.ravel(generation.get("eos_token_id", [])).tolist()
+    if vocabulary.end_of_text not in stops:
+        generation["eos_token_id"] = [*stops, vocabulary.end_of_text]
+    write_plain_json(folder / published.GENERATION, generation)
 
 
 def _model_card(content: dict[str, Any], origin: str) -> str:
     settings, step = content["settings"], content["global_step"]
-    branch = content.get("origin", {}).get("branch", {"step": 0, "tokens": 0})
+    branch = content.get("origin", {}).get("branch", NO_PARENT)
     tokens = branch["tokens"] + (step - branch["step"]) * settings["batch_size"] * settings["seq_len"]
     result = "This checkpoint was not validated."
     if content["val_loss"] is not None:

@@ -23,8 +23,8 @@ class Trained(NamedTuple):
 
 def open_trained(path: str | Path, tokenizer: str | None = None, trust_remote_code: bool = False) -> Trained:
     checkpoint = Checkpoint(find_checkpoint(Path(path).expanduser()), trust_remote_code=trust_remote_code)
-    folder = checkpoint.path.resolve().parent
-    if folder.name == "checkpoints" and (read_result(folder.parent) or {}).get("status") == "diverged":
+    is_in_its_run = checkpoint.path.resolve().parent.name == "checkpoints"
+    if is_in_its_run and (read_result(checkpoint.run_dir) or {}).get("status") == "diverged":
         if checkpoint.path != Path(path).expanduser():
             raise InputError(f"The run {path} diverged. To use a checkpoint from before that, give its own path.")
         warnings.warn(f"The run diverged after {checkpoint.path.name}, which may be spoilt already.", stacklevel=2)
@@ -39,7 +39,7 @@ def open_trained(path: str | Path, tokenizer: str | None = None, trust_remote_co
 
 def _own_tokenizer(checkpoint: Checkpoint) -> Portable:
     """The run folder's copy, or the one that the checkpoint or the corpus names, or the one that the rows suggest."""
-    run_dir, name = checkpoint.path.resolve().parent.parent, checkpoint.content.get("tokenizer")
+    run_dir, name = checkpoint.run_dir, checkpoint.content.get("tokenizer")
     digest = checkpoint.content.get("tokenizer_sha256")
     if digest and (kept := kept_tokenizer(run_dir)) and kept.sha256 == digest:
         return kept

@@ -82,7 +82,7 @@ def _first_leak(model: Adapter, tokens: Tensor, ids: int, rounding: float) -> in
 def _logits(model: Adapter, tokens: Tensor) -> Tensor:
     """With the same dropout and the same buffers in each call."""
     buffers = {name: buffer.clone() for name, buffer in model.named_buffers()}
-    with torch.random.fork_rng([tokens.device] * tokens.is_cuda):
+    with torch.random.fork_rng([tokens.device] if tokens.is_cuda else []):
         logits = model(tokens)
     for name, buffer in model.named_buffers():
         if name in buffers and buffer.shape == buffers[name].shape:  # any other is a cache

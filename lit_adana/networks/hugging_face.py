@@ -64,12 +64,9 @@ class TransformersNetwork(OwnNetwork):
             )
         except Exception as error:  # of the files, the network or the library
             raise InputError(f"The parameters of {self.name} cannot be loaded: {error}") from error
-        kinds = {"missing": "missing_keys", "extra": "unexpected_keys", "misshapen": "mismatched_keys"}
-        names = {
-            kind: sorted(each if isinstance(each, str) else each[0] for each in found[key])
-            for kind, key in kinds.items()
-        }
-        if faults := [f"{kind}: {', '.join(own[:8])}{', …' * (len(own) > 8)}" for kind, own in names.items() if own]:
+        misshapen = [name for name, *_ in found["mismatched_keys"]]
+        names = {"missing": found["missing_keys"], "extra": found["unexpected_keys"], "misshapen": misshapen}
+        if faults := [f"{len(own)} {kind}: {', '.join(sorted(own)[:8])}" for kind, own in names.items() if own]:
             raise InputError(f"The parameters of {self.name} do not fit its config. These are {'; '.join(faults)}.")
         return module
 
@@ -104,9 +101,8 @@ class TransformersNetwork(OwnNetwork):
                 fields[first] = _with_entry(fields.get(first, known.get(first)), inner, value)
             _fit_lists_to_depth(fields, known, kind.attribute_map.get("num_hidden_layers", "num_hidden_layers"))
             for name in ("pad_token_id", "bos_token_id", "eos_token_id"):  # of a larger vocabulary than was asked for
-                if isinstance(token := (known | fields).get(name), int) and token >= fields.get(
-                    "vocab_size", token + 1
-                ):
+                token = (known | fields).get(name)
+                if isinstance(token, int) and token >= fields.get("vocab_size", token + 1):
                     fields[name] = None
             return kind.from_dict(fields | {"name_or_path": self._repository})
         except InputError:

@@ -180,9 +180,10 @@ class RuleOptimizer(Optimizer):
 
     def _rule_for(self, group: Group, param: Tensor) -> Rule:
         rule, matrix_rule = self._rules
-        return (
-            matrix_rule if matrix_rule and param.ndim >= 2 and param.numel() and self._takes_matrices(group) else rule
-        )
+        if not (matrix_rule and param.ndim >= 2 and param.numel() and self._takes_matrices(group)):
+            return rule
+        is_grouped_kernel = any(group["params"][index] is param for index in group.get("grouped_kernels", ()))
+        return rule if is_grouped_kernel else matrix_rule
 
     def _state_of(self, rule: Rule, param: Tensor) -> dict[str, Any]:
         """The parameter's state, or the one it starts with."""

@@ -29,6 +29,10 @@ _OF_THIS_PROCESS = ("fused", "foreach", "capturable", "differentiable")
 class DropIn(RuleOptimizer):
     """Reads `lr` and `weight_decay` afresh at every step, as torch's optimizers do, and so needs no peak or length."""
 
+    def __init__(self, params: ParamsT, rule: Rule, defaults: Group) -> None:
+        check_options(defaults)
+        super().__init__(params, rule, defaults)
+
     def _resolved(self, param_group: Group) -> Group:
         group = self.defaults | param_group
         for name, reason in _REFUSED.items():
@@ -116,9 +120,7 @@ class ADanaW(DropIn):
         delta: float = DELTA,
         alpha_scale: float = 1.0,
     ) -> None:
-        defaults = arguments_of(locals())
-        check_options(defaults)
-        super().__init__(params, ADANAW, defaults)
+        super().__init__(params, ADANAW, arguments_of(locals()))
 
     def add_param_group(self, param_group: Group) -> None:
         super().add_param_group(param_group)
@@ -206,9 +208,7 @@ class MuonDanaW(DropIn):
         delta: float = DELTA,
         alpha_scale: float = 1.0,
     ) -> None:
-        defaults = arguments_of(locals())
-        check_options(defaults)
-        super().__init__(params, MUON_DANAW, defaults)
+        super().__init__(params, MUON_DANAW, arguments_of(locals()))
 
     def add_param_group(self, param_group: Group) -> None:
         super().add_param_group(param_group)

@@ -59,7 +59,8 @@ def source_code(name: str) -> list[str]:
     if name in BUILT_IN:
         return []
     factory = find_factory(name)
-    return [getattr(factory, "func", factory).__module__, *[name] * ("." in name or ":" in name)]
+    module = getattr(factory, "func", factory).__module__
+    return [module, name] if "." in name or ":" in name else [module]
 
 
 def default_options(name: str) -> dict[str, Any]:

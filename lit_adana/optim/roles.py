@@ -49,6 +49,12 @@ class _Place(NamedTuple):
     def is_kernel(self) -> bool:
         return isinstance(self.modules[-1], nn.modules.conv._ConvNd) or "conv" in self.name.rpartition(".")[2]
 
+    @property
+    def is_grouped_kernel(self) -> bool:
+        """As of a depthwise convolution. Where no layer says so, one input channel does."""
+        has_one_input = self.param.ndim > 2 and self.param.size(1) == 1
+        return self.is_kernel and getattr(self.modules[-1], "groups", 2 if has_one_input else 1) > 1
+
 
 def parameter_groups(model: nn.Module, roles: Mapping[str, str] | None = None) -> list[Group]:
     """One group for each role, with no decay on embeddings, norm scales and biases.
@@ -79,6 +85,11 @@ def parameter_groups(model: nn.Module, roles: Mapping[str, str] | None = None) -
         else:
             groups.append({"params": params, **settings} | ({"stacked": False} if kinds else {}))
     groups = [group for group in groups if group["params"]]
+    # Each group of channels has a linear map of its own, so such a kernel is no matrix for Muon or SOAP.
+    grouped = {place.param for place in _places(model) if place.is_grouped_kernel}
+    for group in groups:
+        if positions := [index for index, param in enumerate(group["params"]) if param in grouped]:
+            group["grouped_kernels"] = positions
     if not roles:
         mark_changed_groups(model, groups)
     return groups

@@ -2,7 +2,7 @@
 
 import math
 import re
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields, replace
 from fractions import Fraction
 from typing import Any, Literal, Protocol
 
@@ -24,6 +24,8 @@ from lit_adana.optim.registry import default_options
 from lit_adana.optim.rules import decay_rate
 from lit_adana.optim.schedules import PAPER_BATCH_TOKENS, SCHEDULES, alpha_scale_for, lr_factor
 from lit_adana.planning import lr_laws
+
+NO_PARENT = {"step": 0, "sequences": 0, "tokens": 0}
 
 _SPEED_ONLY = ("compile", "activation_checkpointing", "loss_chunk_tokens")
 _OF_THE_NETWORK = ("ladder", "heads", "head_dim", "vocab_size", "network", "network_args", "trust_remote_code")
@@ -69,7 +71,7 @@ class Recipe:
         network_args: The factory's arguments, or fields that override the transformers config.
         trust_remote_code: Let a transformers network run the code in its own repository.
         init_from: Start from the parameters of a run, a checkpoint, or a transformers folder or owner/name. It also
-            supplies the network, unless one is given. The decay is then off by default, and lr: auto is gentle.
+            supplies the network, unless one is given. The decay is then off by default, and lr: auto is low.
         warmup_steps: The warm-up in steps, in place of warmup_fraction, so that it does not depend on the run's length.
     """
 
@@ -123,6 +125,11 @@ class Recipe:
         return re.sub(r"[^\w.-]", "-", f"{model}-{self.optimizer}")
 
     @property
+    def for_validation(self) -> "Recipe":
+        """The same model with no optimizer state, which needs no learning rate."""
+        return replace(self, optimizer="sgd", optimizer_args={}, lr=1.0)
+
+    @property
     def build(self) -> Build:
         return Build(self.seed, self.z_loss, self.activation_checkpointing, self.loss_chunk_tokens)
 
@@ -137,7 +144,7 @@ class Recipe:
 
 @dataclass(frozen=True)
 class Plan:
-    """A recipe worked out for a corpus and a batch."""
+    """What a run will be: a recipe worked out for a corpus and a batch. It is made once, and all ranks share it."""
 
     recipe: Recipe
     network: Network
@@ -148,6 +155,12 @@ class Plan:
     optimizer_args: dict[str, Any]
     warnings: list[str]
     origin: dict[str, Any] = field(default_factory=dict)  # the "branch" and the "start" that `origins` describes
+    corpus: str | None = None  # the fingerprint of the corpus, where that is at hand
+
+    @property
+    def parent(self) -> dict[str, Any]:
+        """How far the run's parents have come."""
+        return self.origin.get("branch", NO_PARENT)
 
     @property
     def shape(self) -> Architecture:
@@ -178,8 +191,7 @@ class Plan:
     def summary(self, steps: int | None = None) -> dict[str, Any]:
         """The sizes of the run, or of its first `steps`."""
         steps = self.steps if steps is None else steps
-        branch = self.origin.get("branch", {"step": 0, "tokens": 0})
-        tokens = branch["tokens"] + (steps - branch["step"]) * self.batch_tokens
+        tokens = self.parent["tokens"] + (steps - self.parent["step"]) * self.batch_tokens
         run = {"optimizer": self.recipe.optimizer, "lr": self.lr, "steps": steps, "tokens": tokens}
         return self.network.sizes() | run | {"pfh": self.network.petaflop_hours(tokens)}
 

@@ -17,12 +17,13 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from lit_adana.errors import InputError
+from lit_adana.compat.old_roles import keep_grouped_kernels
+from lit_adana.errors import InputError, counted
 from lit_adana.networks import stored_network
 from lit_adana.networks.description import Build, Model, Network
 from lit_adana.optim import shards
 from lit_adana.optim.base import RuleOptimizer
-from lit_adana.optim.sharing import holdings, is_shared_out
+from lit_adana.optim.sharing import holdings, is_shared_out, share_matrices
 from lit_adana.run_folder import sharded_files
 from lit_adana.storage import check_version, stamped, sync
 
@@ -171,6 +172,10 @@ class Checkpoint:
             remedy = f" The one before it is {earlier[-1]}, and `fit` goes on from there." if earlier else ""
             raise DamagedError(f"{path} is not a whole checkpoint ({error}).{remedy}") from error
 
+    @property
+    def run_dir(self) -> Path:
+        return self.path.resolve().parent.parent
+
     @cached_property
     def network(self) -> Network:
         return stored_network(self.content, self._trust_remote_code)
@@ -197,7 +202,8 @@ class Checkpoint:
         return sharded_files.describe(self.path) if self.path.is_dir() else {}
 
     @torch.no_grad()
-    def load_weights(self, model: nn.Module, entry: str = "state_dict") -> None:
+    def load_weights(self, model: nn.Module, entry: str = "state_dict", precision: str | None = None) -> None:
+        """`precision` is that of the model's run, if it may differ from this one's."""
         saved, targets = self.content[entry], {}
         shapes = {k: (v if isinstance(v, Tensor) else self._stored[v[_REFERENCE]]).shape for k, v in saved.items()}
         check_shapes(shapes, model, self.path)
@@ -207,11 +213,14 @@ class Checkpoint:
             else:
                 targets[saved[name][_REFERENCE]] = param.detach()
         sharded_files.read_into(self.path, targets)
-        load_buffers(model, self.content.get("buffers", {}), next(model.parameters()).device)
+        is_other_precision = precision not in (None, self.content["settings"]["precision"])
+        load_buffers(model, self.content.get("buffers", {}), cast=is_other_precision)
 
     def load_optimizer(self, optimizer: Optimizer, model: nn.Module, keep: tuple[str, ...] = ()) -> None:
         """All but the options in `keep`. torch's own helper would take a dummy step to make the state."""
         saved, params = self.content["optimizer"], dict(model.named_parameters())
+        if keep_grouped_kernels(saved["param_groups"], optimizer.param_groups) and is_shared_out(optimizer):
+            share_matrices(optimizer)
         held, state = holdings(optimizer), dict(saved["state"])
         targets: dict[str, Tensor] = {}
         for name, entries in saved["state"].items():
@@ -259,30 +268,31 @@ class Checkpoint:
 
 def check_shapes(stored: dict[str, torch.Size], model: nn.Module, source: str | Path) -> None:
     """`copy_` would broadcast in silence."""
-    wanted, faults = {name: param.shape for name, param in model.named_parameters()}, []
-    for name in (name for name in stored | wanted if stored.get(name) != wanted.get(name)):
-        fault = (
-            "is missing"
-            if name not in stored
-            else "is extra"
-            if name not in wanted
-            else f"has the shape {tuple(stored[name])}, not {tuple(wanted[name])}"
-        )
-        faults.append(f"{name.removeprefix('module.')} {fault}")
+    wanted = {name: param.shape for name, param in model.named_parameters()}
+    faults = [f"{name} is missing" for name in wanted if name not in stored]
+    for name, shape in stored.items():
+        if name not in wanted:
+            faults.append(f"{name} is extra")
+        elif shape != wanted[name]:
+            faults.append(f"{name} has the shape {tuple(shape)}, not {tuple(wanted[name])}")
     if faults:
-        more = f"; and {len(faults) - 12} more" * (len(faults) > 12)
-        raise InputError(f"{source} holds another model: {'; '.join(faults[:12])}{more}.")
+        listed = "; ".join(fault.removeprefix("module.") for fault in faults[:12])
+        raise InputError(f"{source} holds another model, with {counted(len(faults), 'difference')}: {listed}.")
 
 
 @torch.no_grad()
-def load_buffers(model: nn.Module, buffers: dict[str, Tensor], device: torch.device) -> None:
+def load_buffers(model: nn.Module, buffers: dict[str, Tensor], *, cast: bool) -> None:
+    """With `cast`, they come from a run in another precision, and take the one that the model has for them."""
+    param = next(model.parameters())
     for name, saved in buffers.items():
         path, _, leaf = name.rpartition(".")
         own = getattr(owner := model.get_submodule(path), leaf, None)
+        if cast and saved.is_floating_point():
+            saved = saved.to(own.dtype if isinstance(own, Tensor) else param.dtype)
         if isinstance(own, Tensor) and (own.shape, own.dtype) == (saved.shape, saved.dtype):
             own.copy_(saved)
         else:  # a cache that grows, or that is filled on first use
-            owner._buffers[leaf] = saved.to(device, copy=True)
+            owner._buffers[leaf] = saved.to(param.device, copy=True)
 
 
 def find_checkpoint(path: Path) -> Path:

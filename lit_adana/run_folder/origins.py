@@ -1,6 +1,7 @@
-"""Planning a run that does not start from nothing: a branch of another run, or a new run from trained parameters.
+"""Planning a run: a new one, a branch of another run, or a run that starts from trained parameters.
 
-What it needs to know of its source is kept in its own checkpoints, as its *origin*, so it resumes without the source.
+All that a run learns of its source is its *origin*. That is saved with its settings in its checkpoints and its result,
+and is read from there ever after, so the source may change or go.
 """
 
 import hashlib
@@ -20,64 +21,78 @@ from lit_adana.optim.options import KAPPA
 from lit_adana.optim.registry import default_options
 from lit_adana.optim.schedules import DECAY_OVER_ADAMW, lr_over_adamw
 from lit_adana.planning.lr_laws import PAPER_SEQ_LEN
-from lit_adana.planning.recipe import Plan, Recipe, make_plan
+from lit_adana.planning.recipe import NO_PARENT, Plan, Recipe, make_plan
 from lit_adana.run_folder import pretrained
 from lit_adana.run_folder.checkpoints import Checkpoint, DamagedError, find_checkpoint, list_checkpoints
 from lit_adana.run_folder.results import read_result
 from lit_adana.storage import as_json, to_json
 
+Record = dict[str, Any]  # a run's "settings" and "origin", as a checkpoint and a result have them
+
 # AdamW's learning rate for trained parameters: safe for distilgpt2, and falling with the size as the laws do.
-_GENTLE_LR, _AT_SIZE, _EXPONENT = 5e-5, 4.3e7, -0.4
-_FAR_ABOVE_GENTLE = 20
+_FINE_TUNING_LR, _AT_SIZE, _EXPONENT = 5e-5, 4.3e7, -0.4
+_FAR_ABOVE = 20
+_OMEGA = "optimizer_args.omega"
 
 
-def plan_run(
-    recipe: Recipe, data: Any, max_steps: int, run_dir: Path | None = None, branch_from: str | None = None
-) -> Plan:
-    """`make_plan` for this run folder. It also sets the `TokenData` to the corpus and the place that the run needs."""
-    own = _newest_content(run_dir) if run_dir else {}
-    if saved := own.get("settings") or (run_dir and (read_result(run_dir) or {}).get("settings")):
-        data.keep_to(saved["corpus"])
-        if (
-            saved["vocab_size"] == GPT2_ROWS
-            and "ladder" in saved
-            and not recipe.vocab_size
-            and not data.corpus.tokenizer
-        ):
-            recipe = replace(recipe, vocab_size=GPT2_ROWS)  # as an earlier release guessed it, whatever meta.pkl says
-    origin = dict(own.get("origin") or {})
-    if origin.get("branch", {}).get("parent") != branch_from:
-        origin = _of_parent(branch_from, data, run_dir) if branch_from else {}
-    if not recipe.init_from and not branch_from:
-        return make_plan(recipe, data, max_steps)
-
-    network = None
-    notes: list[str] = []
-    if recipe.init_from:
-        if origin.get("start", {}).get("source") != recipe.init_from:
-            if branch_from:
-                raise InputError("A branch has its parent's parameters, so model.init_from must be the parent's too.")
-            origin["start"] = pretrained.describe(recipe.init_from, recipe.trust_remote_code)
-        network = _supplied_network(recipe, data, origin["start"], notes)
-        recipe = _gentle(recipe, data, max_steps, network, notes)
-    plan = _branched(recipe, data, max_steps, network, origin["branch"]) if branch_from else None
-    plan = plan or make_plan(recipe, data, max_steps, network)
-    return replace(plan, origin=origin, warnings=[*notes, *plan.warnings])
+def saved_record(run_dir: Path, ckpt_path: Path | None = None, branch_from: str | None = None) -> Record:
+    """Empty for a run that has not begun, unless it begins at `ckpt_path`."""
+    saved = _newest_content(run_dir) or read_result(run_dir) or {}
+    if branch_from and not _is_named((saved.get("origin") or {}).get("branch"), branch_from):
+        source = Path(branch_from).expanduser().resolve()
+        if run_dir.resolve() == source or (run_dir / "checkpoints").resolve() == source.parent:
+            raise InputError(
+                f"A branch needs a folder of its own, and {run_dir} is its parent's. Give a new --run_dir."
+            )
+    return Checkpoint(find_checkpoint(ckpt_path), verify=False).content if ckpt_path and not saved else saved
 
 
-def plan_to_validate(recipe: Recipe, data: Any, run_dir: Path) -> Plan:
-    """Sized as for training with no optimizer state, which needs no learning rate."""
-    own = _newest_content(run_dir).get("origin") or {}
-    plain = replace(recipe, optimizer="sgd", optimizer_args={}, lr=1.0)
-    branch = own.get("branch", {})
-    return plan_run(plain, data, branch.get("step", 0) + 1, run_dir, branch.get("parent"))
-
-
-def _newest_content(run_dir: Path) -> dict[str, Any]:
+def _newest_content(run_dir: Path) -> Record:
     for path in reversed(list_checkpoints(run_dir)):
         with suppress(DamagedError, OSError, RuntimeError):  # `fit` reads it through later, and says so
             return Checkpoint(path, verify=False).content
     return {}
+
+
+def plan_run(recipe: Recipe, data: Any, max_steps: int, saved: Record, branch_from: str | None = None) -> Plan:
+    """`make_plan`, with the corpus and the origin that are `saved`. The `TokenData` then follows the plan."""
+    if settings := saved.get("settings"):
+        data.keep_to(settings["corpus"])
+        had_gpt2_rows = settings.get("vocab_size") == GPT2_ROWS and "ladder" in settings
+        if had_gpt2_rows and not recipe.vocab_size and not data.corpus.tokenizer:
+            recipe = replace(recipe, vocab_size=GPT2_ROWS)  # as an earlier release guessed it, whatever meta.pkl says
+    origin, network = _origin(recipe, data, saved.get("origin") or {}, branch_from), None
+    notes: list[str] = []
+    if recipe.init_from:
+        network = _supplied_network(recipe, data, origin["start"], notes)
+        recipe = _with_fine_tuning_defaults(recipe, data, max_steps, network, notes)
+    plan = make_plan(recipe, data, max_steps, network)
+    if branch_from:
+        plan = _as_branch(plan, data, max_steps, origin["branch"])
+    plan = replace(plan, origin=origin, warnings=[*notes, *plan.warnings])
+    data.follow(plan)
+    return plan
+
+
+def _origin(recipe: Recipe, data: Any, saved: dict[str, Any], branch_from: str | None) -> dict[str, Any]:
+    origin = dict(saved)
+    if not _is_named(origin.get("branch"), branch_from):
+        origin = _of_parent(branch_from, data) if branch_from else {}
+    if recipe.init_from and not _is_named(origin.get("start"), recipe.init_from):
+        if branch_from:
+            raise InputError("A branch has its parent's parameters, so model.init_from must be the parent's too.")
+        origin["start"] = pretrained.describe(recipe.init_from, recipe.trust_remote_code)
+    return origin if recipe.init_from or branch_from else {}
+
+
+def _is_named(source: dict[str, Any] | None, name: str | None) -> bool:
+    """Whether `name` stands for this source, however its path is spelt and even if it is gone."""
+    if not source or not name:
+        return not source and not name
+    paths = [Path(source.get("parent") or source["source"]).expanduser()]
+    if source["checkpoint"]:
+        paths += [Path(source["checkpoint"]), Path(source["checkpoint"]).parent.parent]
+    return Path(name).expanduser().resolve() in [path.resolve() for path in paths]
 
 
 def _supplied_network(recipe: Recipe, data: Any, start: dict[str, Any], notes: list[str]) -> Network | None:
@@ -92,10 +107,14 @@ def _supplied_network(recipe: Recipe, data: Any, start: dict[str, Any], notes: l
         notes.append(
             f"model.init_from supplies the network, {network.label}, in place of {recipe.ladder} {recipe.heads}."
         )
+    if recipe.vocab_size not in (None, network.vocab_size):
+        notes.append(f"model.vocab_size is not used, since {recipe.init_from} has {network.vocab_size} rows.")
     return network
 
 
-def _gentle(recipe: Recipe, data: Any, max_steps: int, network: Network | None, notes: list[str]) -> Recipe:
+def _with_fine_tuning_defaults(
+    recipe: Recipe, data: Any, max_steps: int, network: Network | None, notes: list[str]
+) -> Recipe:
     """The paper's decay and learning rates are meant to forget a random start, and would erase a trained model."""
     is_drop_in = recipe.optimizer in RIVALS
     decay = "weight_decay" if is_drop_in else "omega"
@@ -103,27 +122,28 @@ def _gentle(recipe: Recipe, data: Any, max_steps: int, network: Network | None, 
         recipe = replace(recipe, optimizer_args=recipe.optimizer_args | {decay: 0.0})
     trial = make_plan(replace(recipe, lr=1.0), data, max_steps, network)
     options = default_options(recipe.optimizer) | trial.optimizer_args
-    lr = _GENTLE_LR * min(trial.summary()["non_embedding_params"] / _AT_SIZE, 1e4) ** _EXPONENT
+    lr = _FINE_TUNING_LR * min(trial.summary()["non_embedding_params"] / _AT_SIZE, 1e4) ** _EXPONENT
     if recipe.optimizer in BUILT_IN and "kappa" in options and not is_drop_in:
         lr *= lr_over_adamw(trial.steps, options["kappa"], options["alpha_scale"])
     if recipe.lr == "auto" and not recipe.lr_law:
         return replace(recipe, lr=float(f"{lr:.2g}"))
-    if recipe.lr != "auto" and recipe.lr > _FAR_ABOVE_GENTLE * lr:
+    if recipe.lr != "auto" and recipe.lr > _FAR_ABOVE * lr:
         notes.append(f"lr={recipe.lr:g} may erase what {recipe.init_from} has learnt. lr: auto would take {lr:.2g}.")
     return recipe
 
 
-def _of_parent(branch_from: str, data: Any, run_dir: Path | None) -> dict[str, Any]:
+def _of_parent(branch_from: str, data: Any) -> dict[str, Any]:
     checkpoint = Checkpoint(find_checkpoint(Path(branch_from).expanduser()), verify=False)
-    if run_dir and run_dir.resolve() == checkpoint.path.resolve().parent.parent:
-        raise InputError(f"A branch needs a folder of its own, and {run_dir} is its parent's. Give a new --run_dir.")
     content = checkpoint.content
     settings, step, origin = content["settings"], content["global_step"], content.get("origin") or {}
-    before = origin.get("branch", {"step": 0, "sequences": 0, "tokens": 0})
+    before = origin.get("branch", NO_PARENT)
     own_sequences = (step - before["step"]) * settings["batch_size"]
     is_same_corpus = data.corpus.fingerprint == settings["corpus"]
     if not is_same_corpus:
-        pretrained.check_tokenizer(pretrained.tokenizer_of(checkpoint), data.corpus, branch_from)
+        pretrained.check_tokenizer(checkpoint, data.corpus, branch_from)
+    converted = before.get("converted", {})
+    if "settings" in before and is_converted(before["settings"]["optimizer"], settings["optimizer"]):
+        converted = _conversion(before["settings"], settings)
     return origin | {
         "branch": {
             "parent": branch_from,
@@ -132,14 +152,14 @@ def _of_parent(branch_from: str, data: Any, run_dir: Path | None) -> dict[str, A
             "sequences": before["sequences"] + own_sequences if is_same_corpus else 0,
             "tokens": before["tokens"] + own_sequences * settings["seq_len"],
             "settings": settings,
+            "converted": {name: values for name, values in converted.items() if settings.get(name) == values[1]},
             "identity": hashlib.sha256(to_json([settings, step, content.get("code")]).encode()).hexdigest()[:16],
         }
     }
 
 
-def _branched(recipe: Recipe, data: Any, max_steps: int, network: Network | None, branch: dict[str, Any]) -> Plan:
-    parent, step = branch["settings"], branch["step"]
-    plan = make_plan(recipe, data, max_steps, network)
+def _as_branch(plan: Plan, data: Any, max_steps: int, branch: dict[str, Any]) -> Plan:
+    recipe, parent, step = plan.recipe, branch["settings"], branch["step"]
     shaping = as_json(plan.network.settings() | {"seq_len": plan.seq_len})
     names = {name for name in parent if name.startswith(("network", "ladder", "head"))} | shaping.keys()
     if differing := [
@@ -151,23 +171,30 @@ def _branched(recipe: Recipe, data: Any, max_steps: int, network: Network | None
         )
     if max_steps == -1 and branch["tokens"] != step * plan.batch_tokens:  # the budget counts the parent's tokens
         max_steps = step + (plan.steps * plan.batch_tokens - branch["tokens"]) // plan.batch_tokens
-        plan = make_plan(recipe, data, max(max_steps, 1), network)
-    if is_converted(parent["optimizer"], recipe.optimizer):
-        plan = make_plan(_converted(recipe, plan, parent), data, plan.steps, network)
+        plan = make_plan(recipe, data, max(max_steps, 1), plan.network)
     if plan.steps < step:
         raise InputError(f"{branch['parent']} is at step {step}. trainer.max_steps counts those too, so raise it.")
-    data.start = step, branch["sequences"]
-    return plan
+
+    # The config of a switch to ADana still has AdamW's values, and so has that of each branch of it.
+    converted = branch.get("converted") if recipe.optimizer in CONVERTIBLE else None
+    if is_converted(parent["optimizer"], recipe.optimizer):
+        converted = _conversion(parent, plan.settings())
+    if not converted:
+        return plan
+    if "lr" in converted and plan.lr == converted["lr"][0]:
+        recipe = replace(recipe, lr=converted["lr"][1])
+    if _OMEGA in converted and recipe.optimizer_args.get("omega") in (None, converted[_OMEGA][0]):
+        recipe = replace(recipe, optimizer_args=recipe.optimizer_args | {"omega": converted[_OMEGA][1]})
+    return make_plan(recipe, data, plan.steps, plan.network)
 
 
 def is_converted(parent_optimizer: str, optimizer: str) -> bool:
     return parent_optimizer in ("adamw", "adamw-dw") and optimizer in CONVERTIBLE
 
 
-def _converted(recipe: Recipe, plan: Plan, parent: dict[str, Any]) -> Recipe:
-    """By `from_adamw`'s rule, for those of the learning rate and ω that the user has left as AdamW had them."""
-    options, omega = dict(recipe.optimizer_args), parent["optimizer_args.omega"]
-    if options.get("omega", omega) == omega:
-        options["omega"] = omega * (DECAY_OVER_ADAMW if parent["optimizer_args.decay"] == "constant" else 1)
-    ratio = lr_over_adamw(plan.steps, options.get("kappa", KAPPA), plan.optimizer_args.get("alpha_scale", 1.0))
-    return replace(recipe, optimizer_args=options, lr=plan.lr * ratio if plan.lr == parent["lr"] else recipe.lr)
+def _conversion(adamw: dict[str, Any], settings: dict[str, Any]) -> dict[str, list[float]]:
+    """AdamW's learning rate and ω, each with what `from_adamw`'s rule makes of it for a run with these settings."""
+    kappa, alpha_scale = settings.get("optimizer_args.kappa", KAPPA), settings.get("optimizer_args.alpha_scale", 1.0)
+    ratios = {"lr": lr_over_adamw(settings["steps"], kappa, alpha_scale)}
+    ratios[_OMEGA] = DECAY_OVER_ADAMW if adamw["optimizer_args.decay"] == "constant" else 1
+    return {name: [adamw[name], adamw[name] * ratio] for name, ratio in ratios.items()}

@@ -2,7 +2,6 @@
 
 import hashlib
 import warnings
-from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -21,7 +20,11 @@ from lit_adana.optim import shards
 from lit_adana.run_folder.checkpoints import Checkpoint, check_shapes, find_checkpoint, load_buffers
 from lit_adana.storage import to_json
 
-_Tokenizer = Callable[[], Portable | None]  # looked up only if it is needed, since that may mean a download
+HOW_TO_ADD_TOKENS = (
+    "Prepare the corpus again, with the model's own as --tokenizer. To add tokens instead, load the model (or a run's "
+    "export) in transformers, call its resize_token_embeddings(len(tokenizer)), save it and the larger tokenizer "
+    "into one folder, and give that as model.init_from."
+)
 
 
 def describe(source: str, trust_remote_code: bool) -> dict[str, Any]:
@@ -46,10 +49,10 @@ def describe(source: str, trust_remote_code: bool) -> dict[str, Any]:
 
 
 @torch.no_grad()
-def load_into(model: nn.Module, start: dict[str, Any], trust_remote_code: bool) -> None:
+def load_into(model: nn.Module, start: dict[str, Any], trust_remote_code: bool, precision: str) -> None:
     """Every parameter must be there with its shape, and none besides."""
-    if start["checkpoint"]:
-        Checkpoint(Path(start["checkpoint"]), verify=False).load_weights(model)  # `check_start` has, on one rank
+    if start["checkpoint"]:  # which `checked_source` has verified, on one rank
+        Checkpoint(Path(start["checkpoint"]), verify=False).load_weights(model, precision=precision)
         return
     network: Any = stored_network(start["stored"], trust_remote_code)
     source = nn.ModuleDict({"module": network.pretrained()})
@@ -58,41 +61,36 @@ def load_into(model: nn.Module, start: dict[str, Any], trust_remote_code: bool) 
     for name, param in model.named_parameters():
         param.copy_(shards.laid_out_like(tensors[name], param))
     kept = source.state_dict().keys()  # the other buffers follow from the config
-    load_buffers(model, {k: v for k, v in source.named_buffers() if k in kept}, next(model.parameters()).device)
+    load_buffers(model, {k: v for k, v in source.named_buffers() if k in kept}, cast=True)
 
 
-def tokenizer_of(source: Checkpoint | str) -> _Tokenizer:
+def _tokenizer_of(source: Checkpoint | str) -> Portable | None:
     if isinstance(source, str):
-        return lambda: portable(load_tokenizer(source))
+        return portable(load_tokenizer(source))
     name, digest = source.content.get("tokenizer"), source.content.get("tokenizer_sha256")
-
-    def find() -> Portable | None:
-        found = (digest and kept_tokenizer(source.path.resolve().parent.parent)) or (
-            name and portable(load_tokenizer(name))
-        )
-        return found if found and digest in (None, found.sha256) else None
-
-    return find
+    found = (digest and kept_tokenizer(source.run_dir)) or (name and portable(load_tokenizer(name)))
+    return found if found and digest in (None, found.sha256) else None
 
 
-def check_tokenizer(trained_with: _Tokenizer, corpus: Corpus, source: str) -> None:
+def check_tokenizer(source: Checkpoint | str, corpus: Corpus, name: str) -> None:
     """The model may know further tokens after the corpus's, but an id must mean one thing to both."""
     theirs = ours = None
     with suppress(InputError, OSError):
-        if corpus.tokenizer and (theirs := trained_with()):
+        if corpus.tokenizer and (theirs := _tokenizer_of(source)):
             ours = kept_tokenizer(corpus.folder) or portable(load_tokenizer(corpus.tokenizer))
     if not (theirs and ours):
         warnings.warn(
-            f"Whether {corpus.folder} has the tokenizer of {source} cannot be checked. Make sure.", stacklevel=2
+            f"Whether {corpus.folder} has the tokenizer of {name} cannot be checked. Make sure.", stacklevel=2
         )
     elif not ours.library.get_vocab().items() <= theirs.library.get_vocab().items():
         raise InputError(
-            f"{corpus.folder} was prepared with the tokenizer {corpus.tokenizer}, and {source} was trained with "
-            "another. Prepare the corpus again, with that model's as --tokenizer."
+            f"{corpus.folder} was prepared with the tokenizer {corpus.tokenizer}, and {name} was trained with "
+            f"another. {HOW_TO_ADD_TOKENS}"
         )
 
 
-def check_start(start: dict[str, Any], corpus: Corpus) -> None:
+def checked_source(start: dict[str, Any], corpus: Corpus) -> Checkpoint | str:
     source = Checkpoint(Path(start["checkpoint"])) if start["checkpoint"] else start["source"]
     if not isinstance(source, Checkpoint) or source.content["settings"]["corpus"] != corpus.fingerprint:
-        check_tokenizer(tokenizer_of(source), corpus, start["source"])
+        check_tokenizer(source, corpus, start["source"])
+    return source

@@ -10,7 +10,7 @@ import torch
 import lit_adana
 from lit_adana import release
 from lit_adana.compat.torch_versions import cpu_capabilities
-from lit_adana.errors import InputError
+from lit_adana.errors import InputError, counted
 from lit_adana.machine import cpu_fields
 from lit_adana.planning.recipe import Plan
 from lit_adana.storage import as_json, read_json, write_json
@@ -45,7 +45,7 @@ def device_name(device: torch.device) -> str:
         return f"{device.type} ({platform.machine()})"
     model, threads = cpu_capabilities().get("cpu_name", platform.machine()), torch.get_num_threads()
     traits = [model, *_cpu_generation(), torch.backends.cpu.get_cpu_capability()]
-    return f"cpu ({', '.join(traits)}, {threads} thread{'s' * (threads > 1)})"
+    return f"cpu ({', '.join(traits)}, {counted(threads, 'thread')})"
 
 
 def _cpu_generation() -> list[str]:
@@ -59,7 +59,7 @@ def timing(result: dict[str, Any]) -> dict[str, Any]:
     hardware = result.get("hardware")
     if isinstance(hardware, dict):
         count = hardware["world_size"]
-        hardware = f"{count} x " * (count > 1) + hardware["device"]
+        hardware = f"{count} x {hardware['device']}" if count > 1 else hardware["device"]
     return {"hours": result.get("hours"), "hardware": hardware}
 
 

@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback, Trainer
 
+from lit_adana.errors import counted
 from lit_adana.optim import create_optimizer, fused
 from lit_adana.run_folder.checkpoints import load_model
 from lit_adana.run_folder.results import read_result
@@ -92,7 +93,7 @@ class Checks:
         gap = abs(
             self._loss(self._fit(name, settings | {"model.optimizer": "muon-dana"})) - self._loss(self._one_device)
         )
-        return _require(gap < _AGREEMENT, f"loss differs by {gap:.1e} on {self.ranks} rank{'s' * (self.ranks > 1)}")
+        return _require(gap < _AGREEMENT, f"loss differs by {gap:.1e} on {counted(self.ranks, 'rank')}")
 
     def resume(self) -> str:
         settings = {"model.optimizer": "muon-dana", "checkpoint.every_n_steps": 4}

@@ -62,7 +62,7 @@ def measure_speed(device: torch.device, folder: Path) -> Speed:
     trainer, module = setup.build(folder)
     trainer.callbacks.append(turns)  # type: ignore[attr-defined]
     with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
-        run.fit(trainer, module, setup.data, policy=setup.policy, config_text="")
+        run.fit(setup, trainer, module)
     plan, peak = module.plan, peak_flops(device, torch.bfloat16 if "bf16" in setup.precision else torch.float32)
     rates = {name: _WINDOW * plan.batch_tokens / statistics.median(times) for name, times in turns.seconds.items()}
     mfu = {name: rate * plan.network.flops_per_token / peak for name, rate in rates.items()} if peak else {}

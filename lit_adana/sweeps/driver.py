@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from lit_adana.errors import counted
 from lit_adana.reports.judging.appendix import STORE_NOTE
 from lit_adana.storage import locked, write_json
 from lit_adana.sweeps import rates
@@ -72,8 +73,7 @@ def run_sweep(
         runner.failures.append("Every run diverged. Lower the learning rates, or search.start.")
     for failure in runner.failures:
         runner.display.say(failure)
-    count = len({name for name, _ in table.rows})
-    print(f"{count} run{'' if count == 1 else 's'} in {table.path}")
+    print(f"{counted(len({name for name, _ in table.rows}), 'run')} in {table.path}")
     return 1 if runner.failures else 0
 
 

@@ -33,12 +33,8 @@ class Table:
         row = self._known.get(trial.folder.name)
         if row is None or (row["status"] == "finished" and row.get(trial.measure) is None):
             return None
-        own = {"stage", "tuned", "maximized", *trial.row({"status": None, "val_loss": None})} - {
-            "status",
-            "val_loss",
-            "hours",
-            "hardware",
-        }
+        own = {"stage", "tuned", "maximized", *trial.row({"status": None, "val_loss": None})}
+        own -= {"status", "val_loss", "hours", "hardware"}
         reported = {name: value for name, value in row.items() if name not in own and value is not None}
         return {"val_loss": None} | reported
 

@@ -93,7 +93,7 @@ class TunedLadder:
     def _winners_at(
         self, runner: Runner, trial: Trial, space: dict[str, Coordinate] | None
     ) -> dict[str, Settings | None]:
-        stages = [FINAL_LR_ALONE] * self.sweep.searches_lr_alone_too + [FINAL]
+        stages = [FINAL_LR_ALONE, FINAL] if self.sweep.searches_lr_alone_too else [FINAL]
         if space is None:
             return {stage: self._by_law(trial, stage) for stage in stages}
         earlier_searches, winners = len(self._winners[FINAL]), {}

@@ -31,7 +31,7 @@ def _is_swapped(parent: dict[str, Any], settings: dict[str, Any]) -> bool:
 
 
 def described(plan: Plan, settings: dict[str, Any]) -> list[str]:
-    branch = plan.origin["branch"]
+    branch = plan.parent
     parent, changed = branch["settings"], changes(branch["settings"], settings)
     shown = [
         f"{name} was {old}, now {new}"

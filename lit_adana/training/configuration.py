@@ -19,15 +19,14 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from lit_adana.callbacks.progress import StepProgressBar
 from lit_adana.callbacks.throughput import Throughput
 from lit_adana.data.datamodule import TokenData
-from lit_adana.errors import InputError, unknown
+from lit_adana.errors import InputError, counted, unknown
 from lit_adana.planning.driver import driver_mismatch
 from lit_adana.planning.recipe import Plan, Recipe
-from lit_adana.run_folder.origins import plan_run
+from lit_adana.run_folder.origins import Record, plan_run, saved_record
 from lit_adana.text import find_config, read_config
 from lit_adana.training.loggers import RunLogger
 from lit_adana.training.module import LanguageModel
 from lit_adana.training.resuming import CheckpointPolicy
-from lit_adana.training.run import fit
 
 _TRAINER_DEFAULTS = {
     "precision": "bf16-mixed",
@@ -126,6 +125,7 @@ class Configuration(LightningCLI):
             type=str | None,
             help="A run or a checkpoint to go on from in a new run_dir, with other settings if you like.",
         )
+        parser.add_argument("--corpus_fingerprint", help=argparse.SUPPRESS)  # by which a sweep pins its corpus
         if self.command == "plan":
             parser.add_argument(
                 "--gpu_memory",
@@ -167,13 +167,20 @@ class Configuration(LightningCLI):
         self.run_dir = Path(self.config.run_dir or f"runs/{self.recipe.folder_name}").expanduser()
         self.ckpt_path = Path(self.config.ckpt_path).expanduser() if self.config.ckpt_path else None
 
-    def plan(self, *, in_run_dir: bool = True) -> Plan:
-        folder = self.run_dir if in_run_dir else None
-        return plan_run(self.recipe, self.data, self.config.trainer.max_steps, folder, self.config.branch_from)
+    def plan(self, saved: Record | None = None) -> Plan:
+        """With the corpus and the origin that are `saved`, by default in the run's folder or at its `ckpt_path`."""
+        if saved is None:
+            saved = saved_record(self.run_dir, self.ckpt_path, self.config.branch_from)
+        if wanted := self.config.corpus_fingerprint:
+            self.data.keep_to(wanted)
+            if self.data.corpus.fingerprint != wanted:
+                raise InputError(f"{self.data.path} has been replaced since the sweep began. Start the sweep again.")
+        return plan_run(self.recipe, self.data, self.config.trainer.max_steps, saved, self.config.branch_from)
 
     def as_yaml(self) -> str:
         config = self.config.clone()
         config.run_dir, config.ckpt_path = str(self.run_dir), None
+        config.pop("corpus_fingerprint")
         return self.parser.dump(config, skip_unset=False)
 
     def build(self, folder: Path) -> tuple[Trainer, LanguageModel]:
@@ -208,16 +215,7 @@ class Configuration(LightningCLI):
         if isinstance(environment := getattr(strategy, "cluster_environment", None), SLURMEnvironment):
             environment.auto_requeue = False  # it would save inside the signal handler
             _check_slurm_tasks(trainer)
-        self.config_init.model.branch_from = self.config.branch_from
         return trainer, self.config_init.model
-
-
-def fit_command(arguments: list[str]) -> int:
-    """What `python -m lit_adana fit` does. Returns the exit status."""
-    setup = Configuration("fit", arguments)
-    text = setup.as_yaml()
-    trainer, module = setup.build(setup.run_dir)
-    return fit(trainer, module, setup.data, policy=setup.policy, config_text=text, ckpt_path=setup.ckpt_path)
 
 
 def _starts_its_own_ranks(options: Any) -> bool:
@@ -231,7 +229,7 @@ def _check_slurm_tasks(trainer: Trainer) -> None:
     wanted, tasks = trainer.num_nodes * trainer.num_devices, int(os.environ["SLURM_NTASKS"])
     if tasks != wanted:
         raise InputError(
-            f"This run has {wanted} devices, and its SLURM job {tasks} task{'s' * (tasks != 1)}. "
+            f"This run has {wanted} devices, and its SLURM job {counted(tasks, 'task')}. "
             f"Submit it with --nodes={trainer.num_nodes} --ntasks-per-node={trainer.num_devices}, and use srun."
         )
 

@@ -24,7 +24,7 @@ from lit_adana.optim.sharing import share_matrices
 from lit_adana.planning.memory import Workload
 from lit_adana.planning.recipe import Plan, Recipe
 from lit_adana.run_folder import pretrained
-from lit_adana.run_folder.origins import plan_run, plan_to_validate
+from lit_adana.run_folder.origins import plan_run, saved_record
 from lit_adana.training import rank_state
 from lit_adana.training.allocator import keep_freed_memory
 from lit_adana.training.ranks import over_ranks
@@ -59,7 +59,7 @@ class LanguageModel(LightningModule):
         self.recent_loss = math.nan  # the last training loss that has come back from the device
         self.earlier_workload: dict[str, Any] | None = None  # of the run that this one resumes
         self.stays_on_device = False
-        self.branch_from: str | None = None
+        self.given_plan: Plan | None = None  # by the command, before the trainer starts
         self.starts_from_a_checkpoint = False
         self._validating = ExitStack()
 
@@ -67,17 +67,24 @@ class LanguageModel(LightningModule):
     def data(self) -> TokenData:
         return self.trainer.datamodule  # type: ignore[attr-defined]
 
+    def _own_plan(self, stage: str) -> Plan:
+        """Under a Trainer of the user's own."""
+        if stage != "fit":
+            return plan_run(self.recipe.for_validation, self.data, 1, {})
+        return plan_run(
+            self.recipe, self.data, self.trainer.max_steps, saved_record(Path(self.trainer.default_root_dir))
+        )
+
     def setup(self, stage: str) -> None:
         self._readings = Readings(self.trainer.strategy.root_device)
-        if stage != "fit":
-            plan = plan_to_validate(self.recipe, self.data, Path(self.trainer.default_root_dir).parent)
-            self.network, self.workload = plan.network, choose_workload(self.trainer, plan, self.data)
-            return
-        self.plan = plan_run(
-            self.recipe, self.data, self.trainer.max_steps, Path(self.trainer.default_root_dir), self.branch_from
+        plan = self.given_plan or self._own_plan(stage)
+        self.network, self.workload = (
+            plan.network,
+            choose_workload(self.trainer, plan, self.data, self.earlier_workload),
         )
-        self.workload = choose_workload(self.trainer, self.plan, self.data, self.earlier_workload)
-        self.network = self.plan.network
+        if stage != "fit":
+            return
+        self.plan = plan
         lightning_internals.set_max_steps(self.trainer, self.plan.steps)
         self.trainer.check_val_every_n_epoch = None  # count from step 0, not from the resume
         # Lightning would take a fraction of the steps that are left, which a resume changes.
@@ -124,7 +131,7 @@ class LanguageModel(LightningModule):
 
     def on_fit_start(self) -> None:
         if (start := self.plan.origin.get("start")) and not self.starts_from_a_checkpoint:
-            pretrained.load_into(self.model, start, self.recipe.trust_remote_code)
+            pretrained.load_into(self.model, start, self.recipe.trust_remote_code, self.trainer.precision)
 
     def cpu(self) -> Self:
         """Lightning calls this at the end of a run. The command line is about to exit, and needs no copy."""

@@ -46,7 +46,7 @@ def restore(trainer: Trainer, model: nn.Module, checkpoint: dict[str, Any]) -> N
         return
     states, device = checkpoint["ranks"], trainer.strategy.root_device
     own = states[trainer.global_rank % len(states)]
-    load_buffers(model, own["buffers"], device)
+    load_buffers(model, own["buffers"], cast=trainer.precision != checkpoint["settings"]["precision"])
     for name, state in own["extra"].items():
         model.get_submodule(name).set_extra_state(state)
     # For a rank or a kind of device that the run did not have before.

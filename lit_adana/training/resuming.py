@@ -60,13 +60,15 @@ class StoppedError(RuntimeError):
 
 
 class FolderState(NamedTuple):
-    """What rank 0 has found in the run folder."""
+    """What rank 0 has planned, and found in the run folder."""
 
+    plan: Any = None
+    settings: Any = None
+    code: str | None = None  # the fingerprint of the user's code
     checkpoint: Path | None = None
+    is_branching: bool = False  # the checkpoint is the parent's
     refusal: str | None = None
     is_over: bool = False
-    code: str | None = None  # the fingerprint of the user's code
-    is_branching: bool = False  # the checkpoint is the parent's
 
 
 class AlreadyOverError(RuntimeError):
@@ -76,11 +78,9 @@ class AlreadyOverError(RuntimeError):
 class RunKeeper(Callback):
     """Starts as rank 0 says, takes checkpoints, stops on a signal, and writes the result."""
 
-    def __init__(
-        self, run_dir: Path, policy: CheckpointPolicy, settings: dict[str, Any], stop: StopRequest, start: FolderState
-    ) -> None:
-        self.run_dir, self.policy, self.settings, self.stop, self.start = run_dir, policy, settings, stop, start
-        self.stopwatch, self._saver = Stopwatch(), Saver(run_dir, settings, start.code, policy.keep)
+    def __init__(self, run_dir: Path, policy: CheckpointPolicy, stop: StopRequest, start: FolderState) -> None:
+        self.run_dir, self.policy, self.stop, self.start = run_dir, policy, stop, start
+        self.stopwatch, self._saver = Stopwatch(), Saver(run_dir, policy.keep)
         self._saved_step, self._saved_at = 0, time.monotonic()
 
     def setup(self, trainer: Trainer, module: Any, stage: str) -> None:
@@ -91,8 +91,12 @@ class RunKeeper(Callback):
             )
         if start.is_over:
             raise AlreadyOverError
+        self.start, module.given_plan = start, start.plan
+        module.data.follow(start.plan)
+        if largest_over_ranks(trainer, module.data.corpus.fingerprint != start.plan.corpus):
+            raise InputError(f"{module.data.path} is not the same corpus on every node. Copy it again.")
         self._checkpoint = start.checkpoint and Checkpoint(start.checkpoint, verify=False)
-        self._is_branching, module.starts_from_a_checkpoint = start.is_branching, bool(self._checkpoint)
+        module.starts_from_a_checkpoint = bool(self._checkpoint)
         module.earlier_workload = self._checkpoint and self._checkpoint.content.get("workload")
         self._requests = Readings(trainer.strategy.root_device)
         stop_broadcasting_sigterm(trainer)  # signals travel with `_requests`
@@ -103,17 +107,18 @@ class RunKeeper(Callback):
         if not checkpoint:
             return
         saved, optimizer = checkpoint.content, trainer.optimizers[0]
-        checkpoint.load_weights(module.model)
-        if self._is_branching:
-            branching.load_parents_optimizer(checkpoint, optimizer, module.model, module.plan, self.settings)
+        checkpoint.load_weights(module.model, precision=trainer.precision)
+        if self.start.is_branching:
+            branching.load_parents_optimizer(checkpoint, optimizer, module.model, module.plan, self.start.settings)
         else:
             checkpoint.load_optimizer(optimizer, module.model)
         if "training_state_dict" in saved and optimizer.state and is_schedule_free(optimizer):
             optimizer.train()  # type: ignore[attr-defined]
-            checkpoint.load_weights(module.model, "training_state_dict")
+            checkpoint.load_weights(module.model, "training_state_dict", trainer.precision)
         for callback in trainer.callbacks:  # type: ignore[attr-defined]
             # A branch's steps may cost more or less than its parent's.
-            if callback.state_key in saved["callbacks"] and not (self._is_branching and callback is self.stopwatch):
+            starts_anew = self.start.is_branching and callback is self.stopwatch
+            if callback.state_key in saved["callbacks"] and not starts_anew:
                 callback.load_state_dict(saved["callbacks"][callback.state_key])
         rank_state.restore(trainer, module.model, saved)
         module.val_loss, module.val_bits_per_byte = saved["val_loss"], saved.get("val_bits_per_byte")
@@ -122,7 +127,7 @@ class RunKeeper(Callback):
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         self.stop.listen()  # Lightning has just put its own handlers in
-        if self._is_branching:  # from here on it needs its parent no more
+        if self.start.is_branching:  # from here on it needs its parent no more
             self._saved_step = -1
             self._save(trainer, module, in_background=False)
 
@@ -176,7 +181,7 @@ class RunKeeper(Callback):
         self.stopwatch.pause(trainer)
         module.check_finite(wait=True)
         flush(trainer)  # a kill must not lose points that the resumed run will not write again
-        self._saver.save(trainer, module, in_background=in_background)
+        self._saver.save(trainer, module, self._record(), in_background=in_background)
         self._saved_step, self._saved_at = trainer.global_step, time.monotonic()
 
     def _conclude(self, trainer: Trainer, status: str) -> None:
@@ -185,6 +190,10 @@ class RunKeeper(Callback):
         self._saver.finish(trainer)
         flush(trainer)
         on_rank_zero(trainer, lambda: write_result(self.run_dir, self._result(trainer, status)))
+
+    def _record(self) -> dict[str, Any]:
+        """What is saved of the plan."""
+        return {"settings": self.start.settings, "code": self.start.code, "origin": self.start.plan.origin}
 
     def _result(self, trainer: Trainer, status: str) -> dict[str, Any]:
         module: Any = trainer.lightning_module
@@ -197,13 +206,8 @@ class RunKeeper(Callback):
             **summary,
             **({"parent": branch["parent"], "branched_at": branch["step"]} if branch else {}),
             "hours": self.stopwatch.hours(summary["tokens"] / module.plan.batch_tokens),
-            "data": {
-                "path": module.data.path,
-                "fingerprint": self.settings["corpus"],
-                "passes": module.data.passes(step),
-            },
-            "settings": self.settings,
-            "code": self.start.code,
+            "data": {"path": module.data.path, "fingerprint": module.plan.corpus, "passes": module.data.passes(step)},
+            **self._record(),
             "hardware": {
                 "device": device_name(trainer.strategy.root_device),
                 "world_size": trainer.world_size,

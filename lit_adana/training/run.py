@@ -3,6 +3,7 @@
 import shlex
 import sys
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,61 +15,52 @@ from lit_adana.compat.lightning_internals import set_completed_steps
 from lit_adana.data.datamodule import TokenData
 from lit_adana.data.preparing.portable import copy_tokenizer
 from lit_adana.errors import InputError
+from lit_adana.networks.hugging_face import TransformersNetwork
 from lit_adana.planning.precision import emulates_bfloat16
 from lit_adana.planning.recipe import Plan
-from lit_adana.run_folder import pretrained
+from lit_adana.run_folder import pretrained, published
 from lit_adana.run_folder.checkpoints import Checkpoint, DamagedError, find_checkpoint, list_checkpoints, remove
-from lit_adana.run_folder.origins import plan_run, plan_to_validate
+from lit_adana.run_folder.origins import plan_run
 from lit_adana.run_folder.results import RESULT, check_same_run, read_result, run_settings
 from lit_adana.signals import StopRequest
 from lit_adana.storage import as_json, locked, write_atomically
 from lit_adana.training import branching
+from lit_adana.training.configuration import Configuration
 from lit_adana.training.loggers import close_loggers, rewind_logs
 from lit_adana.training.module import DivergedError, LanguageModel
-from lit_adana.training.resuming import (
-    AlreadyOverError,
-    CheckpointPolicy,
-    FolderState,
-    RunKeeper,
-    StoppedError,
-)
+from lit_adana.training.resuming import AlreadyOverError, FolderState, RunKeeper, StoppedError
 from lit_adana.training.sizing import out_of_memory_advice
 
 EXIT_DIVERGED = 3
 
 
-def fit(
-    trainer: Trainer,
-    module: LanguageModel,
-    data: TokenData,
-    *,
-    policy: CheckpointPolicy,
-    config_text: str,
-    ckpt_path: Path | None = None,
-) -> int:
+def fit(setup: Configuration, trainer: Trainer, module: LanguageModel, config_text: str = "") -> int:
     """Train, resume, or say that the run is over. Returns the exit status."""
-    run_dir, stop = Path(trainer.default_root_dir), StopRequest()
+    run_dir, stop = setup.run_dir, StopRequest()
     with ExitStack() as held:
         try:
-            plan, settings = _checked_plan(trainer, module, data)
+            setup.data.micro_batch_sizes(trainer.world_size)
             start = FolderState()
-            if trainer.is_global_zero:
+            if trainer.is_global_zero:  # the others are sent its plan
+                plan = _checked_plan(setup)
                 held.enter_context(locked(run_dir))
-                start = _open_folder(trainer, plan, data, settings, ckpt_path, config_text)
+                start = _open_folder(trainer, setup, plan, config_text)
+            else:
+                setup.data.passes(1)  # which opens the corpus while rank 0 can still be told of a fault
         except (InputError, OSError) as error:
             if not _others_are_waiting(trainer):
                 raise
-            settings, start = {}, FolderState(refusal=str(error))
+            start = FolderState(refusal=str(error))
         if start.is_over and not _others_are_waiting(trainer):
             return _conclusion(trainer, run_dir)
         if start.refusal or start.is_over:
             trainer.loggers = []  # the folder is not this process's to write in
         held.callback(close_loggers, trainer)
-        keeper = RunKeeper(run_dir, policy, settings, stop, start)
+        keeper = RunKeeper(run_dir, setup.policy, stop, start)
         trainer.callbacks += [keeper, keeper.stopwatch]  # type: ignore[attr-defined]
         try:
             with stop.listening():
-                trainer.fit(module, datamodule=data)
+                trainer.fit(module, datamodule=setup.data)
         except AlreadyOverError:
             pass
         except DivergedError as error:
@@ -84,6 +76,13 @@ def fit(
         return _conclusion(trainer, run_dir)
 
 
+def fit_command(arguments: list[str]) -> int:
+    """What `python -m lit_adana fit` does. Returns the exit status."""
+    setup = Configuration("fit", arguments)
+    config_text = setup.as_yaml()
+    return fit(setup, *setup.build(setup.run_dir), config_text)
+
+
 def _others_are_waiting(trainer: Trainer) -> bool:
     """Whether srun or torchrun has started other ranks, which learn of a refusal only if this one joins them."""
     environment = getattr(trainer.strategy, "cluster_environment", None)
@@ -91,20 +90,19 @@ def _others_are_waiting(trainer: Trainer) -> bool:
     return trainer.world_size > 1 and started_outside
 
 
-def _checked_plan(trainer: Trainer, module: LanguageModel, data: TokenData) -> tuple[Plan, dict[str, Any]]:
-    data.micro_batch_sizes(trainer.world_size)
-    plan = plan_run(module.recipe, data, trainer.max_steps, Path(trainer.default_root_dir), module.branch_from)
+def _checked_plan(setup: Configuration) -> Plan:
+    plan, data = setup.plan(), setup.data
     data.passes(plan.steps)  # which refuses a corpus that is too short
-    check_vocabulary(data, plan.network.vocab_size)
-    return plan, run_settings(plan, data, trainer.precision)
+    check_vocabulary(data, plan.network.vocab_size, is_trained=bool(plan.origin))
+    return replace(plan, corpus=data.corpus.fingerprint)
 
 
 def _announce(trainer: Trainer, plan: Plan, data: TokenData) -> None:
     warnings = list(plan.warnings)
     if "bf16" in trainer.precision and emulates_bfloat16(device := trainer.strategy.root_device):
+        kind, memory = ("CPU", "") if device.type == "cpu" else ("GPU", ", and to need far less memory for attention")
         warnings.append(
-            f"this {'CPU' if device.type == 'cpu' else 'GPU'} emulates bfloat16. --trainer.precision 32-true is likely "
-            f"to be much faster{', and to need far less memory for attention' * (device.type == 'cuda')}."
+            f"this {kind} emulates bfloat16. --trainer.precision 32-true is likely to be much faster{memory}."
         )
     if (passes := data.passes(plan.steps)) > 1:
         warnings.append(f"this run will repeat data. It makes {passes:.2f} passes over {data.corpus.folder}.")
@@ -118,11 +116,10 @@ def _announce(trainer: Trainer, plan: Plan, data: TokenData) -> None:
     )
 
 
-def _open_folder(
-    trainer: Trainer, plan: Plan, data: TokenData, settings: dict[str, Any], ckpt_path: Path | None, config_text: str
-) -> FolderState:
+def _open_folder(trainer: Trainer, setup: Configuration, plan: Plan, config_text: str) -> FolderState:
     """Choose the checkpoint to go on from, and take the folder's logs back to its step."""
-    run_dir, code = Path(trainer.default_root_dir), plan.code_fingerprint()
+    run_dir, data, ckpt_path = setup.run_dir, setup.data, setup.ckpt_path
+    settings, code = run_settings(plan, data, trainer.precision), plan.code_fingerprint()
 
     def warn_of_edits(saved: dict[str, Any]) -> None:
         if saved.get("code") not in (None, code):
@@ -148,17 +145,21 @@ def _open_folder(
         step = checkpoint.content["global_step"]
         _say(trainer, f"Resuming after step {step} from {checkpoint.path}")
     is_branching = not checkpoint and "branch" in plan.origin
+    source: Checkpoint | str | None = checkpoint
     if is_branching:
-        checkpoint, step = _parent(plan, settings), plan.origin["branch"]["step"]
+        source = checkpoint = _parent(plan, settings)
+        step = plan.parent["step"]
         _say(trainer, "\n".join(branching.described(plan, settings)))
     elif not checkpoint and "start" in plan.origin:
-        pretrained.check_start(plan.origin["start"], data.corpus)
+        source = pretrained.checked_source(plan.origin["start"], data.corpus)
         _say(trainer, f"Starting from the parameters of {plan.recipe.init_from}")
     write_atomically(run_dir / "config.yaml", config_text)
     copy_tokenizer(data.corpus.folder, run_dir)
+    if source and isinstance(plan.network, TransformersNetwork):
+        published.keep_files(source, run_dir / published.FOLDER)
     (run_dir / RESULT).unlink(missing_ok=True)
     rewind_logs(trainer, step)
-    return FolderState(checkpoint.path if checkpoint else None, code=code, is_branching=is_branching)
+    return FolderState(plan, settings, code, checkpoint.path if checkpoint else None, is_branching)
 
 
 def _has_lost_its_end(run_dir: Path) -> bool:
@@ -172,7 +173,7 @@ def _has_lost_its_end(run_dir: Path) -> bool:
 
 
 def _parent(plan: Plan, settings: dict[str, Any]) -> Checkpoint:
-    branch = plan.origin["branch"]
+    branch = plan.parent
     if plan.steps == branch["step"] and branching.changes(branch["settings"], settings):
         raise InputError(
             f"{branch['parent']} is at step {plan.steps}. trainer.max_steps counts those too, so raise it."
@@ -214,16 +215,19 @@ class _Loader(Callback):
         self.checkpoint = checkpoint
 
     def on_validation_start(self, trainer: Trainer, module: Any) -> None:
-        self.checkpoint.load_weights(module.model)
+        self.checkpoint.load_weights(module.model, precision=trainer.precision)
         set_completed_steps(trainer, self.checkpoint.content["global_step"])
 
 
-def validate(trainer: Trainer, module: LanguageModel, data: TokenData, ckpt_path: Path) -> int:
+def validate(setup: Configuration) -> int:
     """Print the validation loss of a checkpoint. Returns the exit status."""
-    checkpoint = Checkpoint(find_checkpoint(ckpt_path), verify=trainer.is_global_zero)
-    planned = plan_to_validate(module.recipe, data, Path(trainer.default_root_dir).parent)
-    saved, configured = checkpoint.content["settings"], as_json(planned.network.settings())
-    check_vocabulary(data, saved["vocab_size"])
+    (trainer, module), data = setup.build(setup.run_dir / "validate"), setup.data
+    checkpoint = Checkpoint(find_checkpoint(setup.ckpt_path or setup.run_dir), verify=trainer.is_global_zero)
+    saved, origin = checkpoint.content["settings"], checkpoint.content.get("origin") or {}
+    start = {"start": origin["start"]} if "start" in origin else {}  # which may supply the network
+    module.given_plan = plan_run(module.recipe.for_validation, data, 1, {"settings": saved, "origin": start})
+    configured = as_json(module.given_plan.network.settings())
+    check_vocabulary(data, saved["vocab_size"], is_trained=True)
     if differing := [
         f"{key} is {saved.get(key)}, not {value}" for key, value in configured.items() if saved.get(key) != value
     ]:
@@ -242,12 +246,11 @@ def validate(trainer: Trainer, module: LanguageModel, data: TokenData, ckpt_path
     return 0
 
 
-def check_vocabulary(data: TokenData, rows: int) -> None:
-    if data.corpus.knows_vocabulary and data.corpus.vocab_size > rows:
-        raise InputError(
-            f"{data.corpus.folder} has a vocabulary of {data.corpus.vocab_size}, and the model has {rows} rows. "
-            f"Set model.vocab_size to {data.corpus.vocab_size} or more, or use the model's own corpus."
-        )
+def check_vocabulary(data: TokenData, rows: int, *, is_trained: bool) -> None:
+    size = data.corpus.vocab_size
+    if data.corpus.knows_vocabulary and size > rows:
+        remedy = pretrained.HOW_TO_ADD_TOKENS if is_trained else f"Set model.vocab_size to {size} or more."
+        raise InputError(f"{data.corpus.folder} has a vocabulary of {size}, and the model has {rows} rows. {remedy}")
 
 
 def _say(trainer: Trainer, message: str) -> None:

@@ -22,8 +22,8 @@ _CPU_COPY_LIMIT = 64 << 20  # parameters' bytes; on a CPU the copy competes with
 class Saver:
     """Every rank calls each method. One checkpoint is written at a time, and older ones go only once it is whole."""
 
-    def __init__(self, run_dir: Path, settings: dict[str, Any], code: str | None, keep: int) -> None:
-        self._run_dir, self._settings, self._code, self._keep = run_dir, settings, code, keep
+    def __init__(self, run_dir: Path, keep: int) -> None:
+        self._run_dir, self._keep = run_dir, keep
         self._thread = ThreadPoolExecutor(1, "checkpoint")
         self._writing: tuple[Path, Future[None]] | None = None
         self._group: Any = None
@@ -38,7 +38,7 @@ class Saver:
         """On this rank. It waits for nothing."""
         return bool(self._writing and self._writing[1].done() and self._writing[1].exception())
 
-    def save(self, trainer: Trainer, module: Any, *, in_background: bool) -> None:
+    def save(self, trainer: Trainer, module: Any, record: dict[str, Any], *, in_background: bool) -> None:
         self.finish(trainer)
         step, model, optimizer = trainer.global_step, module.model, trainer.optimizers[0]
         module.reshard()
@@ -51,7 +51,7 @@ class Saver:
         with averaged_parameters(optimizer, model) as training_parameters:
             extra = {"training_state_dict": training_parameters} if training_parameters else {}
             copy = in_background and trainer.is_global_zero
-            content, sharded = checkpoints.separated(self._content(trainer, module) | extra, copy=copy)
+            content, sharded = checkpoints.separated(self._content(trainer, module) | record | extra, copy=copy)
             try:
                 on_rank_zero(trainer, lambda: checkpoints.clear_partial(path))
             except OSError as error:
@@ -59,10 +59,8 @@ class Saver:
             shards_written = None
             if largest_over_ranks(trainer, bool(sharded)):  # a rank that owns no matrix takes part too
                 shards_written = sharded_files.start_writing(checkpoints.partial_path(path), sharded, self._group)
-            self._writing = (
-                path,
-                self._thread.submit(self._write, path, content, shards_written, trainer.is_global_zero),
-            )
+            written = self._thread.submit(self._write, path, content, shards_written, trainer.is_global_zero)
+            self._writing = path, written
             if not in_background:
                 self.finish(trainer)
 
@@ -87,10 +85,7 @@ class Saver:
         states = {callback.state_key: callback.state_dict() for callback in trainer.callbacks}  # type: ignore[attr-defined]
         return {
             "global_step": trainer.global_step,
-            "settings": self._settings,
             **module.network.stored(),
-            "code": self._code,
-            "origin": module.plan.origin,
             "dtype": str(next(model.parameters()).dtype).removeprefix("torch."),
             "val_loss": module.val_loss,
             "val_bits_per_byte": module.val_bits_per_byte,

@@ -49,7 +49,8 @@ def out_of_memory_advice(plan: Plan, work: Workload | None) -> str:
         remedies.append(f"--data.micro_batch_size {smaller} (it was {work.micro_batch_size})")
     if work and work.loss_chunk_tokens > 512 and not plan.recipe.network:
         remedies.append(f"--model.loss_chunk_tokens {work.loss_chunk_tokens // 4} (it was {work.loss_chunk_tokens})")
-    remedies += ["--model.activation_checkpointing true"] * (not plan.recipe.activation_checkpointing)
+    if not plan.recipe.activation_checkpointing:
+        remedies.append("--model.activation_checkpointing true")
     remedies.append("more devices with --trainer.strategy fsdp2")
     return (
         f"The device ran out of memory. Try {', or '.join(remedies)}. None of them changes the result beyond rounding."

@@ -69,7 +69,8 @@ class FSDP2Strategy(ModelParallelStrategy):
         switches = [
             model.set_requires_gradient_sync if self._workload.hold_gradients else model.set_requires_all_reduce
         ]
-        switches += [model.set_reshard_after_backward] * self._workload.keep_gathered
+        if self._workload.keep_gathered:
+            switches.append(model.set_reshard_after_backward)
         for switch in switches:
             switch(False)
         try:

@@ -5,7 +5,8 @@ from support import result
 
 from lit_adana.cli import main
 from lit_adana.figures import reproduce
-from lit_adana.training.configuration import Configuration, fit_command
+from lit_adana.training.configuration import Configuration
+from lit_adana.training.run import fit_command
 
 
 def test_the_runs_have_the_authors_settings(tmp_path, capsys):

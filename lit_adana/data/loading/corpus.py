@@ -7,13 +7,15 @@ import os
 import platform
 import re
 import time
-from dataclasses import dataclass, field, replace
+import warnings
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
 from lit_adana.data.foreign import ASK_WIDTH, is_litdata, litdata_chunks, nanogpt_vocabulary
+from lit_adana.data.naming import named
 from lit_adana.data.prepare import prepare
 from lit_adana.data.preparing.sources import PACKAGES, STDLIB, TORCH_SOURCE, packages_digest
 from lit_adana.data.preparing.tokenizers import cached_gpt2_vocabulary, load_tokenizer
@@ -25,6 +27,10 @@ from lit_adana.storage import locked, read_json
 _PREPARE = "python -m lit_adana prepare SOURCE --out FOLDER"
 _HELD_OUT, _LEAST_HELD_OUT = 0.01, 64
 _NO_IDS = re.compile(r"(^|/)\.|mask|labels?[._-]|offsets?|lengths?", re.IGNORECASE)
+_HOW_FILES_ARE_CHOSEN = (
+    "it takes one kind of file, none whose path has test, mask, label, offset or length in it and, beside files named "
+    "train, only those named val. To use them, rename or move them"
+)
 _VERIFY_UP_TO_TOKENS = 50_000_000  # reading more at each start of each rank would be felt
 _GPT2_VOCABULARY, _LLAMA3_VOCABULARY = 50_257, 128_256  # what llm.c writes as uint16 and as uint32
 # The corpora that need no download, and the share of their documents that goes to validation.
@@ -44,14 +50,6 @@ class Corpus:
     tokenizer_sha256: str | None = None  # of a Hugging Face tokenizer, of which the folder has a copy
     knows_vocabulary: bool = True  # or else `vocab_size` is a guess
     earlier: dict[str, int] = field(default_factory=dict)  # the training shards that it had, by its fingerprint then
-
-    def as_it_was(self, fingerprint: str) -> "Corpus":
-        """Before it grew, if it ever had this fingerprint."""
-        return (
-            replace(self, train=self.train[: self.earlier[fingerprint]], fingerprint=fingerprint)
-            if fingerprint in self.earlier
-            else self
-        )
 
     @cached_property
     def token_bytes(self) -> np.ndarray | None:
@@ -105,23 +103,24 @@ def open_corpus(path: str, id_bits: int | None = None) -> Corpus:
     if not folder.is_dir():
         raise InputError(f"data.path: there is no folder {folder}. Check the spelling, or make one: {_PREPARE}")
     if (folder / MANIFEST).exists():
-        return _listed(folder)
-    if (folder / PROGRESS).exists():
+        corpus, found, reason = _listed(folder), list(folder.glob("*.bin")), "its manifest does not list them"
+    elif (folder / PROGRESS).exists():
         raise InputError(f"{folder} is only partly prepared. Run the same prepare command again to finish it.")
-    return _foreign(folder, _token_files(folder), id_bits)
+    else:
+        found = [file for file in folder.rglob("*") if file.suffix.lower() in (".bin", ".npy")]
+        corpus, reason = _foreign(folder, _token_files(folder, found), id_bits), _HOW_FILES_ARE_CHOSEN
+    if others := set(found) - {shard.path for shard in corpus.train + corpus.val}:
+        warnings.warn(f"The corpus leaves out {named(others)}, since {reason}.", stacklevel=1)
+    return corpus
 
 
-def _token_files(folder: Path) -> list[Path]:
-    """Its own .bin files; or else litdata's chunks or .npy files, which may lie in folders below it."""
-    if indexed := [
-        index.parent
-        for index in sorted([*folder.glob("index.json"), *folder.glob("*/index.json")])
-        if is_litdata(index.parent)
-    ]:
-        return [chunk for each in indexed for chunk in litdata_chunks(each)]
-    files = [file for file in folder.iterdir() if file.suffix.lower() == ".bin" and file.name[0] != "."]
-    arrays = (file for file in folder.rglob("*.[nN][pP][yY]") if not _NO_IDS.search(str(file.relative_to(folder))))
-    return files or list(arrays)
+def _token_files(folder: Path, found: list[Path]) -> list[Path]:
+    """litdata's chunks; or else the folder's own .bin files; or else the .npy files in it and below it."""
+    indexes = sorted([*folder.glob("index.json"), *folder.glob("*/index.json")])
+    chunks = [chunk for index in indexes for chunk in litdata_chunks(index.parent)]
+    own = [file for file in found if file.suffix.lower() == ".bin" and file.parent == folder and file.name[0] != "."]
+    arrays = [file for file in found if file.suffix.lower() == ".npy"]
+    return chunks or own or [file for file in arrays if not _NO_IDS.search(str(file.relative_to(folder)))]
 
 
 def _foreign(folder: Path, files: list[Path], id_bits: int | None = None) -> Corpus:
@@ -134,6 +133,8 @@ def _foreign(folder: Path, files: list[Path], id_bits: int | None = None) -> Cor
         raise InputError(
             f"{unnamed[0]} names no split, and other files do. Put train or val in its name, or remove it."
         )
+    if by_split["val"] and not by_split["train"] and unnamed:
+        warnings.warn(f"By their names, {named(by_split['val'])} are taken for validation.", stacklevel=1)
     train, val = ([Shard(file, id_bits) for file in own] for own in (by_split["train"] or unnamed, by_split["val"]))
     if not val and train and all(_seldom_names_a_split(shard.path) for shard in train):
         train, val = (list(part) for part in zip(*map(_with_end_held_out, train), strict=True))
@@ -193,22 +194,14 @@ def _listed(folder: Path) -> Corpus:
             checksums.append(entry["sha256"])
             if shards[-1].tokens != entry["tokens"] or (verify and not _is_intact(path, entry["sha256"])):
                 raise InputError(f"{path} is not the shard that the manifest lists. Copy or prepare it again.")
-    fingerprint = _fingerprint(splits["train"] + splits["val"], checksums)
-    return Corpus(
-        folder,
-        splits["train"],
-        splits["val"],
-        manifest["vocab_size"],
-        manifest["tokenizer"],
-        fingerprint,
-        manifest.get("tokenizer_sha256"),
-        earlier={
-            _fingerprint(
-                splits["train"][:count] + splits["val"], checksums[:count] + checksums[len(splits["train"]) :]
-            ): count
-            for count in manifest.get("earlier_train_shards", [])
-        },
-    )
+    train, val = splits.values()
+
+    def fingerprint(count: int) -> str:
+        return _fingerprint(train[:count] + val, checksums[:count] + checksums[len(train) :])
+
+    earlier = {fingerprint(count): count for count in manifest.get("earlier_train_shards", [])}
+    size, tokenizer, digest = manifest["vocab_size"], manifest["tokenizer"], manifest.get("tokenizer_sha256")
+    return Corpus(folder, train, val, size, tokenizer, fingerprint(len(train)), digest, earlier=earlier)
 
 
 def _is_intact(path: Path, sha256: str) -> bool:

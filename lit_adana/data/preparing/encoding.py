@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lit_adana.data.preparing.hf_tokenizers import USUAL_ENDS
 from lit_adana.data.preparing.readers import Piece
 from lit_adana.data.preparing.sources import Source
 from lit_adana.data.preparing.token_rows import ended
@@ -28,6 +29,7 @@ class Encoded(NamedTuple):
     draw: float  # in [0, 1) and decided by the text alone, so that copies fall in the same split
     split: str | None  # which overrules the draw
     text_bytes: int
+    marker: str | None = None  # of the end of a text, which the tokenizer has spelt out
 
 
 def encoded_batches(
@@ -74,6 +76,7 @@ def _batched(pieces: Iterator[Piece]) -> Iterator[list[Piece]]:
 
 def _encode(batch: list[Piece], tokenizer: Tokenizer) -> list[Encoded]:
     dtype = id_dtype(tokenizer.vocab_size)
+    markers = [marker for marker in USUAL_ENDS if len(tokenizer.encode(marker)) > 1]
     repaired, encoded = list(map(_with_bytes, batch)), []
     for (piece, raw), tokens in zip(repaired, tokenizer.encode_pieces([piece for piece, _ in repaired]), strict=True):
         if piece.ids is not None:
@@ -82,7 +85,8 @@ def _encode(batch: list[Piece], tokenizer: Tokenizer) -> list[Encoded]:
             continue
         ids = np.full(len(tokens) + bool(piece.text and piece.last), tokenizer.end_of_text, dtype)
         ids[: len(tokens)] = tokens
-        encoded.append(Encoded(ids, piece.last, zlib.crc32(raw) / 2**32, piece.split, len(raw) + piece.last))
+        marker = next((marker for marker in markers if marker in piece.text), None)
+        encoded.append(Encoded(ids, piece.last, zlib.crc32(raw) / 2**32, piece.split, len(raw) + piece.last, marker))
     return encoded
 
 

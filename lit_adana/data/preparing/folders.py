@@ -27,15 +27,15 @@ class Listed(NamedTuple):
     split: str | None = None  # "train" or "val" if the data set has both; None lets each document draw
 
 
-def walk(folder: Path, visited: set[Path]) -> Iterator[Path]:
-    """Visible files, in an order that no file system or locale changes."""
+def walk(folder: Path, visited: set[Path], hidden: set[Path]) -> Iterator[Path]:
+    """Visible files, in an order that no file system or locale changes. The others are added to `hidden`."""
     visited.add(folder.resolve())
     for path in sorted(folder.iterdir(), key=lambda path: path.name):
         if path.name.startswith(".") or path.name in ("__MACOSX", "desktop.ini"):
-            continue
-        if path.is_dir():
+            hidden.add(path)
+        elif path.is_dir():
             if path.resolve() not in visited:
-                yield from walk(path, visited)
+                yield from walk(path, visited, hidden)
         elif path.is_file() or not path.exists():  # a broken link must fail, not vanish
             yield path
 

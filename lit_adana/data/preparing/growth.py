@@ -1,12 +1,12 @@
 """Adding training text to a finished corpus. No file of it changes but the manifest, and that in one step at the end.
 
-The manifest's `parts` say what has been read: each source, the files in it, and where a limit on the tokens stopped it.
-`earlier_train_shards` are the counts of shards that the corpus has had, by which a run finds the one that it began on.
+Its `earlier_train_shards` are the counts of shards that the corpus has had, by which a run finds the one it began on.
 """
 
 from pathlib import Path
 from typing import Any
 
+from lit_adana.data.preparing.parts import part_of, part_to_continue
 from lit_adana.data.preparing.sources import Files, Source
 from lit_adana.data.preparing.tokenizers import Tokenizer
 from lit_adana.data.preparing.writing import MANIFEST, Preparation
@@ -24,16 +24,15 @@ def grow(folder: Path, request: dict[str, Any], tokenizer: Tokenizer, source: So
     if manifest.get(telling) != request.get(telling) or manifest["end_of_text"] != tokenizer.end_of_text:
         raise InputError(f"{folder} was prepared with the tokenizer {manifest['tokenizer']}. Pass that as --tokenizer.")
     parts = manifest.get("parts") or [_part_of_an_earlier_release(manifest)]
-    index = next((index for index, part in enumerate(parts) if part["source"] == source.identity), len(parts))
-    _leave_out_what_was_read(source, parts[:index], folder)
-    rest = parts[index]["rest"] if index < len(parts) else {"position": None, "pieces": 0}
+    continued = part_to_continue(source, parts, folder)
+    rest = continued["rest"] if continued else {"position": None, "pieces": 0}
     room = (request["max_tokens"] or float("inf")) - manifest["train_tokens"] - manifest["val_tokens"]
     if rest == "unknown":
         raise InputError(f"{folder} has no record of where its source was cut off. Add another, or prepare it anew.")
-    if rest is None or room < 2:
-        if index == len(parts):
-            raise InputError(f"{folder} has {request['max_tokens']:,} tokens already. --max_tokens is the new total.")
+    if rest is None or (isinstance(source, Files) and not source.files) or (continued and room < 2):
         return manifest
+    if room < 2:
+        raise InputError(f"{folder} has {request['max_tokens']:,} tokens already. --max_tokens is the new total.")
 
     request = request | {"max_tokens": request["max_tokens"] and int(room), "val_fraction": manifest["val_fraction"]}
     growth = _Growth(folder, request | {"after": len(manifest["shards"]["train"])}, tokenizer, rest)
@@ -47,9 +46,8 @@ def grow(folder: Path, request: dict[str, Any], tokenizer: Tokenizer, source: So
         manifest["shards"] = shards | {"train": shards["train"] + added}
         manifest["train_tokens"] += growth.tokens
     manifest |= {name: manifest[name] + growth.state[name] for name in ("documents", "empty_documents")}
-    write_json(
-        folder / MANIFEST, "manifest", manifest | {"parts": [*parts[:index], growth.part(source), *parts[index + 1 :]]}
-    )
+    part = part_of(source, growth.rest, manifest["train_tokens"])
+    write_json(folder / MANIFEST, "manifest", manifest | {"parts": [*(p for p in parts if p is not continued), part]})
     (folder / _PROGRESS).unlink()
     return read_json(folder / MANIFEST, "manifest")
 
@@ -60,16 +58,6 @@ def _part_of_an_earlier_release(manifest: dict[str, Any]) -> dict[str, Any]:
     if manifest["max_tokens"] and manifest["train_tokens"] + manifest["val_tokens"] >= manifest["max_tokens"] - 1:
         rest = {"position": None, "pieces": 0, "documents": manifest["documents"] + manifest["empty_documents"]}
     return {"source": manifest["source"], "rest": "unknown" if rest and manifest.get("own_validation_split") else rest}
-
-
-def _leave_out_what_was_read(source: Source, parts: list[dict[str, Any]], folder: Path) -> None:
-    for part in parts:
-        if isinstance(source, Files) and part.get("files") is not None:
-            source.leave_out(part["files"])
-        elif set(part["source"]["name"].split()) & set(source.identity["name"].split()) and all(
-            part["source"].get(name) == source.identity.get(name) for name in ("subset", "split")
-        ):
-            raise InputError(f"{folder} may hold some of {source.identity['name']} already. Give the new files alone.")
 
 
 class _Growth(Preparation):

@@ -15,7 +15,7 @@ from lit_adana.errors import InputError
 TOKENIZER_FILE = "tokenizer.json"
 _CONFIGS = ("tokenizer_config.json", "special_tokens_map.json")
 _OLDER_FILES = ("vocab.txt", "*.model", "merges.txt")
-_USUAL_ENDS = ("<|endoftext|>", "<|end_of_text|>", "</s>", "<eos>", "[EOS]", "<|eos|>", "[SEP]")
+USUAL_ENDS = ("<|endoftext|>", "<|end_of_text|>", "</s>", "<eos>", "[EOS]", "<|eos|>", "[SEP]")
 
 
 def describes_itself(folder: Path) -> bool:
@@ -100,7 +100,7 @@ def end_of_text(tokenizer: tokenizers.Tokenizer, folder: Path, chosen: str | Non
             named += [settings[key] for key in ("eos_token", "sep_token") if settings.get(key)]
         except (ValueError, AttributeError) as error:
             raise InputError(f"{config} is not a tokenizer's config ({error}).") from error
-    candidates = [chosen] if chosen else [*(n["content"] if isinstance(n, dict) else n for n in named), *_USUAL_ENDS]
+    candidates = [chosen] if chosen else [*(n["content"] if isinstance(n, dict) else n for n in named), *USUAL_ENDS]
     found = next((id_ for token in candidates if (id_ := tokenizer.token_to_id(token)) is not None), None)
     if found is None:
         special = ", ".join(token.content for token in list(tokenizer.get_added_tokens_decoder().values())[:10])
@@ -144,10 +144,7 @@ def token_bytes(tokenizer: tokenizers.Tokenizer, size: int) -> np.ndarray:
         elif token[:1] == "<" and re.fullmatch(r"<0x[0-9A-F]{2}>", token):
             lengths[id_] = 1
         else:
-            word = (
-                (token.removeprefix(continuing) if token.startswith(continuing) else f" {token}")
-                if continuing
-                else token
-            )
-            lengths[id_] = len(word.replace("▁", " ").encode())
+            if continuing:
+                token = token.removeprefix(continuing) if token.startswith(continuing) else f" {token}"
+            lengths[id_] = len(token.replace("▁", " ").encode())
     return lengths

@@ -5,6 +5,7 @@ import io
 import itertools
 import json
 import re
+import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any, NamedTuple
@@ -155,7 +156,8 @@ def find_column(names: Iterable[str], column: str, where: str) -> str:
 def wanted_columns(names: Iterable[str], column: str, where: str) -> list[str]:
     """With the mask that tells token ids from their padding, if there is one."""
     present = list(names)
-    return [find_column(present, column, where), *[MASK] * (MASK in present and column != MASK)]
+    found = find_column(present, column, where)
+    return [found, MASK] if MASK in present and column != MASK else [found]
 
 
 def document_of(record: Any, column: str, where: str) -> Piece:
@@ -199,7 +201,7 @@ def _read_csv(file: IO[str], path: Path, column: str) -> Iterator[Piece]:
     padded = len(header) > 1 and all(name.startswith(" ") for name in header[1:])  # typed as "id, text"
     # With one column there is nothing to separate, and spreadsheets leave other locales' commas unquoted.
     rows = csv.reader(lines, delimiter=delimiter if len(header) > 1 else "\0", strict=True, skipinitialspace=padded)
-    line = header_line + 1
+    line, repeats = header_line + 1, 0
     try:
         for row in rows:
             where = f"{path}, line {line}"
@@ -207,17 +209,20 @@ def _read_csv(file: IO[str], path: Path, column: str) -> Iterator[Piece]:
             filled = any(cell.strip() for cell in row)
             if any(cell.strip() for cell in row[len(header) :]) or (filled and len(row) < index):
                 raise InputError(f"{where}: {len(row)} fields under {len(header)} columns. Quote the text.")
-            if row and [cell.strip() for cell in row] != [name.strip() for name in header]:
+            if [cell.strip() for cell in row] == [name.strip() for name in header]:
+                repeats += 1
+            elif row:
                 record = {header[index].strip(): row[index] if index < len(row) else None}
-                yield document_of(
-                    record | ({MASK: row[header.index(MASK)]} if MASK in header[: len(row)] else {}),
-                    header[index].strip(),
-                    where,
-                )
+                record |= {MASK: row[header.index(MASK)]} if MASK in header[: len(row)] else {}
+                yield document_of(record, header[index].strip(), where)
     except csv.Error as error:
         if "field limit" in str(error):
             raise _too_long(f"{path}, line {line}") from None
         raise InputError(f"{path}, line {line}: broken CSV ({error}). Check the quotes there.") from None
+    if header_line > 1 or repeats:
+        print(
+            f"{path}: left out {header_line - 1} lines above the header, and {repeats} repeats of it.", file=sys.stderr
+        )
 
 
 def _find_header(lines: Iterator[str], path: Path, column: str) -> tuple[int, str, list[str]] | None:

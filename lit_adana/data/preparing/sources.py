@@ -7,6 +7,7 @@ import os
 import re
 import site
 import sysconfig
+from collections import defaultdict
 from collections.abc import Generator, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -25,17 +26,7 @@ PRESETS = {
 }
 
 # Test suites and generated tables, which differ most between Python's distributions.
-_NOT_STDLIB = {
-    "site-packages",
-    "dist-packages",
-    "test",
-    "tests",
-    "idlelib",
-    "lib2to3",
-    "encodings",
-    "pydoc_data",
-}
-_MARKED_BYTES = 1 << 16
+_NOT_STDLIB = {"site-packages", "dist-packages", "test", "tests", "idlelib", "lib2to3", "encodings", "pydoc_data"}
 _FILE_NAME = re.compile(r"\.(txt|md|jsonl?|ndjson|[ct]sv|parquet|arrow|feather|gz|zstd?|bz2|xz)$", re.IGNORECASE)
 
 
@@ -62,60 +53,39 @@ class Files:
     def __init__(
         self, name: str, seen: list[Path], column: str, encoding: str | None, files: list[Listed] | None = None
     ) -> None:
-        self._files = [Listed(path) for path in seen] if files is None else files
+        self.files = [Listed(path) for path in seen] if files is None else files
+        self.left_out: dict[str, set[Path]] = defaultdict(set)  # by the reason
         self._column, self._encoding = column, encoding
         self._at = {"file": 0, "piece": 0, "binary_files": 0}
         self.identity: dict[str, Any] = {"name": name, "column": column, "encoding": encoding}
         self.identity |= {"files": len(seen), "listing": _digest(seen)}
         self.facts: dict[str, Any] = {}
-        if self._files != [Listed(path) for path in seen]:
-            self.identity["read"] = _digest([path for path, _ in self._files])
-            left_out = set(seen) - {path for path, _ in self._files}
-            self.facts = {"files_left_out": len(left_out), "own_validation_split": self._files[0].split == "val"}
+        if self.files != [Listed(path) for path in seen]:
+            self.identity["read"] = _digest([path for path, _ in self.files])
+            others = set(seen) - {path for path, _ in self.files}
+            self.left_out["describe the data set or belong to another split"] = others
+            self.facts = {"files_left_out": len(others), "own_validation_split": self.files[0].split == "val"}
 
     @property
     def binary_files(self) -> int:
         return self._at["binary_files"]
-
-    def marks(self) -> dict[str, str]:
-        """For each file, a hash of where it lies and one of its size and its ends."""
-        return dict(_mark(path) for path, _ in self._files)
-
-    def leave_out(self, read: dict[str, str]) -> None:
-        """The files that have these `marks`, wherever they lie now."""
-        contents, marks = set(read.values()), [_mark(path) for path, _ in self._files]
-        for (path, _), (place, content) in zip(self._files, marks, strict=True):
-            if place in read and content not in contents:
-                raise InputError(
-                    f"{path} is in the corpus, and has changed since. Put the new text in a file of its own."
-                )
-        self._files = [file for file, (_, content) in zip(self._files, marks, strict=True) if content not in contents]
 
     def position(self) -> Any:
         return dict(self._at)
 
     def pieces(self, position: Any) -> Generator[Piece, None, None]:
         at = self._at = dict(position or self._at)
-        for path, split in self._files[at["file"] :]:
+        for path, split in self.files[at["file"] :]:
             try:
                 for piece in itertools.islice(read_file(path, self._column, self._encoding), at["piece"], None):
                     at["piece"] += 1
                     yield piece._replace(split=split) if split else piece
             except BinaryFileError:
-                if len(self._files) == 1:
+                if len(self.files) == 1:
                     raise
                 at["binary_files"] += 1
+                self.left_out["hold no text"].add(path)
             at.update(file=at["file"] + 1, piece=0)
-
-
-def _mark(path: Path) -> tuple[str, str]:
-    size = path.stat().st_size
-    with path.open("rb") as file:
-        content = file.read(_MARKED_BYTES) + os.pread(file.fileno(), _MARKED_BYTES, max(size - _MARKED_BYTES, 0))
-    place, ends = (
-        hashlib.sha256(each).hexdigest()[:16] for each in (os.fsencode(path.resolve()), content + b"%d" % size)
-    )
-    return place, ends
 
 
 def _digest(files: list[Path]) -> str:
@@ -152,13 +122,14 @@ def open_source(
     if revision:
         raise InputError("--revision is for a data set on the Hub, and this source is local.")
     seen, files = [], []
+    hidden: set[Path] = set()
     for path in (Path(name).expanduser() for name in names):
         if not path.is_dir() and not path.is_file():
             raise InputError(
                 f"There is no file or folder {path}. For a Hugging Face data set write hf:NAME, "
                 f"or use a preset: {', '.join([*PRESETS, STDLIB, TORCH_SOURCE, PACKAGES])}."
             )
-        own = [file for file in walk(path, {out.resolve()}) if file.match(include)] if path.is_dir() else [path]
+        own = [file for file in walk(path, {out.resolve()}, hidden) if file.match(include)] if path.is_dir() else [path]
         if indexed := [file for file in own if file.suffix == ".idx" and file.with_suffix(".bin").exists()]:
             raise InputError(
                 f"{indexed[0].parent} holds Megatron's token ids, not text. Give it to `fit` as data.path."
@@ -171,7 +142,9 @@ def open_source(
     if not files:
         raise InputError(f"{' '.join(names)} has no files that match {include!r}.")
     # Validation files come first, so that a limit on the tokens does not lose them.
-    return Files(" ".join(names), seen, column, encoding, sorted(files, key=lambda file: file.split != "val"))
+    source = Files(" ".join(names), seen, column, encoding, sorted(files, key=lambda file: file.split != "val"))
+    source.left_out["are hidden"] = hidden
+    return source
 
 
 def stdlib_files() -> list[Path]:

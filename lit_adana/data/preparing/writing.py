@@ -1,6 +1,10 @@
 """Writing a source's shards, so that a kill loses nothing."""
 
+import itertools
+import math
+import sys
 import time
+from collections import Counter
 from contextlib import closing
 from pathlib import Path
 from typing import Any
@@ -9,8 +13,9 @@ import numpy as np
 from tqdm import tqdm
 
 from lit_adana.data.preparing.encoding import Encoded, encoded_batches
+from lit_adana.data.preparing.parts import part_of
 from lit_adana.data.preparing.portable import portable
-from lit_adana.data.preparing.sources import Files, Source
+from lit_adana.data.preparing.sources import Source
 from lit_adana.data.preparing.tokenizers import Tokenizer
 from lit_adana.data.shards import Shard, ShardWriter, id_dtype
 from lit_adana.errors import InputError
@@ -21,6 +26,10 @@ PROGRESS = "progress.json"  # exists only while the folder is incomplete
 TOKEN_BYTES = "token_bytes.npy"
 
 _SECONDS_BETWEEN_SAVES = 2.0
+_SPELT_OUT = (
+    "{} is encoded as ordinary text. If it separates documents, save each as a line of a .jsonl file, or use a Hugging "
+    "Face tokenizer that has it as a token, as openai-community/gpt2 has its own. Texts that hold it"
+)
 
 
 class Preparation:
@@ -33,6 +42,7 @@ class Preparation:
         self.writers = {split: self.writer(split, lengths) for split, lengths in self.state["lengths"].items()}
         self.rest: dict[str, Any] | None = None  # where `max_tokens` has cut the source off
         self.tokens = sum(map(sum, self.state["lengths"].values()))
+        self._remarks: Counter[str] = Counter()
         self.token_bytes = tokenizer.token_bytes()
         self.state.setdefault("bytes", {"text": 0, "tokens": 0.0})
 
@@ -42,14 +52,6 @@ class Preparation:
 
     def writer(self, split: str, lengths: list[int]) -> ShardWriter:
         return ShardWriter(self.folder, split, self.dtype, self.request["shard_tokens"], lengths)
-
-    def part(self, source: Source) -> dict[str, Any]:
-        """What a later addition to the corpus needs to know of this source."""
-        return {
-            "source": source.identity,
-            "rest": self.rest,
-            "files": source.marks() if isinstance(source, Files) else None,
-        }
 
     def saved_state(self) -> dict[str, Any] | None:
         if not (self.folder / PROGRESS).exists():
@@ -83,7 +85,7 @@ class Preparation:
         manifest |= source.facts
         self._write_tokenizer()
         manifest["shards"] = {split: writer.listing() for split, writer in self.writers.items()}
-        write_json(self.folder / MANIFEST, "manifest", manifest | {"parts": [self.part(source)]})
+        write_json(self.folder / MANIFEST, "manifest", manifest | {"parts": [part_of(source, self.rest, self.tokens)]})
 
     def _write_tokenizer(self) -> None:
         """What bits per byte, sampling and exporting need, so that none of them depends on a download."""
@@ -101,12 +103,11 @@ class Preparation:
         with closing(batches), bar:
             try:
                 for batch, position in batches:
-                    if written := next((count for count, piece in enumerate(batch, 1) if not self._write(piece)), 0):
+                    written = sum(1 for _ in itertools.takewhile(self._write, batch))
+                    if written < len(batch) or self._room < 2:
                         skipped = self.state.get("skip", {})
-                        self.rest = skipped | {
-                            "position": self.state["position"],
-                            "pieces": skipped.get("pieces", 0) + written,
-                        }
+                        pieces = skipped.get("pieces", 0) + written
+                        self.rest = skipped | {"position": self.state["position"], "pieces": pieces}
                         break
                     self.state |= {"position": position, "skip": {}}
                     bar.update(self.tokens - bar.n)
@@ -117,31 +118,45 @@ class Preparation:
                 self._save_progress()
                 raise
             bar.update(self.tokens - bar.n)
+        for remark, count in self._remarks.items():
+            print(f"{remark}: {count:,}.", file=sys.stderr)
+        if self.rest:
+            print("--max_tokens has stopped the reading. --append with a higher one goes on.", file=sys.stderr)
+
+    @property
+    def _room(self) -> float:
+        return (self.request["max_tokens"] or math.inf) - self.tokens
 
     def _write(self, piece: Encoded) -> bool:
-        """False once `max_tokens` leaves no room."""
+        """False if `max_tokens` leaves no room for it."""
         ids, last = piece.ids, piece.last
+        if self._room < 2:
+            return False
         if not len(ids):
             self.state["empty_documents"] += 1
             return True
-        limit = self.request["max_tokens"] or float("inf")
+        limit = self.request["max_tokens"] or math.inf
         split = piece.split or ("val" if piece.draw < self.request["val_fraction"] else "train")
         # A corpus that grows keeps its validation text, and must not train on copies of it.
         if split not in self.writers or (piece.split == "val" and self.tokens >= self.request["val_fraction"] * limit):
+            self._remarks["Documents left out, since they belong to a validation set that is complete"] += 1
             return True
+        if piece.marker:
+            self._remarks[_SPELT_OUT.format(piece.marker)] += 1
         if self.tokenizer.is_hugging_face and piece.text_bytes:
             self.state["bytes"]["text"] += piece.text_bytes
             self.state["bytes"]["tokens"] += float(self.token_bytes[ids].sum())
-        room = limit - self.tokens
-        if room < 2:
-            return False
-        if len(ids) >= room:
-            ids, last = ids[: int(room)], True
+        if len(ids) > self._room:
+            self._remarks["Tokens left out of the last document, which --max_tokens cut short"] = len(ids) - int(
+                self._room
+            )
+        if len(ids) >= self._room:
+            ids, last = ids[: int(self._room)], True
             ids[-1] = self.tokenizer.end_of_text
         self.writers[split].write(ids)
         self.tokens += len(ids)
         self.state["documents"] += last
-        return self.tokens != self.request["max_tokens"]
+        return True
 
     def _save_progress(self) -> None:
         for split, writer in self.writers.items():

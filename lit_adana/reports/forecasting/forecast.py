@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from lit_adana.analysis.budgets import SAME_TOKENS
 from lit_adana.analysis.lr_law import parabola
 from lit_adana.analysis.trend import Estimate, Prior, Trend
 from lit_adana.reports.forecasting.target import RATIO, SIZE, Frame, Target, UnsupportedError
@@ -34,10 +35,6 @@ class Fitted(NamedTuple):
     def at_target(self) -> tuple[float, ...]:
         return tuple(float(each[0]) for each in self.trend(self.frame.wanted[None]))
 
-    @property
-    def nearest_place(self) -> np.ndarray:
-        return self.frame.wanted.clip(self.frame.places.min(axis=0), self.frame.places.max(axis=0))
-
 
 @dataclass
 class Forecast:
@@ -58,8 +55,13 @@ class Forecast:
         return self.points[0]["recipe"]
 
 
-def forecasts(points: Sequence[PointRow], target: Target, units: Units) -> list[Forecast]:
-    """For each series of each recipe, the baseline's first. `points` are compared ones, cheapest first."""
+def forecasts(
+    points: Sequence[PointRow], target: Target, units: Units, runs: pd.DataFrame | None = None
+) -> list[Forecast]:
+    """For each series of each recipe, the baseline's first.
+
+    `points` are compared ones, cheapest first. `runs` is the table that they come from, with its failed runs.
+    """
     found = []
     for recipe in _recipes(points, target):
         by_series = defaultdict(list)
@@ -67,7 +69,7 @@ def forecasts(points: Sequence[PointRow], target: Target, units: Units) -> list[
             by_series["" if point["baseline"] else point["series"]].append(point)
         baseline = None
         for own in by_series.values():
-            found.append(_forecast(own, baseline, target, units))
+            found.append(_forecast(own, baseline, target, units, runs))
             baseline = found[-1] if own[0]["baseline"] else baseline
     return found
 
@@ -85,11 +87,15 @@ def _recipes(points: Sequence[PointRow], target: Target) -> list[list[PointRow]]
     return list(recipes.values())
 
 
-def _forecast(points: list[PointRow], baseline: Forecast | None, target: Target, units: Units) -> Forecast:
+def _forecast(
+    points: list[PointRow], baseline: Forecast | None, target: Target, units: Units, runs: pd.DataFrame | None
+) -> Forecast:
     found = Forecast(points)
     sound = [point for point in points if not point["outlier"] and not point["hole_is_best"]]
     try:
         _check_settings(points, target)
+        if runs is not None:
+            _check_no_larger_run_failed(points, runs, units)
         if points[-1]["outlier"] or not sound:
             raise UnsupportedError("its largest run looks unstable. Repeat it with a lower learning rate")
         Frame(sound, target, units)
@@ -124,6 +130,17 @@ def _check_settings(points: list[PointRow], target: Target) -> None:
         raise UnsupportedError(f"no pilot has the target's seq_len. Add runs with {target.seq_len:,.0f}")
 
 
+def _check_no_larger_run_failed(points: list[PointRow], runs: pd.DataFrame, units: Units) -> None:
+    """A size or budget at which every run failed is no point, and would otherwise leave the forecast confident."""
+    own, settings = runs[runs["series"] == points[0]["series"]], set(points[0]["recipe"].split(", ")) - {""}
+    own = own[own["recipe"].map(lambda recipe: settings <= set(recipe.split(", ")))]
+    costs = own["total_params"].astype(float) * own["tokens"]
+    larger = own[costs > SAME_TOKENS * max(point["total_params"] * point["tokens"] for point in points)]
+    if len(larger) and larger["val_loss"].isna().all():
+        failed = Target(*larger.iloc[0][["total_params", "tokens"]]).described(units)
+        raise UnsupportedError(f"it failed at {failed}. Add a run there that is stable")
+
+
 def _fitted(
     points: list[PointRow],
     value: Callable[[PointRow], float],
@@ -156,7 +173,7 @@ def _add_multiplier(found: Forecast, points: list[PointRow], target: Target, uni
         float(each[0]) for each in multipliers_at(fitted, fitted.frame.wanted[None])
     )
     saved = units.budget if found.kind else "time" if points[0]["cost_is_time"] else "compute"
-    fades = value < 0.95 * fitted.trend(fitted.nearest_place[None]).value[0]
+    fades = value < 0.95 * fitted.trend(_nearest(fitted.trend, fitted.frame.wanted[None])).value[0]
     if low > 1:
         advice = f"Use it: it should save {1 - 1 / low:.0%} to {1 - 1 / high:.0%} of the {saved}"
         advice += ", though its gain is fading" if fades else ""
@@ -179,13 +196,18 @@ def _multiplier_trend(points: list[PointRow], kind: str, target: Target, units: 
     return _fitted(points, lambda point: point[f"{kind}multiplier"], MULTIPLIER, target, units, variance)
 
 
+def _nearest(trend: Trend, places: np.ndarray) -> np.ndarray:
+    """Within the range of the pilots."""
+    return places.clip(trend.places.min(axis=0), trend.places.max(axis=0))
+
+
 def multipliers_at(fitted: Fitted, places: np.ndarray) -> Estimate:
     """A gain may stop growing, and one that fades may stop at 1. The interval reaches over those too.
 
     Nor is a run beyond the table promised more than the largest pilot has shown.
     """
     trend = fitted.trend
-    nearest = places.clip(trend.places.min(axis=0), trend.places.max(axis=0))
+    nearest = _nearest(trend, places)
     found, today = trend(places), trend(nearest).value
     shown = trend.values[-1] * math.exp(-2 * math.sqrt(trend.variances[-1]))
     low = np.minimum(found.low, np.where((places > nearest).any(axis=1), np.minimum(today, shown), today))

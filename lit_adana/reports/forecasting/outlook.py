@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
-from lit_adana.analysis.budgets import SAME_TOKENS
 from lit_adana.reports.forecasting.forecast import QUANTITIES, Forecast, forecasts
 from lit_adana.reports.forecasting.target import Target, read_target
 from lit_adana.reports.judging.findings import Findings
@@ -59,9 +58,8 @@ class Outlook(NamedTuple):
 
 def outlook(findings: Findings, target: Mapping[str, Any], back_test: list[dict[str, Any]]) -> Outlook:
     wanted = read_target(target, findings.rows, findings.units)
-    found = forecasts(findings.rows, wanted, findings.units)
+    found = forecasts(findings.rows, wanted, findings.units, findings.table)
     for each in found:
-        _heed_failures(each, findings)
         tests = [row for row in back_test if (row["optimizer"], row["recipe"]) == (each.series, each.recipe)]
         if "multiplier" in each.trends and not all(row["multiplier_covered"] for row in tests):
             each.remarks.append(
@@ -70,18 +68,6 @@ def outlook(findings: Findings, target: Mapping[str, Any], back_test: list[dict[
         if "multiplier" in each.trends and not wanted.batch_size:
             each.remarks.append("This holds at the pilots' batch size.")
     return Outlook(findings, wanted, found)
-
-
-def _heed_failures(found: Forecast, findings: Findings) -> None:
-    """A size or budget at which every run failed is no point, and would otherwise leave the forecast confident."""
-    own, settings = findings.table[findings.table["series"] == found.series], set(found.recipe.split(", ")) - {""}
-    own = own[own["recipe"].map(lambda recipe: settings <= set(recipe.split(", ")))]
-    costs = own["total_params"].astype(float) * own["tokens"]
-    larger = own[costs > SAME_TOKENS * max(point["total_params"] * point["tokens"] for point in found.points)]
-    if found.estimates and len(larger) and larger["val_loss"].isna().all():
-        failed = Target(*larger.iloc[0][["total_params", "tokens"]]).described(findings.units)
-        found.estimates, found.trends = {}, {}
-        found.remarks = [f"No forecast, because it failed at {failed}. Add a run there that is stable."]
 
 
 def with_interval(three: tuple[float, ...], form: str) -> str:

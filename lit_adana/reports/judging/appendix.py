@@ -38,7 +38,9 @@ def methods(findings: Findings) -> list[dict[str, str]]:
         rows.append(
             {
                 "Optimizer": named(recipe, series),
-                "Tuning runs": f"{sum(each)}" + f" ({span((min(each), max(each)))} at each point)" * (len(each) > 1),
+                "Tuning runs": f"{sum(each)} ({span((min(each), max(each)))} at each point)"
+                if len(each) > 1
+                else f"{sum(each)}",
                 "Searched": "; ".join(f"{short(name)} {_range(values)}" for name, values in tried.items()) or "nothing",
                 "Winner at the largest point": "; ".join(
                     f"{short(name)} {_shown(last[name])}"

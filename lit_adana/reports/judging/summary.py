@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from lit_adana.analysis import runs
+from lit_adana.errors import counted
 from lit_adana.reports.judging import laws
 from lit_adana.reports.judging.findings import Findings, by_numbers
 from lit_adana.reports.judging.remarks import PointRow, named
@@ -70,7 +71,7 @@ def what_would_settle(row: PointRow) -> str:
         return "2 more seeds would give an interval"
     if (more := row["more_seeds"]) > _HOPELESS_SEEDS:
         return f"too close to 1 for {_HOPELESS_SEEDS} more seeds to settle"
-    return f"about {more:.0f} more seed{'s' * (more > 1)} on each side would settle it" if more > 0 else ""
+    return f"about {counted(more, 'more seed')} on each side would settle it" if more > 0 else ""
 
 
 def headline(findings: Findings) -> str | None:
@@ -102,7 +103,7 @@ def headline(findings: Findings) -> str | None:
 def terminal_lines(findings: Findings) -> Iterator[str]:
     for kind, unit in (("", ""), ("token_", f" in {findings.units.budget}")):
         for row in answers(findings, kind):
-            size = f"{row['total_params']:,.0f} parameters{', extrapolated' * row['extrapolated']}"
+            size = f"{row['total_params']:,.0f} parameters{', extrapolated' if row['extrapolated'] else ''}"
             line = f"{named(row['context'], row['series'])}: {_with_interval(row, '', unit)} at {size}"
             if kind and row["time_multiplier"] > 0:
                 line += f"; by the clock {_with_interval(row, 'time_')}"

@@ -21,7 +21,9 @@ class Tuning(NamedTuple):
             f"{span(self.trials)} settings of {', '.join(self.searched)}" if self.searched else "untuned (1 setting)"
         )
         edges = f"; best at an edge: {', '.join(self.edges)}" if self.edges else ""
-        return f"{self.series}: {tried} at each size, {span(self.seeds)} seed{'s' * (self.seeds[1] > 1)}{edges}"
+        return (
+            f"{self.series}: {tried} at each size, {span(self.seeds)} {'seeds' if self.seeds[1] > 1 else 'seed'}{edges}"
+        )
 
 
 def span(ends: tuple[int, int]) -> str:

@@ -38,6 +38,8 @@ _SUMMARY_ROWS = ("total", "totals", "grand total", "sum", "average", "mean")
 _HYPERPARAMETER = re.compile(
     r"decay|^wd$|warm|beta|epsilon|batch|^bs$|clip|dropout|(^|_)lr(_|$)|learning_rate|schedule"
 )
+_OF_AN_ATTEMPT = ("val_loss", "score", "status", "run", "hours", "hardware", "step", "given_pfh")
+_BROKE = re.compile("fail|error")
 
 
 class _Header(NamedTuple):
@@ -74,7 +76,8 @@ def read_table(
     if maximize and plain(columns.setdefault("val_loss", maximize)) != plain(maximize):
         raise InputError(f"--maximize judges {maximize}, and --columns {columns['val_loss']}. Keep one.")
     renamed, assumed = _checked_mapping(columns), _checked_assumptions(assume or {})
-    required = ["val_loss", *["optimizer"] * ("optimizer" not in assumed and "{optimizer}" not in (run_names or ""))]
+    knows_optimizer = "optimizer" in assumed or "{optimizer}" in (run_names or "")
+    required = ["val_loss"] if knows_optimizer else ["val_loss", "optimizer"]
     header = _find_header(read_text(path, TABLE_LIMIT, encoding).translate(_NARROWED), renamed, required, path)
     tuned = [_tuned_column(name, header, renamed, path) for name in tune if plain(name) not in ("lr", "learning_rate")]
     unused = [c.strip() for c, name in zip(header.cells, header.names, strict=True) if c.strip() and not is_known(name)]
@@ -119,7 +122,7 @@ def read_table(
         example = runs[0].values
         read = ", ".join(f"{name}={value}" for name, value in named(example["run"]).items())
         notes.append(f"Settings were read from the runs' names: {example['run']} gave {read}. See --run_names.")
-    table = _labelled(_finished(runs, path, notes), tuned, path)
+    table = _labelled(_finished(_without_repeated_failures(runs, notes), path, notes), tuned, path)
     table = with_scores_as_losses(table, maximize) if maximize else table
     table = table if budget_unit == "tokens" else table.assign(budget_unit=budget_unit)
     return table, notes + _names_that_look_alike(table["optimizer"].unique())
@@ -239,6 +242,31 @@ def _rows(header: _Header, required: list[str], path: Path, notes: list[str]) ->
                 yield Row(rows.line_num, values, {name: cell.strip() for name, cell in given if not is_known(name)})
     except csv.Error as error:
         raise InputError(f"{path}, line {rows.line_num}: broken CSV ({error}).") from None
+
+
+def _without_repeated_failures(runs: list[Row], notes: list[str]) -> list[Row]:
+    """A run that was made again to its end replaces its failed attempts.
+
+    Without seeds, a like run may be another seed's, so only an attempt whose status says that it broke is replaced.
+    """
+
+    def identity(row: Row) -> str:
+        settings = {name: value for name, value in row.values.items() if name not in _OF_AN_ATTEMPT and value == value}
+        return str([sorted(each.items()) for each in (settings, _hyperparameters(row))])
+
+    failed = [row for row in runs if not row.values["val_loss"] > 0]
+    failed = [row for row in failed if pd.notna(row.values.get("seed")) or _BROKE.search(str(row.values.get("status")))]
+    ended = (row for row in runs if row.values["val_loss"] > 0 and not UNFINISHED.search(str(row.values.get("status"))))
+    finished = set(map(identity, ended)) if failed else set()
+    replaced = {id(row): row.line for row in failed if identity(row) in finished}
+    if replaced:
+        lines = ", ".join(map(str, replaced.values()))
+        notes.append(f"The failed attempts on these lines were left out, since those runs were made again: {lines}.")
+    return [row for row in runs if id(row) not in replaced]
+
+
+def _hyperparameters(row: Row) -> dict[str, str]:
+    return {name: text for name, text in row.unused.items() if _HYPERPARAMETER.search(name)}
 
 
 def _finished(runs: list[Row], path: Path, notes: list[str]) -> list[Row]:

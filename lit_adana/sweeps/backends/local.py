@@ -16,7 +16,7 @@ from pathlib import Path
 from lit_adana.errors import InputError
 from lit_adana.machine import cores
 from lit_adana.storage import locked
-from lit_adana.sweeps.trials import program
+from lit_adana.sweeps.trials import processes
 from lit_adana.sweeps.trials.trial import Job, Trial
 
 
@@ -40,9 +40,8 @@ class LocalWorkers:
             if gpus:
                 share = [gpus[(index * devices + offset) % len(gpus)] for offset in range(devices)]
                 environment["CUDA_VISIBLE_DEVICES"] = ",".join(share)
-            self._workers.append(
-                _Worker(environment, 1 / max(math.ceil(self.capacity * devices / len(gpus)), 1) if gpus else 1.0)
-            )
+            runs_on_a_gpu = math.ceil(self.capacity * devices / len(gpus)) if gpus else 1
+            self._workers.append(_Worker(environment, 1 / runs_on_a_gpu))
             self._idle.put(self._workers[-1])
 
     def execute(self, trial: Trial) -> Path:
@@ -83,12 +82,9 @@ class _Worker:
                 self._busy = True
                 succeeded = self._pool.submit(_carry_out, trial.job(), log, self._gpu_share).result()
         except BrokenProcessPool:
+            cause = "The sweep stopped it." if self._stopped else "The process was killed, perhaps for lack of memory."
             with log.open("a") as file:
-                file.write(
-                    "The sweep stopped it.\n"
-                    if self._stopped
-                    else "The process was killed, perhaps for lack of memory.\n"
-                )
+                print(cause, file=file)
         finally:
             self._busy = False
             if self._pool and (self._stopped or not succeeded):  # after a fault, the device may be unusable
@@ -117,8 +113,9 @@ def _end_with_the_sweep() -> None:
     parent = multiprocessing.parent_process()
     assert parent is not None
     parent.join()
-    for leader in [*program.running, 0]:
-        program.signal_group(leader, signal.SIGKILL)
+    for tree in list(processes.running):
+        tree.kill(set())
+    os.killpg(0, signal.SIGKILL)
 
 
 def _carry_out(job: Job, log: Path, gpu_share: float) -> bool:

@@ -1,5 +1,6 @@
 """A point of a sweep as a user's command."""
 
+import datetime
 import glob
 import itertools
 import json
@@ -19,10 +20,10 @@ from lit_adana import source_code
 from lit_adana.analysis.compute import petaflop_hours
 from lit_adana.errors import InputError, unknown
 from lit_adana.reports.reading.units import should_rise
-from lit_adana.storage import read_json, to_json
+from lit_adana.storage import to_json
 from lit_adana.sweeps.names import Settings, is_number, listed
 from lit_adana.sweeps.spec import Range, Sweep
-from lit_adana.sweeps.trials.program import OUTPUT, RECORD, ProgramJob, recorded_attempts, reported
+from lit_adana.sweeps.trials.program import OUTPUT, ProgramJob
 from lit_adana.sweeps.trials.trial import Outcome, Size, Trial, Trials, distinct
 
 _FIELD = re.compile(r"\{\{([A-Za-z_][\w.-]*)\}\}|\{([A-Za-z_][\w.-]*)\}")  # other braces, as of JSON, are text
@@ -55,34 +56,16 @@ class CommandTrial(Trial):
 
     def job(self) -> ProgramJob:
         folder = self.folder.absolute()
-        return ProgramJob(self.arguments(str(folder)), folder, self.timeout, recorded_attempts(folder))
+        return ProgramJob(self.arguments(str(folder)), folder, self.timeout, self.read, self.measure)
 
     def outcome(self) -> Outcome | None:
-        """Read anew each time, so that a corrected pattern costs no training."""
-        found = self._ending()
-        return found if found and found["status"] in ("finished", "diverged") else None
+        return self.job().outcome()
 
     def log(self, of_the_job: Path) -> Path:
         return self.folder / OUTPUT if (self.folder / OUTPUT).exists() else of_the_job
 
     def failure(self, log: Path) -> Outcome:
-        return super().failure(log) | (self._ending() or {})
-
-    def _ending(self) -> Outcome | None:
-        if not (self.folder / RECORD).exists() or not (self.folder / OUTPUT).exists():
-            return None
-        record, numbers = read_json(self.folder / RECORD, "trial"), reported(self.folder, self.read)
-        value = numbers.get(self.measure)
-        if value is not None and not math.isfinite(value):  # whether or not the program then gave up
-            status = "diverged"
-        elif record["timed_out"] or record["exit_status"]:
-            status = "timed out" if record["timed_out"] else "crashed"
-        else:
-            status = "no loss" if value is None else "finished"
-        # A later attempt may have gone on from a checkpoint, and then its time is not the run's.
-        timed = {"hours": record["seconds"] / 3600 if record["attempt"] == 1 else None, "hardware": record["hardware"]}
-        results = {name: numbers.get(name) if status == "finished" else None for name in ("val_loss", self.measure)}
-        return timed | numbers | {"status": status} | results
+        return super().failure(log) | (self.job().ending() or {})
 
     def row(self, outcome: Outcome) -> dict[str, Any]:
         row = {"optimizer": self.optimizer, "val_loss": outcome["val_loss"], "status": outcome["status"], "lr": self.lr}
@@ -214,7 +197,7 @@ def _spelled(value: Any) -> str:
     """A whole number is written as one, which a program can read as either kind."""
     if isinstance(value, float):
         return str(int(value)) if value.is_integer() and abs(value) < 1e18 else repr(value)
-    return value if isinstance(value, str) else json.dumps(value, default=str)
+    return str(value) if isinstance(value, str | datetime.date) else json.dumps(value, default=str)
 
 
 def _amount(values: Settings, names: Any) -> float:
@@ -232,7 +215,8 @@ def _code_among(arguments: tuple[str, ...]) -> source_code.Fingerprints:
     files = [Path(name) for name in names if os.path.isfile(name)]  # noqa: PTH113  # it takes any text for a name
     is_own_program = os.sep in arguments[0] and not Path(arguments[0]).is_absolute() and "python" not in arguments[0]
     files = [f for f in files if _CODE_AND_CONFIGS.fullmatch(f.suffix) or _is_script(f)]
-    files += [Path(arguments[0])] * is_own_program
+    if is_own_program:
+        files.append(Path(arguments[0]))
     roots = [*(str(file.resolve().parent) for file in files), str(Path.cwd())]
     roots += filter(None, os.environ.get("PYTHONPATH", "").split(os.pathsep))
     found = source_code.of_files(files, roots)

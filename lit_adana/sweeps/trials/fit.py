@@ -23,6 +23,7 @@ from lit_adana.data.datamodule import TokenData
 from lit_adana.errors import InputError, unknown
 from lit_adana.optim.catalog import BUILT_IN, RIVALS
 from lit_adana.planning.recipe import Plan, Recipe
+from lit_adana.run_folder.origins import Record
 from lit_adana.run_folder.results import RESULT, read_result, run_settings, timing
 from lit_adana.signals import run_in_child
 from lit_adana.storage import locked, to_json
@@ -31,8 +32,8 @@ from lit_adana.sweeps.options import option_type, options_of, takes_any_keyword
 from lit_adana.sweeps.search.bracketing import rounded
 from lit_adana.sweeps.spec import Range, Sweep
 from lit_adana.sweeps.trials.trial import Outcome, Size, Trial, Trials, distinct
-from lit_adana.training.configuration import Configuration, devices_per_node, fit_command
-from lit_adana.training.run import check_vocabulary
+from lit_adana.training.configuration import Configuration, devices_per_node
+from lit_adana.training.run import check_vocabulary, fit_command
 
 _OF_A_LADDER = ("ladder", "heads", "head_dim")
 _STORED_RUNS_READ = 200
@@ -123,6 +124,7 @@ class FitTrials(Trials):
             self._setup.check_key(key_of(sweep.column(name)))
         self._setup.parse(self._base)
         self._base_recipe = self._setup.recipe
+        self._pinned: dict[tuple[str | None, ...], Record] = {}
         self._known: dict[str, Trial] = {}
         self._lock = threading.Lock()  # there is one parser, and the ladders are climbed side by side
         self._options_of, self._code_of = cache(self._find_options), cache(source_code.of_import_paths)
@@ -242,13 +244,26 @@ class FitTrials(Trials):
             settings["optimizer_args.betas"] = [*own, *betas[len(BETAS) :]]
         return self._base + as_flags(settings)
 
+    def _pinned_plan(self) -> Plan:
+        """A corpus may grow and a parent may train on during the sweep, whose runs all take them as they first were."""
+        setup = self._setup
+        record = self._pinned.setdefault((setup.data.path, setup.config.branch_from, setup.recipe.init_from), {})
+        plan = setup.plan(record)
+        record["origin"] = plan.origin
+        if self._with_data:
+            plan = replace(
+                plan, corpus=record.setdefault("settings", {"corpus": setup.data.corpus.fingerprint})["corpus"]
+            )
+        return plan
+
     def _parse(self, chosen: Settings) -> Trial:
         sweep, setup, flags = self.sweep, self._setup, self._flags(chosen)
         is_law = isinstance(sweep.lr, str) and sweep.lr != "search"
         law = [f"--model.lr_law={sweep.lr}"] if sweep.lr != "auto" else []
         setup.parse(flags + (["--model.lr=auto", *law] if is_law else ["--model.lr=1"]))
         trainer = setup.config.trainer
-        plan = setup.plan(in_run_dir=False)
+        plan = self._pinned_plan()
+        flags += _pinning_flags(plan)
         config, summary = yaml.safe_load(setup.as_yaml()), plan.summary()
         devices = sweep.devices_at(summary.get("heads"))
         if devices or str(trainer.devices) == "auto":  # the sweep shares out the devices
@@ -258,7 +273,7 @@ class FitTrials(Trials):
         settings = plan.settings()
         if self._with_data:
             settings = run_settings(plan, setup.data, setup.precision)
-            check_vocabulary(setup.data, plan.network.vocab_size)
+            check_vocabulary(setup.data, plan.network.vocab_size, is_trained=bool(plan.origin))
         callbacks = listed(config["trainer"]["callbacks"] or [])
         if callbacks:  # they may change the run, or record what a figure needs
             own = list(map(_identity_of_callback, callbacks))
@@ -290,6 +305,15 @@ class FitTrials(Trials):
             passes=setup.data.passes(plan.steps) if self._with_data else 0.0,
             is_counted_in_steps=trainer.max_steps != -1,
         ).at(rounded(plan.lr))
+
+
+def _pinning_flags(plan: Plan) -> list[str]:
+    flags = [f"--corpus_fingerprint={plan.corpus}"] if plan.corpus else []
+    if "branch" in plan.origin:
+        flags.append(f"--branch_from={plan.parent['checkpoint']}")
+    elif checkpoint := plan.origin.get("start", {}).get("checkpoint"):
+        flags.append(f"--model.init_from={checkpoint}")
+    return flags
 
 
 def _option_of(column: str) -> str:

@@ -5,7 +5,6 @@ import math
 import os
 import platform
 import re
-import signal
 import subprocess
 import time
 from collections.abc import Mapping
@@ -16,14 +15,12 @@ from typing import Any, NamedTuple
 from lit_adana.machine import cpu_fields
 from lit_adana.signals import StopRequest, requeue_slurm_job
 from lit_adana.storage import read_json, write_json
+from lit_adana.sweeps.trials.processes import ProcessTree
 from lit_adana.text import read_text
 
 OUTPUT, RECORD, REPORT = "output.txt", "trial.json", "result.json"
 
-running: set[int] = set()  # the process groups, which a worker takes with it when the sweep is killed
-
-_GRACE_SECONDS = 10.0
-_LINE_LIMIT, _REPORT_LIMIT = 1 << 20, 64 << 20
+_REPORT_LIMIT = 64 << 20
 _COLOURS = re.compile(r"\x1b\[[0-9;]*[A-Za-z]")
 
 
@@ -31,17 +28,39 @@ class ProgramJob(NamedTuple):
     arguments: list[str]
     folder: Path
     timeout: float | None
-    attempts_before: int
+    read: dict[str, str]  # a pattern for each number in its output
+    measure: str
 
     def in_worker(self, gpu_share: float) -> None:
-        if recorded_attempts(self.folder) <= self.attempts_before:  # or another sweep has just made this run
+        if not self.outcome():  # which another sweep may just have made
             self._run()
 
     def in_slurm_task(self) -> int:
-        status = self._run()
+        status = 0 if self.outcome() else self._run()
         if status is None:
             requeue_slurm_job()
         return 0 if status == 0 else 1
+
+    def outcome(self) -> dict[str, Any] | None:
+        """Read anew each time, so that a corrected pattern costs no training."""
+        found = self.ending()
+        return found if found and found["status"] in ("finished", "diverged") else None
+
+    def ending(self) -> dict[str, Any] | None:
+        if not (self.folder / RECORD).exists() or not (self.folder / OUTPUT).exists():
+            return None
+        record, numbers = read_json(self.folder / RECORD, "trial"), reported(self.folder, self.read)
+        value = numbers.get(self.measure)
+        if value is not None and not math.isfinite(value):  # whether or not the program then gave up
+            status = "diverged"
+        elif record["timed_out"] or record["exit_status"]:
+            status = "timed out" if record["timed_out"] else "crashed"
+        else:
+            status = "no loss" if value is None else "finished"
+        # A later attempt may have gone on from a checkpoint, and then its time is not the run's.
+        timed = {"hours": record["seconds"] / 3600 if record["attempt"] == 1 else None, "hardware": record["hardware"]}
+        results = {name: numbers.get(name) if status == "finished" else None for name in ("val_loss", self.measure)}
+        return timed | numbers | {"status": status} | results
 
     def _run(self) -> int | None:
         """Its exit status, which trial.json records, or None if a signal to this process stopped it."""
@@ -51,47 +70,32 @@ class ProgramJob(NamedTuple):
             output.replace(self.folder / f"output-{attempts}.txt")
         for name in (RECORD, REPORT):
             (self.folder / name).unlink(missing_ok=True)
-        with output.open("wb") as file, stop.listening():
+        with output.open("w+b") as file, stop.listening():
             stop.listen()
             try:
                 status, timed_out = self._wait(file, stop, started + (self.timeout or math.inf))
             except (OSError, ValueError) as error:
                 file.write(f"{self.arguments[0]} cannot be started: {error}\n".encode())
                 status, timed_out = 127, False
+            if not output.exists():  # the program has cleared its folder, and the open file is the only copy
+                self.folder.mkdir(parents=True, exist_ok=True)
+                file.seek(0)
+                output.write_bytes(file.read())
         if stop.signal:
             return None
         record = {"arguments": self.arguments, "exit_status": status, "timed_out": timed_out, "attempt": attempts + 1}
-        write_json(
-            self.folder / RECORD, "trial", record | {"seconds": time.monotonic() - started, "hardware": _hardware()}
-        )
+        record |= {"seconds": time.monotonic() - started, "hardware": _hardware()}
+        write_json(self.folder / RECORD, "trial", record)
         return status
 
     def _wait(self, output: Any, stop: StopRequest, deadline: float) -> tuple[int, bool]:
-        streams = {"stdin": subprocess.DEVNULL, "stdout": output, "stderr": subprocess.STDOUT}
-        environment = {"PYTHONUNBUFFERED": "1"} | dict(os.environ)  # or a run that hangs would leave no last lines
-        with subprocess.Popen(self.arguments, env=environment, start_new_session=True, **streams) as process:
-            running.add(process.pid)
-            try:
-                while process.poll() is None and not stop.signal and time.monotonic() < deadline:
-                    with suppress(subprocess.TimeoutExpired):
-                        process.wait(0.2)
-                cut_short = process.poll() is None
-                signal_group(process.pid, signal.SIGTERM)
+        with ProcessTree(self.arguments, output) as tree:
+            process = tree.root
+            while process.poll() is None and not stop.signal and time.monotonic() < deadline:
                 with suppress(subprocess.TimeoutExpired):
-                    process.wait(_GRACE_SECONDS)
-            finally:
-                signal_group(process.pid, signal.SIGKILL)  # its children too
-                running.discard(process.pid)
+                    process.wait(0.2)
+            cut_short = process.poll() is None
         return process.returncode, cut_short
-
-
-def recorded_attempts(folder: Path) -> int:
-    return read_json(folder / RECORD, "trial")["attempt"] if (folder / RECORD).exists() else 0
-
-
-def signal_group(leader: int, number: int) -> None:
-    with suppress(ProcessLookupError, PermissionError):
-        os.killpg(leader, number)
 
 
 def _hardware() -> str:
@@ -115,7 +119,7 @@ def reported(folder: Path, patterns: Mapping[str, str]) -> dict[str, float]:
         numbers = _flat(content) if isinstance(content, dict) else {}
     compiled = {name: re.compile(pattern) for name, pattern in patterns.items()}
     with (folder / OUTPUT).open(encoding="utf-8", errors="replace") as file:
-        while compiled and (line := file.readline(_LINE_LIMIT)):
+        for line in file if compiled else ():
             for name, pattern in compiled.items():
                 for match in pattern.finditer(_COLOURS.sub("", line).rstrip("\n")):
                     numbers[name] = match[name if name in pattern.groupindex else min(pattern.groups, 1)]
