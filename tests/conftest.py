@@ -1,3 +1,4 @@
+import gc
 import os
 import random
 import re
@@ -9,6 +10,8 @@ import pytest
 import torch
 
 from lit_adana.data.prepare import prepare
+
+gc.set_threshold(100_000)  # as support/startup has it for other processes
 
 with suppress(ModuleNotFoundError):
     from hypothesis import settings
@@ -28,7 +31,9 @@ os.environ["OMP_WAIT_POLICY"] = (
     "passive"  # a sweep's workers take more, which would spin while another test has the core
 )
 # The processes that tests start elsewhere need the checkout too, where it is not installed.
-os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(Path(__file__).parents[1]), os.environ.get("PYTHONPATH")]))
+PATHS = [Path(__file__).parents[1], Path(__file__).parent / "support/startup", os.environ.get("PYTHONPATH")]
+os.environ["PYTHONPATH"] = os.pathsep.join(map(str, filter(None, PATHS)))
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each of them would compile the package anew
 os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if os.uname().sysname == "Darwin" else "lo"
 
 

@@ -7,16 +7,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from support import fit, result
+from support.corpora import write_shard
 
 from lit_adana.data.loading.corpus import open_corpus
 from lit_adana.data.loading.order import Sequences, shuffled
 from lit_adana.data.shards import checksum
 from lit_adana.errors import InputError
-
-
-def write_shard(path, ids, header=True):
-    head = np.array([20240520, 1, len(ids)] + [0] * 253, "<i4").tobytes()
-    path.write_bytes(head * header + np.array(ids, "<u2").tobytes())
 
 
 @given(st.integers(1, 3000), st.text(max_size=4))

@@ -3,28 +3,16 @@
 import json
 import shutil
 
-import numpy as np
 import pytest
 from support import TESTS, assert_same_weights, fit, signal_at
+from support.corpora import texts_in, written
 
-from lit_adana.data.loading.corpus import open_corpus
 from lit_adana.data.prepare import prepare
 from lit_adana.data.preparing import writing
 from lit_adana.data.shards import ShardWriter
 from lit_adana.errors import InputError
 
 SETTINGS = {"tokenizer": "bytes", "val_fraction": 0.1, "shard_tokens": 5000}
-
-
-def written(path, texts):
-    path.parent.mkdir(exist_ok=True)
-    path.write_text("".join(json.dumps({"text": text}) + "\n" for text in texts))
-    return str(path)
-
-
-def texts_in(folder, split):
-    ids = np.concatenate([shard.ids() for shard in getattr(open_corpus(str(folder)), split)])
-    return [bytes(part[part < 256].tolist()) for part in np.split(ids, np.flatnonzero(ids == 256) + 1) if len(part)]
 
 
 def shard_files(folder):

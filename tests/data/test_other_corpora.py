@@ -16,7 +16,7 @@ import pytest
 import tiktoken
 import tokenizers
 from support import finish, fit, result, start
-from test_prepare import as_parquet, ids_of, texts_of
+from support.corpora import as_parquet, ids_of, texts_of
 from transformers import AutoTokenizer
 
 from lit_adana.data.loading.corpus import open_corpus

@@ -9,13 +9,12 @@ import re
 import shutil
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.parquet as pq
 import pytest
 import zstandard
 from hypothesis import given
 from hypothesis import strategies as st
 from support import finish, start
+from support.corpora import as_parquet, ids_of, texts_of
 
 from lit_adana.cli import main
 from lit_adana.data.loading.corpus import open_corpus
@@ -32,23 +31,6 @@ def as_csv(delimiter=",", header=("id", "text")):
     file = io.StringIO()
     csv.writer(file, delimiter=delimiter).writerows([header, *enumerate(DOCUMENTS)])
     return file.getvalue()
-
-
-def as_parquet(texts, column="text"):
-    """With FineWeb's columns."""
-    others = dict.fromkeys(("id", "dump", "url", "date", "file_path", "language"), ["x"] * len(texts))
-    table = {column: texts, **others, "language_score": [0.9] * len(texts), "token_count": [1] * len(texts)}
-    pq.write_table(pa.table(table), sink := io.BytesIO(), row_group_size=50)
-    return sink.getvalue()
-
-
-def ids_of(folder, split):
-    return np.concatenate([shard.ids() for shard in getattr(open_corpus(str(folder)), split)])
-
-
-def texts_of(folder, split):
-    pieces = "".join(map(chr, ids_of(folder, split))).split(chr(256))
-    return [piece.encode("latin-1").decode() for piece in pieces if piece]
 
 
 def prepared(tmp_path, name, content, **options):

@@ -4,8 +4,8 @@ import re
 import pandas as pd
 import pytest
 import torch
-from printed_multipliers import as_printed, multiplier_cells
 from support import ROOT, TESTS
+from support.printed_multipliers import as_printed, multiplier_cells
 
 from lit_adana.cli import main
 from lit_adana.figures import catalog, grids, ladders

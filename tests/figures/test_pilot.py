@@ -4,7 +4,7 @@ import math
 
 import pandas as pd
 import pytest
-from test_sweeps import PlantedBackend
+from support.fit_sweeps import PlantedBackend
 
 from lit_adana.cli import main
 from lit_adana.figures import calibration, catalog, drop_ins

@@ -2,12 +2,23 @@
 
 import json
 
-import own_networks
 import pytest
 import torch
 import torch.nn.functional as F
 import transformers as hf
-from support import arguments, assert_same_weights, callbacks, curve, fit, launch, on_two, records, result, signal_at
+from support import (
+    arguments,
+    assert_same_weights,
+    callbacks,
+    curve,
+    fit,
+    launch,
+    on_two,
+    own_networks,
+    records,
+    result,
+    signal_at,
+)
 
 from lit_adana.cli import main
 from lit_adana.compat.torch_versions import fsdp_allows_unused_parameters
@@ -32,7 +43,7 @@ TEXT = torch.tensor([list(b"abc def gh")])
 
 
 def own(name="Tiny", **network_args):
-    return {"model.network": f"own_networks.{name}", "model.network_args": network_args}
+    return {"model.network": f"support.own_networks.{name}", "model.network_args": network_args}
 
 
 def configured(folder, family, **fields):
@@ -68,7 +79,7 @@ def test_sizes_flops_and_roles_are_measured(tied):
     plan = planned(own(tied=tied), "muon")
     blocks, table = 2 * 5 * 8 * 9, 320 * 8
     assert plan.network.sizes() == {
-        "network": "own_networks.Tiny",
+        "network": "support.own_networks.Tiny",
         "non_embedding_params": blocks,
         "total_params": blocks + 16 * 8 + table * (2 - tied),
         "tied_embeddings": tied,

@@ -10,7 +10,7 @@ import torch
 import yaml
 from lightning.pytorch.cli import LightningCLI
 from support import ROOT
-from test_recipes import IDS, loss, new_model
+from support.recipes import IDS, loss, new_model
 
 from lit_adana.optim import single_file
 

@@ -5,15 +5,15 @@ import re
 
 import pytest
 import torch
-from families import gpt2
 from support import ROOT
+from support.families import gpt2
+from support.recipes import IDS, loss, new_model
 
 from lit_adana.optim import ADana, create_optimizer
 
 SECTIONS = re.findall(r"^## (.*?)\n(.*?)(?=^## |\Z)", (ROOT / "docs/own-loop.md").read_text(), re.DOTALL | re.MULTILINE)
 RECIPES = {title: code for title, text in SECTIONS for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL)}
 STEPS = 160
-IDS = torch.arange(8)[None].repeat(2, 1)
 
 pytestmark = pytest.mark.filterwarnings("error:.*(peak|applies to no):UserWarning")
 
@@ -23,11 +23,6 @@ def in_scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def new_model():
-    torch.manual_seed(0)
-    return gpt2(tie_word_embeddings=False, resid_pdrop=0, embd_pdrop=0, attn_pdrop=0)
-
-
 def run(title, model=None, checkpoint=None):
     model = model or new_model()
     names = {"torch": torch, "model": model, "total_steps": STEPS, "checkpoint": checkpoint, "__name__": "recipe"}
@@ -35,10 +30,6 @@ def run(title, model=None, checkpoint=None):
     names["dataset"] = [{"input_ids": ids, "labels": ids} for ids in (IDS[0].roll(k) for k in range(24))]
     exec(RECIPES[title], names)
     return names
-
-
-def loss(model):
-    return model(IDS, labels=IDS).loss.item()
 
 
 @pytest.mark.parametrize("title", [title for title in RECIPES if "roles" not in title])

@@ -5,8 +5,8 @@ import io
 
 import pytest
 import torch
-from families import FAMILIES
 from support import TESTS, released_model, train_briefly
+from support.families import FAMILIES
 from torch import nn
 from torch.distributed.algorithms._checkpoint.checkpoint_wrapper import checkpoint_wrapper
 from torch.distributed.fsdp import FullyShardedDataParallel
@@ -179,4 +179,30 @@ def test_a_state_of_named_parameters_in_one_group_goes_on_as_it_began():
     new = create_optimizer("adana", second.named_parameters(), lr=1e-2, total_steps=1000, fused=False)
     with pytest.warns(UserWarning, match="other roles"):
         new.load_state_dict(copy.deepcopy(old.state_dict()))
+    torch.testing.assert_close(train_briefly(new), train_briefly(old), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("name", ["muon", "soap-dana"])
+@pytest.mark.parametrize("form", ["module", "names"])
+def test_a_kernel_is_a_matrix_only_if_it_is_one_linear_map(name, form):
+    kernels = {"depthwise": nn.Conv1d(8, 8, 3, groups=8), "planar": nn.Conv2d(4, 8, 3, groups=4)}
+    if form == "module":  # only a layer tells these two from their likes
+        kernels |= {"grouped": nn.Conv2d(8, 8, 3, groups=2), "dense_of_one_input": nn.Conv1d(1, 8, 3)}
+    model = nn.ModuleDict(kernels | {"dense": nn.Conv1d(8, 8, 3)})
+    given = model if form == "module" else model.named_parameters()
+    optimizer = create_optimizer(name, given, lr=0.01, total_steps=100, fused=False)
+    train_briefly(optimizer)
+    of_a_bias = optimizer.state[model["dense"].bias].keys()
+    assert {key for key, layer in model.items() if optimizer.state[layer.weight].keys() != of_a_bias} == {
+        key for key in model if key.startswith("dense")
+    }
+
+
+def test_a_state_in_which_muon_took_a_depthwise_kernel_goes_on_so():
+    models = [nn.Sequential(nn.Conv1d(8, 8, 3, groups=8)) for _ in range(2)]
+    old, new = (create_optimizer("muon", model, lr=0.01, total_steps=100, fused=False) for model in models)
+    del old.param_groups[0]["grouped_kernels"]
+    train_briefly(old)
+    models[1].load_state_dict(models[0].state_dict())
+    new.load_state_dict(old.state_dict())
     torch.testing.assert_close(train_briefly(new), train_briefly(old), rtol=0, atol=0)

@@ -199,14 +199,18 @@ def test_the_planned_state_is_the_real_state(name):
 
 @pytest.mark.slow
 def test_soap_ends_where_heavyballs_does():
-    """With the recipe's clipping: unclipped, heavyball's faster forgetting of the first covariance matters."""
+    """With the recipe's clipping: unclipped, heavyball's faster forgetting of the first covariance matters.
+
+    The two start and refresh their bases differently, so no bound follows from rounding; the tests above hold the
+    arithmetic to 1e-8. Here they must agree to a tenth of what the rotation gains over the same Adam without it.
+    """
     import heavyball
 
-    data, steps, lr, losses = TokenData("python-stdlib", seq_len=64, val_tokens=32_768), 600, 5e-3, []
-    for theirs in (False, True):
+    data, steps, lr, losses = TokenData("python-stdlib", seq_len=64, val_tokens=32_768), 600, 5e-3, {}
+    for name in ("ours", "theirs", "unrotated"):
         model = Transformer(architecture("enoki", 2, head_dim=16, vocab_size=320))
         groups = parameter_groups(model)
-        if theirs:
+        if name == "theirs":
             blocks, rest = (
                 [p for g in groups if (g["role"] in BLOCK_ROLES) == side for p in g["params"]] for side in (True, False)
             )
@@ -214,7 +218,8 @@ def test_soap_ends_where_heavyballs_does():
             soap = heavyball.SOAP(blocks, **shared, precondition_frequency=10, merge_dims=False)
             optimizers = [soap, torch.optim.AdamW(rest, **shared)]
         else:
-            optimizers = [create_optimizer("soap", groups, lr=lr, omega=0, fused=False)]
+            sides = {"max_rotated_side": 0} if name == "unrotated" else {}
+            optimizers = [create_optimizer("soap", groups, lr=lr, omega=0, fused=False, **sides)]
         for t in range(steps):
             batch = torch.from_numpy(data.train_sequences.draw(range(16 * t, 16 * t + 16), "train/0"))
             model(batch[:, :-1], batch[:, 1:]).objective.backward()
@@ -226,6 +231,6 @@ def test_soap_ends_where_heavyballs_does():
                     optimizer.step()
             model.zero_grad()
         batch = data.validation_set(512)[0]
-        losses.append(model(batch[:, :-1], batch[:, 1:]).cross_entropy.item())
-    print(f"ours {losses[0]:.4f}, heavyball's {losses[1]:.4f}")
-    assert losses[0] == pytest.approx(losses[1], abs=0.01) and losses[0] < 2.5
+        losses[name] = model(batch[:, :-1], batch[:, 1:]).cross_entropy.item()
+    print(losses)
+    assert abs(losses["ours"] - losses["theirs"]) < min(0.1 * (losses["unrotated"] - losses["theirs"]), 0.01)

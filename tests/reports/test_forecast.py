@@ -181,3 +181,12 @@ def test_the_manuals_back_test_is_what_the_command_gives(part):
     page = (ROOT / "docs/reports.md").read_text()
     for label, cells in getattr(forecasting, part)():
         assert f"| {label} | {cells} |" in page
+
+
+def test_no_rivals_loss_rests_on_a_baseline_that_failed_further_on():
+    table = ladder()
+    failed = table.iloc[[0]].assign(params=6.4e8, tokens=20 * 6.4e8, val_loss=math.nan)
+    table = pd.concat([table, failed])
+    assert math.isnan(forecast(table, name="adamw")["val_loss"])
+    own_trend = forecast(ladder().query("optimizer == 'mine'").assign(optimizer="adamw"), name="adamw")
+    assert forecast(table)["val_loss_low"] == pytest.approx(own_trend["val_loss_low"])

@@ -455,3 +455,22 @@ def test_a_page_tells_many_series_apart_shows_any_script_and_leaves_the_baseline
 def test_names_that_look_alike_are_pointed_out(tmp_path, slip):
     (tmp_path / "runs.csv").write_text(f"optimizer,params,tokens,val_loss\nadamw,9,90,4\n{slip},9,99,3\nadana,9,90,3\n")
     assert [note for note in read_table(tmp_path / "runs.csv")[1] if "spell them alike" in note and "adana" not in note]
+
+
+@pytest.mark.parametrize(
+    ("seeds", "attempt", "is_replaced"),
+    [
+        ({"seed": 0}, {"status": "failed", "val_loss": 9.0}, True),
+        ({"seed": 0}, {"val_loss": math.nan}, True),
+        ({}, {"status": "ERROR", "val_loss": math.nan}, True),
+        ({"seed": 0}, {"status": "failed", "seed": 1}, False),
+        ({}, {"status": "diverged"}, False),  # it may be another seed
+    ],
+)
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_finished_rerun_replaces_its_failed_attempt(tmp_path, seeds, attempt, is_replaced, order):
+    rows = [run("adamw", SIZES[0], lr=lr, status="finished", run=f"first {lr}", **seeds) for lr in RATES]
+    pd.DataFrame([*rows, rows[2] | {"run": "other"} | attempt][::order]).to_csv(tmp_path / "runs.csv", index=False)
+    table, notes = read_table(tmp_path / "runs.csv")
+    assert table["val_loss"].isna().sum() == (not is_replaced)
+    assert any("made again" in note for note in notes) == is_replaced

@@ -4,66 +4,23 @@ import json
 import math
 import os
 import signal
-import sys
 import time
 from pathlib import Path
 
 import pandas as pd
 import pytest
 from support import finish, start
+from support.command_sweeps import PLANTED, settings, swept
 
 from lit_adana.errors import InputError
 from lit_adana.reports import judge
 from lit_adana.sweeps.cost import dry_run
-from lit_adana.sweeps.driver import run_sweep
 from lit_adana.sweeps.spec import make_sweep
-
-PLANTED = """
-import json, math, random, sys
-name, lr, wd, tokens, seed, data, out = sys.argv[1:]
-best, gain = {"adamw": (4e-3, 1.0), "=new one": (1e-3, 1.5 if data == "code" else 1.2)}[name]
-loss = 2 + 300 / (gain * int(tokens)) ** 0.3 + 0.05 * math.log(float(lr) / best) ** 2 + (float(wd) - 0.2) ** 2
-loss = loss + random.Random(str(sys.argv[:-1])).gauss(0, 0.001) if float(lr) < 8 * best else math.nan
-more = {"params": 5000, "speed": {"mfu": 0.4}} if loss == loss else {}
-json.dump({"val_loss": loss} | more, open(out + "/result.json", "w"))
-"""
-PYTHON = [sys.executable, "-S"]
 
 
 @pytest.fixture(autouse=True)
 def in_scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-
-
-class InProcess:
-    """Spares each sweep the start of a worker."""
-
-    capacity = 2
-
-    def __init__(self):
-        self.executed = []
-
-    def execute(self, trial):
-        self.executed.append(trial)
-        trial.folder.mkdir(parents=True, exist_ok=True)
-        trial.job().in_worker(1.0)
-        return trial.folder / "log.txt"
-
-    def close(self):
-        pass
-
-
-def settings(script, arguments="{lr}", **more):
-    Path("train.py").write_text(script)
-    command = f"{' '.join(PYTHON)} train.py {arguments}"
-    return {"command": command, "read": {"val_loss": r"loss (\S+)"}, "axes": {}, "lr": [0.1], "out": "out"} | more
-
-
-def swept(settings, status=0, **options):
-    """The table, and how many runs were made."""
-    backend = InProcess()
-    assert run_sweep(make_sweep(settings), backend, **options) == status
-    return pd.read_csv("out/results.csv"), len(backend.executed)
 
 
 def test_a_program_is_tuned_and_judged_apart_on_each_data_set():

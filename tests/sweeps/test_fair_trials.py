@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import torch
 from support import ROOT, fit, result
-from test_sweeps import PlantedBackend, settings_for
+from support.fit_sweeps import PlantedBackend, settings_for
 
 from lit_adana.compat import old_releases
 from lit_adana.errors import InputError
@@ -130,7 +130,7 @@ def test_a_ladder_of_ones_own_is_judged_by_its_counted_flops_and_apart_for_each_
         "model.network_args.dropout": [0, 0.2],
     }
     settings = settings_for(corpus, tmp_path, axes=axes, lr=[0.01])
-    settings["set"] |= {"model.network": "own_networks.Tiny", "trainer.max_steps": -1}
+    settings["set"] |= {"model.network": "support.own_networks.Tiny", "trainer.max_steps": -1}
     assert run_sweep(make_sweep(settings), Planted()) == 0
     found = judge(tmp_path / "out").multipliers.query("optimizer == 'adana'")
     assert found["multiplier"].tolist() == pytest.approx((1.3 + found["model.network_args.dropout"]).tolist())

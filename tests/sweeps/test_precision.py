@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from test_sweeps import PlantedBackend, settings_for
+from support.fit_sweeps import PlantedBackend, settings_for
 
 from lit_adana.errors import InputError
 from lit_adana.reports import judge

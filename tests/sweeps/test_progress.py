@@ -7,9 +7,8 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import torch
-from test_commands import settings, swept
-from test_sweeps import Planted, settings_for
-from test_time_limit import OnAClock, planted
+from support.command_sweeps import OnAClock, planted, settings, swept
+from support.fit_sweeps import Planted, settings_for
 
 from lit_adana.cli import main
 from lit_adana.errors import InputError

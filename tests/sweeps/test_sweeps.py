@@ -9,10 +9,10 @@ import pandas as pd
 import pytest
 import torch
 import yaml
-from support import TINY, finish, fit, result, start
+from support import finish, fit, result, start
+from support.fit_sweeps import Planted, settings_for
 
 from lit_adana.cli import main
-from lit_adana.storage import write_json
 from lit_adana.sweeps.backends import slurm
 from lit_adana.sweeps.driver import run_sweep
 from lit_adana.sweeps.search.bracketing import search
@@ -41,36 +41,6 @@ def test_the_search_finds_a_planted_optimum(offset, noise):
 def test_the_search_keeps_to_its_cap():
     found = search(lambda rates: [math.inf] * len(rates), 1e-3, max_runs=7)
     assert (len(found.losses), found.best, found.bracketed) == (7, None, False)
-
-
-def settings_for(corpus, folder, **more):
-    fixed = {key: value for key, value in TINY.items() if key != "model.lr"} | {"data.path": str(corpus)}
-    return {"set": fixed, "out": str(folder / "out"), "store": str(folder / "store"), "workers": 1} | more
-
-
-class PlantedBackend:
-    """Records each run, and stores a subclass's `outcome` as its result."""
-
-    capacity = 2
-
-    def __init__(self):
-        self.runs = []
-
-    def execute(self, run):
-        self.runs.append(run)
-        run.folder.mkdir(parents=True)
-        write_json(run.folder / "result.json", "result", self.outcome(run))
-
-    def close(self):
-        pass
-
-
-class Planted(PlantedBackend):
-    """Stands in for training, with the best rate at 0.5·P^(−1/2)."""
-
-    def outcome(self, run):
-        off = math.log(run.plan.lr / (0.5 * run.plan.shape.non_embedding_params**-0.5))
-        return {"status": "diverged", "val_loss": None} if off > 1 else {"status": "finished", "val_loss": 3 + off**2}
 
 
 def test_a_ladder_is_searched_extended_by_its_law_and_reused(corpus, tmp_path):

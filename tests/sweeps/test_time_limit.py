@@ -4,16 +4,14 @@ import json
 import shutil
 from datetime import timedelta
 from pathlib import Path
-from types import SimpleNamespace
 
 import pandas as pd
 import pytest
 from support import finish, start
-from test_commands import PLANTED, InProcess, settings
+from support.command_sweeps import OnAClock, planted, settings
 
 from lit_adana.cli import main
 from lit_adana.errors import InputError
-from lit_adana.sweeps import runner, time_limit
 from lit_adana.sweeps.backends import local
 from lit_adana.sweeps.driver import run_sweep
 from lit_adana.sweeps.spec import make_sweep
@@ -21,35 +19,9 @@ from lit_adana.sweeps.time_limit import TimeLimit, as_seconds
 from lit_adana.sweeps.trials import trials_of
 
 
-class OnAClock(InProcess):
-    """A run takes a second for each million tokens."""
-
-    capacity = 1
-
-    def __init__(self, monkeypatch):
-        super().__init__()
-        self.now = 1.0
-        for module in (runner, time_limit):
-            monkeypatch.setattr(module, "time", SimpleNamespace(monotonic=lambda: self.now))
-
-    def execute(self, trial):
-        self.now += trial.size.tokens / 1e6
-        log = super().execute(trial)
-        result = trial.folder / "result.json"
-        result.write_text(json.dumps(json.loads(result.read_text()) | {"hours": trial.size.tokens / 1e6 / 3600}))
-        return log
-
-
 @pytest.fixture(autouse=True)
 def in_scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-
-
-def planted(**more):
-    axes = {"optimizer": ["adamw", "=new one"], "tokens": [1e7, 2e7], "seed": [0, 1]}
-    search = {"start": 0.002, "max_runs": 4, "carried_runs": 2, "lr_alone": False}
-    sweep = settings(PLANTED, "{optimizer} {lr} {wd} {tokens} {seed} code {run_dir}", axes=axes, search=search)
-    return sweep | {"read": {}, "lr": "search", "tune": {"wd": [0, 0.1, 0.2]}} | more
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 import yaml
 from support import finish, start
-from test_sweeps import PlantedBackend, settings_for
+from support.fit_sweeps import PlantedBackend, settings_for
 
 from lit_adana.cli import main
 from lit_adana.sweeps import tuning

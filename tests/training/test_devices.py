@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import pytest
 import torch
 from support import assert_same_weights, callbacks, curve, fit, result, signal_at
-from test_batches import write_shard
+from support.corpora import write_shard
 
 from lit_adana.callbacks.peaks import rated_peak
 from lit_adana.cli import main

@@ -131,7 +131,7 @@ def test_compiled_fused_and_recomputed_on_two_ranks(corpus, tmp_path, strategy):
 @pytest.mark.parametrize("ranks", [2, pytest.param(4, marks=pytest.mark.slow)])
 def test_each_matrix_is_worked_on_once_and_takes_the_single_process_steps(ranks):
     torchrun = ["-m", "torch.distributed.run", f"--nproc-per-node={ranks}", "--master-addr=127.0.0.1"]
-    print(finish(start([*torchrun, f"--master-port={free_port()}", TESTS / "shared_matrices.py"])))
+    print(finish(start([*torchrun, f"--master-port={free_port()}", TESTS / "support/shared_matrices.py"])))
 
 
 @pytest.mark.slow
@@ -194,20 +194,10 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.distributed.device_mesh import init_device_mesh
 from torch.testing._internal.distributed.fake_pg import FakeStore
-from torch.distributed.checkpoint import FileSystemReader
-from lit_adana.run_folder.checkpoints import list_checkpoints
 from lit_adana.models import architecture
-from torch.distributed.checkpoint import FileSystemReader
-from lit_adana.run_folder.checkpoints import list_checkpoints
 from lit_adana.optim import create_optimizer
-from torch.distributed.checkpoint import FileSystemReader
-from lit_adana.run_folder.checkpoints import list_checkpoints
 from lit_adana.networks.description import Build
-from torch.distributed.checkpoint import FileSystemReader
-from lit_adana.run_folder.checkpoints import list_checkpoints
 from lit_adana.networks.rung import Rung
-from torch.distributed.checkpoint import FileSystemReader
-from lit_adana.run_folder.checkpoints import list_checkpoints
 from lit_adana.training.strategies import shard_units
 
 torch.distributed.init_process_group("fake", rank=0, world_size=64, store=FakeStore())
@@ -239,4 +229,4 @@ def test_enoki_40_on_64_fake_ranks_holds_what_plan_says(capsys):
 
 def test_split_models_take_the_steps_and_give_the_statistics_of_one_process():
     torchrun = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]
-    finish(start([*torchrun, f"--master-port={free_port()}", TESTS / "split_models.py"]))
+    finish(start([*torchrun, f"--master-port={free_port()}", TESTS / "support/split_models.py"]))

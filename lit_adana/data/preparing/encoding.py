@@ -76,7 +76,8 @@ def _batched(pieces: Iterator[Piece]) -> Iterator[list[Piece]]:
 
 def _encode(batch: list[Piece], tokenizer: Tokenizer) -> list[Encoded]:
     dtype = id_dtype(tokenizer.vocab_size)
-    markers = [marker for marker in USUAL_ENDS if len(tokenizer.encode(marker)) > 1]
+    as_token = getattr(tokenizer.library, "token_to_id", lambda _: None)  # which only Hugging Face's have
+    markers = [marker for marker in USUAL_ENDS if as_token(marker) is None]
     repaired, encoded = list(map(_with_bytes, batch)), []
     for (piece, raw), tokens in zip(repaired, tokenizer.encode_pieces([piece for piece, _ in repaired]), strict=True):
         if piece.ids is not None:

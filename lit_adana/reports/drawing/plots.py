@@ -37,10 +37,9 @@ def _measured(findings: Findings) -> pd.DataFrame:
 
 def marks(points: pd.DataFrame, kind: str = "") -> str:
     """For a caption: what the marks mean, of those that these points have."""
-    hollow, bars = points[f"{kind}extrapolated"].any(), points[f"{kind}low"].notna().any()
-    return " ".join(
-        ["Hollow markers are extrapolated."] * int(hollow) + ["Bars are 95% intervals over seeds."] * int(bars)
-    )
+    hollow = "Hollow markers are extrapolated." if points[f"{kind}extrapolated"].any() else ""
+    bars = "Bars are 95% intervals over seeds." if points[f"{kind}low"].notna().any() else ""
+    return f"{hollow} {bars}".strip()
 
 
 def bands(findings: Findings) -> str:

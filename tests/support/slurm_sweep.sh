@@ -2,7 +2,7 @@
 # Opt-in: runs a sweep through a real one-node SLURM on loopback, and pre-empts one of its jobs.
 # Needs root, .venv (make test), and Debian's slurm-wlm and munge. Everything lives in a temporary folder.
 set -euo pipefail
-root=$(cd "$(dirname "$0")/.." && pwd)
+root=$(cd "$(dirname "$0")/../.." && pwd)
 python=$root/.venv/bin/python
 work=$(mktemp -d)
 chmod 755 "$work"

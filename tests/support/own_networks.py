@@ -68,3 +68,16 @@ class Mixing(nn.Module):
         logits = self.head(mixed.mT)
         wrong = {"last only": logits[:, -1], "transposed": logits.mT, "tuple": (logits, None), "few": logits[..., :99]}
         return wrong.get(self.how, logits)
+
+
+class Projected(nn.Module):
+    """It runs only if its buffers have the precision of its parameters. Its convolution is depthwise."""
+
+    def __init__(self, vocab_size, seq_len):
+        super().__init__()
+        self.embed, self.head = nn.Embedding(vocab_size, 8), nn.Linear(8, vocab_size)
+        self.conv = nn.Conv1d(8, 8, 2, groups=8, padding=1)
+        self.register_buffer("projection", 0.2 * torch.randn(8, 8))
+
+    def forward(self, tokens):
+        return self.head(self.conv(self.embed(tokens).mT).mT[:, :-1] @ self.projection)

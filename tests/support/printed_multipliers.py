@@ -6,10 +6,9 @@ A column's heading is "Over `BASELINE`, STEPS steps". The runs are those of the 
 import re
 from functools import cache
 
-from support import ROOT
-
 from lit_adana.reports.judging.findings import analyse
 from lit_adana.reports.reading.table import read_table
+from support import ROOT
 
 
 @cache

@@ -16,7 +16,7 @@ from lit_adana.cli import main
 from lit_adana.storage import Records
 from lit_adana.training import load_model
 
-TESTS = Path(__file__).parent
+TESTS = Path(__file__).parents[1]
 ROOT = TESTS.parent
 TINY = {
     "model.heads": 3,
@@ -47,7 +47,7 @@ def fit(corpus, run_dir, settings=None):
 
 
 def start(command, **environment):
-    path = os.pathsep.join([str(TESTS), str(TESTS / "sweeps"), os.environ.get("PYTHONPATH", "")]).rstrip(os.pathsep)
+    path = os.pathsep.join([str(TESTS), str(TESTS / "sweeps"), os.environ["PYTHONPATH"]])
     return subprocess.Popen(
         [sys.executable, *map(str, command)],
         env=os.environ | {"PYTHONPATH": path} | environment,
@@ -83,7 +83,7 @@ def launch(folder, commands, nodes=1, ranks=2):
     (folder / "commands.json").write_text(json.dumps(commands))
     torchrun = ["-m", "torch.distributed.run", f"--nnodes={nodes}", f"--nproc-per-node={ranks}"]
     torchrun += ["--master-addr=127.0.0.1", f"--master-port={free_port()}"]
-    script = [TESTS / "many_runs.py", folder / "commands.json"]
+    script = [TESTS / "support/many_runs.py", folder / "commands.json"]
     for agent in [start([*torchrun, f"--node-rank={node}", *script]) for node in range(nodes)]:
         finish(agent)
 
