@@ -54,9 +54,8 @@ def requeue_slurm_job(*, is_asked: bool = True) -> None:
         hidden_too = os.environ | {"SCONTROL_ALL": "1"}  # as with --all, for a job in a hidden partition
         show = ["scontrol", "show", "job", job]
         status = subprocess.run(show, env=hidden_too, capture_output=True, text=True, timeout=60).stdout
-        is_wanted = (is_asked or re.search(r"\bPreemptTime=\d", status)) and not re.search(
-            "JobState=(?!RUNNING)", status
-        )
+        is_running = not re.search("JobState=(?!RUNNING)", status)
+        is_wanted = is_running and (is_asked or re.search(r"\bPreemptTime=\d", status))
         if (is_wanted or "Reason=TimeLimit" in status) and "BatchFlag=0" not in status:
             subprocess.run(["scontrol", "requeue", job], check=True, timeout=60)
     except (OSError, subprocess.SubprocessError) as error:

@@ -64,7 +64,7 @@ def fingerprint(file: Path) -> str:
         with file.open("rb") as stream:
             content, size = stream.read(_WHOLE_UP_TO // 2), file.stat().st_size
             stream.seek(max(size - _WHOLE_UP_TO // 2, len(content)))
-            content += stream.read() + str(size).encode() * (size > _WHOLE_UP_TO)
+            content += stream.read() + (str(size).encode() if size > _WHOLE_UP_TO else b"")
     except OSError:
         return "missing"
     tree = _parsed(content) if file.suffix == ".py" else None

@@ -20,7 +20,7 @@ from lit_adana.data.preparing.tokenizers import load_tokenizer
 from lit_adana.optim import ADana
 from lit_adana.text import parse_yaml
 
-OWN_TESTS = ("own-loop.md", "frameworks.md", "going-on.md")  # tests/optim runs the first two
+OWN_TESTS = ("own-loop.md", "frameworks.md", "resuming-and-branching.md")  # tests/optim runs the first two
 PAGES = [
     *sorted(ROOT.glob("*.md")),
     *sorted(page for page in (ROOT / "docs").glob("*.md") if page.name not in OWN_TESTS),
@@ -57,6 +57,7 @@ def workplace(tmp_path, monkeypatch, documents):
         (tmp_path / path).parent.mkdir(parents=True, exist_ok=True)
         renamed = table.replace("optimizer", "Name").replace("val_loss", "eval/loss")
         (tmp_path / path).write_text(renamed if path == "tracker.csv" else table)
+    (tmp_path / "runs/sweeps/my-sweep/results.csv").write_text(table.replace("adamw", "adamw-dw"))
     (tmp_path / "runs/sweeps/my-ladder").mkdir()
     shutil.copy(ROOT / "docs/results/my-ladder.csv", tmp_path / "runs/sweeps/my-ladder/results.csv")
     return tmp_path
@@ -131,14 +132,16 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
 
 
-def test_the_recipes_for_going_on(workplace, corpus):
+def test_the_recipes_for_branching(workplace, corpus):
     """With a hundredth of the steps, and a small GPT-2 for the published one."""
     import transformers
 
     config = transformers.GPT2Config(vocab_size=320, n_positions=16, n_embd=8, n_layer=1, n_head=2)
     transformers.GPT2LMHeadModel(config).save_pretrained("distilbert/distilgpt2")
     small = [flag for flag in SMALL.split() if "max_steps" not in flag]
-    for line in re.findall(r"^python -m lit_adana (.*)", (ROOT / "docs/going-on.md").read_text(), re.MULTILINE):
+    for line in re.findall(
+        r"^python -m lit_adana (.*)", (ROOT / "docs/resuming-and-branching.md").read_text(), re.MULTILINE
+    ):
         line = re.sub(r"(?<=steps )(\d+)00\b", r"\1", re.sub(r"step-(\d+)00\b", r"step-00\1", line))
         line = line.replace("--tokenizer distilbert/distilgpt2", "--tokenizer bytes")
         extra = [*small, f"--data.path={corpus}", "--trainer.max_steps=8"] if "quickstart" in line else []

@@ -23,7 +23,7 @@ def pooled_multiplier(
 ) -> Pooled:
     """For a run, and the two points of the baseline between or beyond which it is read.
 
-    Every seed counts. Where they differ between the points, the luck of the shared ones is taken out by generalised
+    Every seed counts. Where they differ between the points, the effect of the shared ones is taken out by generalised
     least squares. `extrapolated` is relative to these two points.
     """
     known = [noise for noise in noises if noise]
@@ -32,10 +32,10 @@ def pooled_multiplier(
     point = np.repeat(np.arange(3), [len(sample.losses) for sample in three])
     design, same_seed = np.eye(3)[point], _same_seed(three)
     estimator = design.T / design.sum(axis=0)[:, None]
-    typical = max(known, key=lambda noise: noise.luck, default=Noise(0.0, 1.0))
+    typical = max(known, key=lambda noise: noise.between_seeds, default=Noise(0.0, 1.0))
     own = np.array([(noise or typical).own for noise in noises])
-    if not are_paired and typical.is_luck_evident:
-        weighted = np.linalg.solve(np.diag(own[point] / typical.luck + 1e-9) + same_seed, design).T
+    if not are_paired and typical.do_seeds_differ:
+        weighted = np.linalg.solve(np.diag(own[point] / typical.between_seeds + 1e-9) + same_seed, design).T
         estimator = np.linalg.solve(weighted @ design, weighted)
     means = estimator @ losses
     centre, is_outside = log_multiplier(costs, means, interpolation), not means[2] <= means[0] <= means[1]
@@ -45,14 +45,15 @@ def pooled_multiplier(
     slopes = np.array([log_multiplier(costs, means + step, interpolation) - centre for step in 1e-7 * np.eye(3)]) / 1e-7
     weights = slopes @ estimator  # of each run's loss in ln(multiplier)
     parts = np.bincount(point, weights**2) * own
-    luck = max(float(weights @ same_seed @ weights), 0.0) * typical.luck
-    if not any(sample.seeds for sample in three[1:]):  # without labels, the baseline's two points may share their luck
-        luck += 2 * math.sqrt(parts[1] * parts[2]) * (slopes[1] * slopes[2] > 0)
-    variance = pooled = float(parts.sum() + luck)
+    between_seeds = max(float(weights @ same_seed @ weights), 0.0) * typical.between_seeds
+    if not any(sample.seeds for sample in three[1:]):  # the baseline's two points may share seeds that have no label
+        between_seeds += 2 * math.sqrt(parts[1] * parts[2]) * (slopes[1] * slopes[2] > 0)
+    variance = pooled = float(parts.sum() + between_seeds)
     if (seen := _variance_by_seed(three, slopes)) is not None:  # what the pool cannot know can only widen it
         variance = max(variance, (_POOL_WEIGHT * variance + seen[0] * seen[1]) / (_POOL_WEIGHT + seen[1]))
     # The three pools overlap, so their errors are taken to go together.
-    doubt = sum(part / noise.freedom for part, noise in zip(parts, known, strict=True)) + luck / typical.luck_freedom
+    doubt = sum(part / noise.freedom for part, noise in zip(parts, known, strict=True))
+    doubt += between_seeds / typical.seed_freedom
     freedom = pooled / doubt if doubt else known[0].freedom
     half_width = special.stdtrit(freedom, (1 + level) / 2) * math.sqrt(variance)
     with np.errstate(over="ignore"):
@@ -93,7 +94,7 @@ class Contrast(NamedTuple):
 def paired_contrast(
     samples: Sequence[Sample], noises: Sequence[Noise | None], weights: Sequence[float], level: float = 0.95
 ) -> Contrast:
-    """A weighted sum of losses over the seeds that all samples share. Weights that sum to 0 cancel their luck."""
+    """A weighted sum of losses over the seeds that all samples share. Weights that sum to 0 cancel their effect."""
     readings, known = _on_shared_seeds(samples) @ weights, [noise for noise in noises if noise]
     value, half_width = float(readings.mean()) if len(readings) else math.nan, math.nan
     if len(readings) and len(known) == len(samples):

@@ -48,7 +48,7 @@ def seeded_multiplier(
 ) -> Multiplier:
     """`compute_multiplier`, for runs whose seeds may differ or be unknown.
 
-    A seed's luck is shared by all its runs. So if the run and the baseline's two neighbouring points have
+    A seed's effect is shared by all its runs. So if the run and the baseline's two neighbouring points have
     seeds in common, only those count, and they are paired. Otherwise the sides are taken as independent.
     """
     costs, losses = [point.compute for point in baseline], [point.losses for point in baseline]
@@ -132,7 +132,7 @@ class _Reading:
         return self._jackknife(left_out, quantile)
 
     def independent_margin(self, quantile: float) -> float:
-        """The baseline's two points may share their luck, so their margins add up in full."""
+        """The baseline's two points may share their seeds, so their margins add up in full."""
         own, first, second = (
             self._jackknife(
                 [[*self._samples[:i], np.delete(sample, k), *self._samples[i + 1 :]] for k in range(len(sample))],

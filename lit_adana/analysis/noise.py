@@ -1,7 +1,7 @@
 """How much a seed moves a loss, estimated from the points around each one.
 
-A point's own three seeds say little of that. So a loss is taken as its point's mean, plus a *luck* that all runs of a
-seed share, plus noise of its own. Both variances are pooled over the points of nearly the same cost.
+A point's own three seeds say little of that. So a loss is taken as its point's mean, plus an *effect* that all runs of
+a seed share, plus noise of its own. Both variances are pooled over the points of nearly the same cost.
 """
 
 import bisect
@@ -32,14 +32,14 @@ class Noise(NamedTuple):
 
     own: float
     freedom: float
-    luck: float = 0.0
-    luck_freedom: float = 1.0
-    is_luck_evident: bool = False
+    between_seeds: float = 0.0
+    seed_freedom: float = 1.0
+    do_seeds_differ: bool = False
 
 
 class _Pool(NamedTuple):
     noise: Noise
-    lucks: dict[Any, float]  # by seed
+    effects: dict[Any, float]  # by seed
     points: int
 
 
@@ -84,7 +84,7 @@ def pooled_noise(samples: Sequence[Sample], series: Sequence[Hashable]) -> list[
 
 
 def _fitted(samples: list[Sample]) -> _Pool | None:
-    """A mean for each point and a luck for each seed, by least squares. Without shared labels, all is own noise."""
+    """A mean for each point and an effect for each seed, by least squares. Without shared labels, all is own noise."""
     if not samples:
         return None
     deviations = [sample.losses - sample.losses.sum() / len(sample.losses) for sample in samples]
@@ -99,14 +99,14 @@ def _fitted(samples: list[Sample]) -> _Pool | None:
         own = [column[seed] for seed in sample.seeds or ()]
         present[row, own], values[row, own] = 1.0, deviation
     normal = np.diag(present.sum(axis=0)) - present.T @ (present / present.sum(axis=1, keepdims=True))
-    lucks, _, rank, _ = np.linalg.lstsq(normal, values.sum(axis=0), rcond=1e-9)
+    effects, _, rank, _ = np.linalg.lstsq(normal, values.sum(axis=0), rcond=1e-9)
     if freedom == rank:
         return unpaired
-    explained = float(lucks @ values.sum(axis=0))
+    explained = float(effects @ values.sum(axis=0))
     own_variance = max(total - explained, 0.0) / (freedom - rank)
     is_evident = explained / rank > special.fdtri(rank, freedom - rank, _LEVEL) * own_variance
     noise = Noise(own_variance, freedom - rank, max(total / freedom - own_variance, 0.0), rank, bool(is_evident))
-    return _Pool(noise, dict(zip(labels, lucks.tolist(), strict=True)), len(samples))
+    return _Pool(noise, dict(zip(labels, effects.tolist(), strict=True)), len(samples))
 
 
 def _excess(points: list[tuple[Sample, _Pool | None]]) -> tuple[float, float] | None:
@@ -114,11 +114,13 @@ def _excess(points: list[tuple[Sample, _Pool | None]]) -> tuple[float, float] | 
     found = expected = shared = freedom = 0.0
     pools = {id(pool): pool.noise.freedom for _, pool in points if pool}
     for sample, pool in points:
-        if pool and (not pool.lucks or pool.lucks.keys() >= set(sample.seeds or [None])):
-            rest = sample.losses - np.array([pool.lucks[seed] for seed in sample.seeds or ()] if pool.lucks else 0.0)
+        if pool and (not pool.effects or pool.effects.keys() >= set(sample.seeds or [None])):
+            rest = sample.losses - np.array(
+                [pool.effects[seed] for seed in sample.seeds or ()] if pool.effects else 0.0
+            )
             found, freedom = found + len(rest) * float(rest.var()), freedom + len(rest) - 1
             expected += (len(rest) - 1) * pool.noise.own
-            shared += (len(rest) - 1) * pool.noise.own / pool.points * bool(pool.lucks)  # the lucks' own error
+            shared += (len(rest) - 1) * pool.noise.own / pool.points * bool(pool.effects)  # the effects' own error
     if not expected or found / (expected + shared) <= special.fdtri(freedom, sum(pools.values()), _LEVEL):
         return None
     return (found - shared) / expected, freedom

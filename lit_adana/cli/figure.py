@@ -31,9 +31,5 @@ def run(arguments: list[str]) -> int:
     if options.dry_run:
         return 0
     out = options.out or Path("figures", options.scale)
-    return max(
-        [
-            make_figure(name, *setting, out, options.results, reuse=options.reuse, time_limit=time_limit)
-            for name in names
-        ]
-    )
+    shared = {"reuse": options.reuse, "time_limit": time_limit}
+    return max(make_figure(name, *setting, out, options.results, **shared) for name in names)

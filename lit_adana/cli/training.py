@@ -64,11 +64,8 @@ def plan(arguments: list[str]) -> int:
 
 def _placement(setup: Configuration, per_node: int, devices: int) -> tuple[Placement, dict[str, bool | None]]:
     """With FSDP2's explicit settings. The machine that plans need not be the one that trains."""
-    strategy, accelerator, gib = (
-        setup.config.trainer.strategy,
-        setup.config.trainer.accelerator,
-        setup.config.gpu_memory,
-    )
+    strategy, accelerator = setup.config.trainer.strategy, setup.config.trainer.accelerator
+    gib = setup.config.gpu_memory
     if isinstance(strategy, str):
         fsdp, hybrid, fixed = strategy.startswith("fsdp2"), strategy == "fsdp2-hybrid", {}
     else:

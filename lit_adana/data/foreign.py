@@ -131,12 +131,9 @@ def bare_dtype(path: Path, id_bits: int | None = None) -> np.dtype:
     if are_alike or (len(np.unique(raw)) > 16 and is_text.mean() > 0.9):
         raise InputError(f"{path} seems to hold text or 8-bit ids. For text, use `prepare`. For ids, {ASK_WIDTH}.")
     low, high = halves[::2], halves[1::2]
-    if (
-        path.suffix.lower() == ".npy"
-        and low.any()
-        and high.max() <= _LARGEST_HIGH_HALF
-        and (len(low) < 16 or (high.any() and low.max() < 256))
-    ):
+    could_be_wide = low.any() and high.max() <= _LARGEST_HIGH_HALF
+    could_be_narrow = len(low) < 16 or (high.any() and low.max() < 256)
+    if path.suffix.lower() == ".npy" and could_be_wide and could_be_narrow:
         raise InputError(f"{path} could hold ids of 16 or of 32 bits. Please {ASK_WIDTH}.")
     if not low.any() or high.max() > _LARGEST_HIGH_HALF or (high.any() and low.max() < 256):
         return np.dtype("<u2")

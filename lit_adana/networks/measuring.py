@@ -39,10 +39,8 @@ def measure(model: Adapter, tokens_below: int, seq_len: int) -> Measures:
     device = next(iter(params.values())).device
     tokens = (torch.arange(_ROWS * seq_len, device=device) % tokens_below).view(_ROWS, seq_len)
     calls: Counter[nn.Module] = Counter()
-    saved, counter = (
-        _SavedNumbers(list(params.values())),
-        FlopCounterMode(display=False, custom_mapping=_more_formulas()),
-    )
+    saved = _SavedNumbers(list(params.values()))
+    counter = FlopCounterMode(display=False, custom_mapping=_more_formulas())
     with ExitStack() as stack:
         for part in module.modules():
             stack.callback(part.register_forward_hook(lambda part, *_: calls.update([part])).remove)

@@ -76,9 +76,8 @@ class Rung(Network):
         )
 
     def settings(self) -> dict[str, Any]:
-        return {"ladder": self.ladder} | {
-            name: getattr(self.shape, name) for name in ("heads", "head_dim", "vocab_size")
-        }
+        sizes = {name: getattr(self.shape, name) for name in ("heads", "head_dim", "vocab_size")}
+        return {"ladder": self.ladder} | sizes
 
     def stored(self) -> dict[str, Any]:
         return {"architecture": asdict(self.shape)}

@@ -36,9 +36,8 @@ def converted_groups(
         omega = _omega(adamw, old, peak, total_steps)
         group = {key: value for key, value in old.items() if key not in _ADAMS_OWN and key not in options}
         group |= {"params": list(old["params"]), "lr": ratio * peak}
-        groups.append(
-            group | ({"omega": options.get("omega", omega)} if omega else {"omega": 0.0, "weight_decay": 0.0})
-        )
+        decay = {"omega": options.get("omega", omega)} if omega else {"omega": 0.0, "weight_decay": 0.0}
+        groups.append(group | decay)
     options = options | {"omega": max(group["omega"] for group in groups)}
     return groups, options | {"lr": ratio * max(peaks), "total_steps": total_steps}
 

@@ -71,11 +71,8 @@ def from_adamw(
     if batch_tokens is not None:
         check_range("batch_tokens", batch_tokens, "[1, inf)")
         options.setdefault("alpha_scale", alpha_scale_for(batch_tokens))
-    if dropped := [
-        key
-        for key in ("amsgrad", "capturable", "differentiable")
-        if any(group.get(key) for group in adamw.param_groups)
-    ]:
+    switches = ("amsgrad", "capturable", "differentiable")
+    if dropped := [key for key in switches if any(group.get(key) for group in adamw.param_groups)]:
         warnings.warn(f"This AdamW has {dropped[0]}=True, which ADana cannot honour, and goes without.", stacklevel=2)
     if "betas" not in adamw.param_groups[0]:
         return _restarted(adamw, total_steps, name, options)

@@ -29,9 +29,9 @@ _OF_THIS_PROCESS = ("fused", "foreach", "capturable", "differentiable")
 class DropIn(RuleOptimizer):
     """Reads `lr` and `weight_decay` afresh at every step, as torch's optimizers do, and so needs no peak or length."""
 
-    def __init__(self, params: ParamsT, rule: Rule, defaults: Group) -> None:
+    def __init__(self, params: ParamsT, rule: Rule, defaults: Group, matrix_rule: Rule | None = None) -> None:
         check_options(defaults)
-        super().__init__(params, rule, defaults)
+        super().__init__(params, rule, defaults, matrix_rule)
 
     def _resolved(self, param_group: Group) -> Group:
         group = self.defaults | param_group

@@ -196,9 +196,8 @@ def _role(place: _Place, heads: set[nn.Parameter]) -> str | None:
     if not place.is_layer_weight:
         if any(_TABLE.search(name) and "proj" not in name for name in own_names):
             return "embedding"
-        if any(map(_BIAS_OR_SCALE.search, own_names)) or (
-            _NORM_CLASS.search(type(owner).__name__) and leaf == "weight"
-        ):
+        is_norms_scale = _NORM_CLASS.search(type(owner).__name__) and leaf == "weight"
+        if is_norms_scale or any(map(_BIAS_OR_SCALE.search, own_names)):
             return "norm"
         if shards.is_flattened(param):
             return None

@@ -49,17 +49,14 @@ def workloads(plan: Plan, place: Placement, micro_batches: list[int], **fixed: b
     """The choices, fastest first. `micro_batches` are the sizes allowed, and `fixed` what the user has set."""
     vocab_size, on_gpu = plan.network.vocab_size, place.free_bytes is not None
     sizes = sorted(micro_batches, reverse=True) if on_gpu else [cpu_micro_batch(micro_batches, plan.seq_len)]
-    chunks = (
-        [plan.recipe.loss_chunk_tokens] if plan.recipe.loss_chunk_tokens else loss_chunks(vocab_size, on_gpu=on_gpu)
-    )
+    given = plan.recipe.loss_chunk_tokens
+    chunks = [given] if given else loss_chunks(vocab_size, on_gpu=on_gpu)
 
     def options(name: str, preferred: list[bool]) -> list[bool]:
         return [False] if not place.fsdp else preferred if fixed.get(name) is None else [bool(fixed[name])]
 
-    keeps, holds = (
-        options("keep_gathered", [True, False] if on_gpu else [False]),
-        options("hold_gradients", [True, False]),
-    )
+    keeps = options("keep_gathered", [True, False] if on_gpu else [False])
+    holds = options("hold_gradients", [True, False])
     return [
         Workload(rows, min(chunk, rows * plan.seq_len), keep, hold)
         for rows, hold, keep, chunk in itertools.product(sizes, holds, keeps, chunks)
@@ -87,9 +84,8 @@ def memory_per_device(plan: Plan, place: Placement, work: Workload) -> dict[str,
 def _optimizer_bytes(plan: Plan, place: Placement) -> tuple[int, int]:
     """The state on the rank that owns the most matrices, and what its step needs besides."""
     ranks, shapes = place.shards * place.replicas, plan.network.parameter_shapes
-    options = {"total_steps": plan.steps} | {
-        k: v for k, v in plan.optimizer_args.items() if k not in ("roles", "lr_scales")
-    }
+    options = {k: v for k, v in plan.optimizer_args.items() if k not in ("roles", "lr_scales")}
+    options["total_steps"] = plan.steps
     counts = Counter(shapes)
     owned = [entry for entry, count in counts.items() for _ in range(-(-count // ranks))]
     everything = state_bytes(plan.recipe.optimizer, shapes, **options)
@@ -112,10 +108,8 @@ def _parts(plan: Plan, place: Placement, work: Workload, optimizer: tuple[int, i
     count = sum(math.prod(shape) for _, shape in network.parameter_shapes)
     wide = {"64-true": 8, "bf16-true": 2}.get(place.precision, _FLOAT32)
     narrow = 2 if "bf16" in place.precision else wide
-    weights, accumulates = (
-        wide * count // place.shards,
-        work.micro_batch_size * place.shards * place.replicas < plan.batch_size,
-    )
+    weights = wide * count // place.shards
+    accumulates = work.micro_batch_size * place.shards * place.replicas < plan.batch_size
     tokens = work.micro_batch_size * plan.seq_len
     one_pass = Pass(
         tokens,

@@ -26,9 +26,8 @@ def keep_files(source: Checkpoint | str, target: Path) -> None:
             shutil.copytree(kept, target, dirs_exist_ok=True)
     elif start:  # a checkpoint that has left its run's folder, or one of an earlier release
         try:
-            keep_files(
-                Checkpoint(Path(start["checkpoint"]), verify=False) if start["checkpoint"] else start["source"], target
-            )
+            file = start["checkpoint"]
+            keep_files(Checkpoint(Path(file), verify=False) if file else start["source"], target)
         except (OSError, ValueError):
             warnings.warn(
                 f"{start['source']} cannot be found, so an export lacks any chat template and stop tokens that it had.",

@@ -55,10 +55,8 @@ def measure_speed(device: torch.device, folder: Path) -> Speed:
     flags = [*(_GPU_RUN if device.type == "cuda" else _CPU_RUN), "--data.path=python-stdlib", "--model.lr=1e-3"]
     flags += [f"--trainer.max_steps={_WINDOW * _WINDOWS}", "--model.optimizer_args.omega=0.01", f"--run_dir={folder}"]
     flags += ["--trainer.val_check_interval=1.0", "--data.val_tokens=2048", "--trainer.enable_progress_bar=false"]
-    setup, turns = (
-        Configuration("fit", [*flags, "--trainer.devices=1", f"--trainer.accelerator={device.type}"]),
-        _TakeTurns(),
-    )
+    flags += ["--trainer.devices=1", f"--trainer.accelerator={device.type}"]
+    setup, turns = Configuration("fit", flags), _TakeTurns()
     trainer, module = setup.build(folder)
     trainer.callbacks.append(turns)  # type: ignore[attr-defined]
     with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):

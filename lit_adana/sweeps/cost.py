@@ -110,11 +110,9 @@ def _tuned(trials: Trials, seeds: list[Trial], earlier_searches: int, is_searche
     if not earlier_searches:
         tuning_space(trials, seeds[0])  # which checks the candidates
     runs = sweep.tuning_runs(earlier_searches) + len(seeds)
-    fewest = max(runs, lr_alone * LEAST_LR_ALONE_RUNS)
-    return f"search, with {', '.join(seeds[0].tunable) or 'nothing else'}", [
-        fewest,
-        runs + lr_alone * (LR_ALONE_RUNS + len(seeds)),
-    ]
+    fewest = max(runs, LEAST_LR_ALONE_RUNS) if lr_alone else runs
+    most = runs + LR_ALONE_RUNS + len(seeds) if lr_alone else runs
+    return f"search, with {', '.join(seeds[0].tunable) or 'nothing else'}", [fewest, most]
 
 
 def describe_cost(lines: list[dict[str, Any]]) -> str:

@@ -51,7 +51,7 @@ class Refiner:
                 future.result()
 
     def _seeds(self) -> Iterator[Any]:
-        """The same order for every point, so that the luck of a seed cancels."""
+        """The same order for every point, so that runs can be compared seed by seed."""
         others = (seed for seed in itertools.count() if seed not in (*self._given, self.trials.sweep.search_seed))
         return itertools.chain(self._given, others)
 
@@ -97,9 +97,8 @@ class Refiner:
 
             # Halfway only, since the width is itself an estimate.
             while sum(map(share, shares)) > min(target / width, 0.97):
-                if not (
-                    open_runs := [run for run in shares if runs(run) < self.precision.max_seeds and shares[run] > 0.01]
-                ):
+                open_runs = [run for run in shares if runs(run) < self.precision.max_seeds and shares[run] > 0.01]
+                if not open_runs:
                     break
                 added[max(open_runs, key=worth)] += 1
         return [trial for run, count in added.items() for trial in self._fresh(by_run[run], count)]

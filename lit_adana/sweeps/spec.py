@@ -27,7 +27,18 @@ from lit_adana.text import find_config, read_config
 Section = TypeVar("Section")
 
 _LR_SEARCH_RUNS, _TUNING_RUNS, _SEARCH_SEED = 24, 40, 1000
-_OUR_COLUMNS = ("val_loss", "status", "stage", "tuned", "varied", "run", "run_dir", "last_lines", "maximized")
+_OUR_COLUMNS = (
+    "val_loss",
+    "status",
+    "stage",
+    "tuned",
+    "tunable",
+    "varied",
+    "run",
+    "run_dir",
+    "last_lines",
+    "maximized",
+)
 _POINT_LIMIT = 100_000
 
 
@@ -213,11 +224,8 @@ class Sweep:
                 continue
             if (choice := self.tuned.get(column)) is None:
                 raise InputError(f"search.known.{optimizer}: {column} is not under `tune`. Add it there, or `set` it.")
-            if not (
-                is_number(value) and choice.low <= value <= choice.high
-                if isinstance(choice, Range)
-                else value in choice
-            ):
+            is_in_range = isinstance(choice, Range) and is_number(value) and choice.low <= value <= choice.high
+            if not (is_in_range or (isinstance(choice, list) and value in choice)):
                 raise InputError(f"search.known.{optimizer}: {column}={value} is not among its candidates in `tune`.")
 
     def first_guess(self, optimizer: str) -> Settings:

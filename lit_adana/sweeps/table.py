@@ -3,9 +3,11 @@
 import csv
 import io
 import threading
+from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
+from lit_adana.analysis.selection import FINAL, SEARCH
 from lit_adana.errors import InputError
 from lit_adana.storage import unescape_cell, write_csv
 from lit_adana.sweeps.trials.trial import Outcome, Trial
@@ -33,7 +35,7 @@ class Table:
         row = self._known.get(trial.folder.name)
         if row is None or (row["status"] == "finished" and row.get(trial.measure) is None):
             return None
-        own = {"stage", "tuned", "maximized", *trial.row({"status": None, "val_loss": None})}
+        own = {"stage", "tuned", "tunable", "maximized", *trial.row({"status": None, "val_loss": None})}
         own -= {"status", "val_loss", "hours", "hardware"}
         reported = {name: value for name, value in row.items() if name not in own and value is not None}
         return {"val_loss": None} | reported
@@ -55,7 +57,22 @@ class Table:
         def place(row: dict[str, Any]) -> list[Any]:
             return [(0, v) if isinstance(v := row.get(name), int | float) else (1, str(v)) for name in _ORDER]
 
+        varied = self._varied()
+        for key, row in self.rows.items():
+            if (trial := self.trials[key]).stage:
+                row["tuned"] = " ".join(
+                    name for name in trial.tunable if (trial.optimizer, row["stage"], name) in varied
+                )
         return sorted(self.rows.values(), key=place)
+
+    def _varied(self) -> set[tuple[str, str, str]]:
+        """The optimizer, stage and setting, where one search has tried two values. A small budget reaches only some."""
+        tried = defaultdict(set)
+        for trial in self.trials.values():
+            for name, value in trial.tunable.items() if trial.stage == SEARCH else ():
+                tried[trial.optimizer, trial.label, name].add(repr(value))
+        found = [(optimizer, name) for (optimizer, _, name), values in tried.items() if len(values) > 1]
+        return {(optimizer, stage, name) for optimizer, name in found for stage in (SEARCH, FINAL)}
 
     def _write(self, waiting: dict[tuple[str, str], dict[str, Any]]) -> None:
         rest = [row for key, row in waiting.items() if key not in self.rows]

@@ -7,7 +7,7 @@ import time
 from datetime import timedelta
 from typing import Any
 
-from lit_adana.errors import InputError, check_range
+from lit_adana.errors import InputError, check_range, counted
 from lit_adana.sweeps.timings import Timings, as_duration
 from lit_adana.sweeps.trials.trial import Trial
 
@@ -63,7 +63,7 @@ class TimeLimit:
     def report(self) -> str:
         """For a sweep that it has stopped."""
         count = len({trial.folder for trial in self.postponed})
-        text = f"Stopped in time, with at least {count} run{'s' if count > 1 else ''} left. The same command goes on."
+        text = f"Stopped in time, with at least {counted(count, 'run')} left. The same command goes on."
         whole = [trial for trial in self.postponed if not trial.resumes]
         longest = _MARGIN * max(map(self.timings.expected_seconds, whole), default=0)
         if longest > (self._at_first_run or math.inf):

@@ -113,9 +113,8 @@ class TunedLadder:
                 schedule = partial(
                     descend, space={"lr": space["lr"]}, start=start, budget=LR_ALONE_RUNS, spend_all=False
                 )
-            found = runner.carry_out(
-                schedule, partial(self._trial, trial, SEARCH if stage == FINAL else SEARCH_LR_ALONE)
-            )
+            search_stage = SEARCH if stage == FINAL else SEARCH_LR_ALONE
+            found = runner.carry_out(schedule, partial(self._trial, trial, search_stage))
             winners[stage] = found.best
             self._varied |= found.varied
             if found.best:

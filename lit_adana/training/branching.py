@@ -75,6 +75,5 @@ def load_parents_optimizer(
     else:  # its own count starts at 0, and the decay must not return to the strength that erases a random start
         for group in (group for group in optimizer.param_groups if group.get("decay") == "log-time"):
             steps = group["total_steps"]
-            group["horizon_ratio"] = steps / (
-                max(steps / group["horizon_ratio"], 1) + checkpoint.content["global_step"]
-            )
+            horizon = max(steps / group["horizon_ratio"], 1) + checkpoint.content["global_step"]
+            group["horizon_ratio"] = steps / horizon

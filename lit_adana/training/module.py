@@ -71,17 +71,14 @@ class LanguageModel(LightningModule):
         """Under a Trainer of the user's own."""
         if stage != "fit":
             return plan_run(self.recipe.for_validation, self.data, 1, {})
-        return plan_run(
-            self.recipe, self.data, self.trainer.max_steps, saved_record(Path(self.trainer.default_root_dir))
-        )
+        saved = saved_record(Path(self.trainer.default_root_dir))
+        return plan_run(self.recipe, self.data, self.trainer.max_steps, saved)
 
     def setup(self, stage: str) -> None:
         self._readings = Readings(self.trainer.strategy.root_device)
         plan = self.given_plan or self._own_plan(stage)
-        self.network, self.workload = (
-            plan.network,
-            choose_workload(self.trainer, plan, self.data, self.earlier_workload),
-        )
+        self.network = plan.network
+        self.workload = choose_workload(self.trainer, plan, self.data, self.earlier_workload)
         if stage != "fit":
             return
         self.plan = plan
@@ -156,9 +153,8 @@ class LanguageModel(LightningModule):
         with self._no_autocast(), clipped_gradients(optimizer, self.recipe.grad_clip or math.inf) as norm:
             self.optimizers().step()  # type: ignore[union-attr]
         # DDP's buckets are the gradients' only storage, unless new gradients pile up beside them.
-        accumulates_in_buckets = (
-            isinstance(self.trainer.strategy, DDPStrategy) and len(batch) > self.workload.micro_batch_size
-        )
+        accumulates = len(batch) > self.workload.micro_batch_size
+        accumulates_in_buckets = accumulates and isinstance(self.trainer.strategy, DDPStrategy)
         optimizer.zero_grad(set_to_none=not accumulates_in_buckets)
         if self.workload.keep_gathered:  # a callback's forward pass may have left copies that are now stale
             self.reshard()

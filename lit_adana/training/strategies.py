@@ -56,9 +56,8 @@ class FSDP2Strategy(ModelParallelStrategy):
             )
         self._workload = workload
         bfloat16 = self.precision_plugin.precision == "bf16-mixed" and network.gathers_in_bfloat16
-        shard_units(
-            [*network.sharded_units(model), model], mesh, bfloat16=bfloat16, keep_gathered=workload.keep_gathered
-        )
+        units = [*network.sharded_units(model), model]
+        shard_units(units, mesh, bfloat16=bfloat16, keep_gathered=workload.keep_gathered)
         if not network.is_static:
             model.set_reduce_scatter_unused_params(True)  # type: ignore[operator]
 
@@ -66,9 +65,8 @@ class FSDP2Strategy(ModelParallelStrategy):
     def block_backward_sync(self) -> Iterator[None]:
         model: Any = self.lightning_module.model  # type: ignore[union-attr]
         # Even when each micro-batch is reduced inside the node, the nodes need to meet only once.
-        switches = [
-            model.set_requires_gradient_sync if self._workload.hold_gradients else model.set_requires_all_reduce
-        ]
+        holds = self._workload.hold_gradients
+        switches = [model.set_requires_gradient_sync if holds else model.set_requires_all_reduce]
         if self._workload.keep_gathered:
             switches.append(model.set_reshard_after_backward)
         for switch in switches:

@@ -193,3 +193,12 @@ def test_the_drop_ins_gaps_follow_from_their_stored_runs():
         assert printed == ", ".join(f"{gap:+.3f}" for gap in own)
         gaps += own.tolist()
     assert f"{-max(gaps):.2f} to {-min(gaps):.2f} nats below" in (ROOT / "README.md").read_text()
+
+
+def test_the_ladder_on_which_muon_dana_loses_is_reported_as_it_is():
+    runs = pd.read_csv(ROOT / "docs/results/tuned-scaling.csv").query("stage == 'final'")
+    losses = runs.pivot_table("val_loss", "steps", "optimizer")
+    gaps, page = losses["muon-dana"] - losses["muon"], (ROOT / "docs/results.md").read_text()
+    assert f"{gaps.min():.3f} to {gaps.max():.3f} nats above `muon` at all four" in page and len(gaps) == 4
+    assert f"of {losses.index[0]} steps, `adana` ended above" in page
+    assert losses["adana"].iloc[0] > losses["adamw"].iloc[0] and losses.index[-1] < 3000

@@ -103,3 +103,17 @@ def test_a_score_that_is_read_as_a_loss_is_pointed_out_and_fit_has_none(capsys):
     assert "Name it under `maximize`" in capsys.readouterr().err
     with pytest.raises(InputError, match="`maximize` is for a sweep with a `command`"):
         make_sweep({"out": "out", "axes": {"heads": 4}, "maximize": "accuracy"})
+
+
+def test_the_tuned_column_lists_only_what_a_search_varied(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    known = {"adamw": {"lr": 4e-3, "corpus": "code"}, "=new one": {"lr": 1e-3, "corpus": "prose"}}
+    sweep = planted(tune={"wd": [0, 0.1, 0.2], "corpus": ["code", "prose"]})
+    sweep["command"] = sweep["command"].replace("code", "{corpus}")
+    sweep["search"] |= {"known": known, "carried_runs": 1, "max_runs": 5}
+    table, _ = swept(sweep)
+    for _, runs in table.groupby("optimizer"):
+        first = runs.query("stage == 'search' and tokens == 1e7")
+        varied = " ".join(name for name in ("wd", "corpus") if first[name].nunique() > 1)
+        assert set(runs["tuned"]) == {varied} and "corpus" not in varied and set(runs["tunable"]) == {"wd corpus"}
+    assert judge("out").multipliers["token_multiplier"].notna().sum() > 2  # though the two differ in `corpus`

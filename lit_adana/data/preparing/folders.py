@@ -73,9 +73,8 @@ def _with_splits(by_name: dict[str, list[Path]], split: str, folder: Path) -> li
     if not (chosen := files_of(split) or files_of(_SPLITS.get(split, split))):
         raise InputError(f"{folder} has the splits {', '.join(by_name)}, and no {split!r}. Choose one with --split.")
     validation = files_of("val") if split == "train" else []
-    return [Listed(path, "val") for path in validation] + [
-        Listed(path, "train" if validation else None) for path in chosen
-    ]
+    rest = [Listed(path, "train" if validation else None) for path in chosen]
+    return [Listed(path, "val") for path in validation] + rest
 
 
 def _saved_files(folder: Path) -> list[Path]:

@@ -62,7 +62,8 @@ def part_to_continue(source: Source, parts: list[Part], folder: Path) -> Part | 
 
 def _files_of(part: Part, source: Files, ends: Any) -> dict[str, Listed]:
     """Those of the source's files that the part has, wherever they lie now, by where they lay then."""
-    found, place_of = {}, {mark: place for place, mark in part["files"].items()}
+    found: dict[str, Listed] = {}
+    place_of = {mark: place for place, mark in part["files"].items()}
     for file in source.files:
         has_moved = (place := _place(file.path)) not in part["files"]
         place = place_of.get(ends(file.path), "") if has_moved else place
@@ -73,11 +74,8 @@ def _files_of(part: Part, source: Files, ends: Any) -> dict[str, Listed]:
             raise InputError(
                 f"{file.path} is in the corpus, and has changed since. Put the new text in a file of its own."
             )
-        if (
-            is_same
-            and format_of(file.path) in TABLES
-            and (column := part["source"]["column"]) != source.identity["column"]
-        ):
+        column = part["source"]["column"]
+        if is_same and format_of(file.path) in TABLES and column != source.identity["column"]:
             raise InputError(
                 f"{file.path} is in the corpus by its column {column!r}. To add another, save it as a file of its own."
             )

@@ -44,11 +44,8 @@ def portable(tokenizer: Tokenizer) -> Portable:
     if isinstance(tokenizer.library, tokenizers.Tokenizer):
         library = tokenizer.library
     else:
-        library = (
-            _from_tiktoken(tokenizer.library)
-            if tokenizer.library
-            else _byte_level({bytes([b]): b for b in range(256)}, 256)
-        )
+        ranks = {bytes([byte]): byte for byte in range(256)}
+        library = _from_tiktoken(tokenizer.library) if tokenizer.library else _byte_level(ranks, 256)
     return Portable(library, tokenizer.end_of_text)
 
 

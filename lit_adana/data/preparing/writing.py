@@ -147,9 +147,8 @@ class Preparation:
             self.state["bytes"]["text"] += piece.text_bytes
             self.state["bytes"]["tokens"] += float(self.token_bytes[ids].sum())
         if len(ids) > self._room:
-            self._remarks["Tokens left out of the last document, which --max_tokens cut short"] = len(ids) - int(
-                self._room
-            )
+            lost = len(ids) - int(self._room)
+            self._remarks["Tokens left out of the last document, which --max_tokens cut short"] = lost
         if len(ids) >= self._room:
             ids, last = ids[: int(self._room)], True
             ids[-1] = self.tokenizer.end_of_text

@@ -57,11 +57,8 @@ class DecayChecks:
                 group.update(peak_lr=peak, peak_lr_given=True)
         for index, (group, planned) in enumerate(zip(optimizer.param_groups, self._planned, strict=False)):
             if history := self._histories.get(index):
-                history.from_the_start, history.scheduler_marks, history.loaded_lr = (
-                    False,
-                    (None, None),
-                    float(group["lr"]),
-                )
+                history.from_the_start, history.scheduler_marks = False, (None, None)
+                history.loaded_lr = float(group["lr"])
             if planned and (saved := group.get("total_steps") or planned) != planned:
                 group["total_steps"] = max(saved, planned)  # a shorter one is more often the steps that are left
                 self._warn(

@@ -69,11 +69,8 @@ def preview(optimizer: Any, group: Group, param: Any) -> Iterator[Preview]:
 def last_coefficients(optimizer: Any, group: Group, param: Tensor) -> Coefficients | None:
     """The scalars of the parameter's last update, or None if it has had none that is known here."""
     rule, state = rule_of(optimizer, group, param), optimizer.state.get(param)
-    if (
-        not rule
-        or not state
-        or (t := batch.updates_done(rule, group, param, group.get("decay_step", state["step"]))) < 1
-    ):
+    t = batch.updates_done(rule, group, param, group.get("decay_step", state["step"])) if rule and state else 0
+    if not rule or t < 1:
         return None
     lrs = dict(zip(map(id, optimizer.param_groups), last_step(optimizer).lrs, strict=False))
     return rules.coefficients(rule, group | {"lr": lrs.get(id(group), group["lr"])}, t - 1)
@@ -86,11 +83,8 @@ def review(optimizer: Any, group: Group, param: Any) -> Iterator[tuple[Tensor, D
     The direction `u` is right only for an elementwise rule, and while the step's gradient is at hand. Under SOAP the
     averages are those of the rotated basis, whole, and on the matrix's owner alone.
     """
-    rule, state, c = (
-        rule_of(optimizer, group, param),
-        optimizer.state.get(param),
-        last_coefficients(optimizer, group, param),
-    )
+    rule, state = rule_of(optimizer, group, param), optimizer.state.get(param)
+    c = last_coefficients(optimizer, group, param)
     if not rule or not c or (rule.matrix_method and not state.keys() >= set(rule.state_names)):
         return
     divisor, grad = last_step(optimizer).divisor, None if rule.matrix_method else shards.gradient(param)
@@ -177,6 +171,5 @@ def state_bytes(name: str, shapes: Iterable[tuple[str, tuple[int, ...]]], **opti
             parts, rows, columns, _ = layout_of(shape, group_of[param])
             size = rule.matrix_method.state_size(rows, columns, rule, group_of[param])
             matrices += param.element_size() * parts * size * count
-    return StateBytes(
-        int(elementwise), int(matrices), isinstance(optimizer, RuleOptimizer) and bool(optimizer._rules[1])
-    )
+    acts_on_matrices = isinstance(optimizer, RuleOptimizer) and bool(optimizer._rules[1])
+    return StateBytes(int(elementwise), int(matrices), acts_on_matrices)

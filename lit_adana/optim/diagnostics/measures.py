@@ -134,9 +134,8 @@ def snr_numbers(optimizer: Optimizer, totals: Totals) -> dict[str, float]:
 
 def _tau_parts(optimizer: Optimizer, group: Group, param: Tensor) -> Iterator[Tensor]:
     for _, direction, _ in review(optimizer, group, param):
-        bins = (
-            ((direction.frequency.log10() + TAU_DECADES) * (TAU_BINS / TAU_DECADES)).nan_to_num().clamp(0, TAU_BINS - 1)
-        )
+        decades = direction.frequency.log10() + TAU_DECADES
+        bins = (decades * (TAU_BINS / TAU_DECADES)).nan_to_num().clamp(0, TAU_BINS - 1)
         # bincount would wait for the device, and histc has no deterministic kernel on it.
         yield bins.new_zeros(TAU_BINS).index_add_(0, bins.long(), torch.ones_like(bins))
 
@@ -193,11 +192,8 @@ def grad_part(param: Tensor, divisor: Tensor | None) -> Tensor:
 
 
 def _norm_parts(optimizer: Optimizer, group: Group, param: Any) -> Iterator[Tensor]:
-    divisor, rule, weight = (
-        last_step(optimizer).divisor,
-        rule_of(optimizer, group, param),
-        square(shards.local(param.detach())),
-    )
+    divisor, rule = last_step(optimizer).divisor, rule_of(optimizer, group, param)
+    weight = square(shards.local(param.detach()))
     unknown = torch.full_like(weight, torch.nan)
     yield norm_part("weight", weight)
     if not gradients_are_at_hand(optimizer):

@@ -102,9 +102,8 @@ def directions(
 
         direction, changed = matrices, State()
         if owned:
-            stacked = {
-                name: torch.cat([states[p][name] for p in owned]) for name in matrix_state(rule, states[owned[0]])
-            }
+            names = matrix_state(rule, states[owned[0]])
+            stacked = {name: torch.cat([states[p][name] for p in owned]) for name in names}
             direction, changed = _checked(method.transform(matrices, stacked, rule, group, t), matrices)
 
         pieces = {name: value.split(layout.parts) for name, value in changed.items()}

@@ -50,9 +50,8 @@ class TorchMuon(Muon):
         else:
             scale = math.sqrt(max(rows / columns, 1))
         in_bfloat16 = group.get("bfloat16", matrices.dtype != torch.float64)
-        orthogonal = orthogonalize(
-            matrices.bfloat16() if in_bfloat16 else matrices, group["ns_coefficients"], group["ns_steps"], group["eps"]
-        )
+        given = matrices.bfloat16() if in_bfloat16 else matrices
+        orthogonal = orthogonalize(given, group["ns_coefficients"], group["ns_steps"], group["eps"])
         return Transformed(orthogonal.to(matrices.dtype).mul_(scale), {})
 
 

@@ -15,19 +15,8 @@ from lit_adana.storage import unescape_cell
 _AMOUNTS = (*SIZE, "params")  # these may be fractional, as when they were read off a plot
 _COUNTS = (*_AMOUNTS, "heads", "head_dim", "vocab_size", "seq_len", "batch_size", "steps", "width", "layers")
 _NAMES = ("run", "hardware", "maximized")  # words that keep their letter case
-_WORDS = (
-    *_NAMES,
-    "optimizer",
-    "ladder",
-    "status",
-    "decay",
-    "convention",
-    "schedule",
-    "seed",
-    "stage",
-    "tuned",
-    "varied",
-)
+_OF_A_SWEEP = ("stage", "tuned", "tunable", "varied")
+_WORDS = (*_NAMES, *_OF_A_SWEEP, "optimizer", "ladder", "status", "decay", "convention", "schedule", "seed")
 _FLAGS = ("tied_embeddings", "diverged", "counted_flops")
 _COSTS = ("pfh", "flops", "hours")
 KNOWN = {"val_loss", "lr", "step", *_COUNTS, *_WORDS, *_FLAGS, *_COSTS, *OPTIONS, *CONTEXT}

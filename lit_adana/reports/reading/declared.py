@@ -1,6 +1,6 @@
 """The table of a sweep with a `command`, whose columns have the user's own names.
 
-Its column `tuned` lists the settings of which the best is taken, and `varied` those that tell runs apart.
+Its `tunable`, read as `tuned`, lists the settings of which the best is taken, and `varied` those that tell runs apart.
 """
 
 import math

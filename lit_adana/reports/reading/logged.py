@@ -52,11 +52,8 @@ def last_steps(rows: list[Row], notes: list[str]) -> list[Row]:
         furthest[plan(row)] = max(furthest[plan(row)], row.values.get("step", 0), row.values.get("steps", 0))
     for row in ends:
         has_loss = math.isfinite(row.values.get("val_loss", math.nan))
-        if (
-            has_loss
-            and row.values.keys() & _BUDGETS
-            and row.values.get("step", 0) < _STOPPED_EARLY * furthest[plan(row)]
-        ):
+        is_behind = row.values.get("step", 0) < _STOPPED_EARLY * furthest[plan(row)]
+        if has_loss and row.values.keys() & _BUDGETS and is_behind:
             row.values["status"] = "stopped early"
     return ends + checkpoints
 
@@ -72,10 +69,8 @@ def _checkpoints(rows: list[Row]) -> list[Row]:
         return []
     # Closer ones would be merged as repeats of one budget, and hundreds of them say no more than dozens.
     span = measured[0].values.get(budgets[0], 1) / measured[-1].values.get(budgets[0], 1)
-    gap, kept = (
-        max(SAME_TOKENS, span ** (1 / _MOST_CHECKPOINTS) if len(measured) > _MOST_CHECKPOINTS else 1),
-        measured[:1],
-    )
+    spread_out = span ** (1 / _MOST_CHECKPOINTS) if len(measured) > _MOST_CHECKPOINTS else 1
+    gap, kept = max(SAME_TOKENS, spread_out), measured[:1]
     for row in measured[1:]:
         if row.values.get(budgets[0], math.inf) * gap < kept[-1].values.get(budgets[0], 0):
             kept.append(row)
@@ -169,9 +164,8 @@ def wide_header(cells: list[str], renamed: Mapping[str, str]) -> Wide | None:
         return None
     split = {index: cell.rpartition(" - ") for index, cell in rest.items() if " - " in cell}
     if not split:
-        return (
-            Wide(across, rest) if len(rest) > 1 and not any("loss" in plain(cell) for cell in rest.values()) else None
-        )
+        are_runs = len(rest) > 1 and not any("loss" in plain(cell) for cell in rest.values())
+        return Wide(across, rest) if are_runs else None
     metrics = list(dict.fromkeys(metric for _, _, metric in split.values() if not plain(metric).endswith("step")))
     chosen = [metric for metric in metrics if column_names([metric], renamed) == ["val_loss"]]
     if not chosen and "val_loss" not in renamed.values():

@@ -93,6 +93,8 @@ def read_table(
             path, columns, encoding, assume=assume, tune=tune, run_names=run_names, maximize=min(swept_for)
         )
     for row in rows:
+        if "tunable" in row.values:  # what a search never varied may still differ between optimizers
+            row.values["tuned"] = row.values.pop("tunable")
         with _at(path, row.line):
             for name, value in (assumed | named(row.values.get("run", ""))).items():
                 if row.values.get(name, math.nan) != row.values.get(name):  # it is absent, or NaN

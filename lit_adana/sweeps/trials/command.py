@@ -102,7 +102,7 @@ class CommandTrials(Trials):
         if not sweep.maximize and should_rise(sweep.read.get("val_loss", "")):
             self.warnings["val_loss seems to read a score, which would be lowered. Name it under `maximize`."] = None
         if sweep.tune and "seed" not in self._fields:
-            self.warnings["the command has no {seed}, so a winner's loss is that of its own lucky search run."] = None
+            self.warnings["the command has no {seed}, so a winner is judged by the run that chose it."] = None
 
     def all(self) -> list[Trial]:
         trials = list(map(self.trial, self._points))

@@ -251,9 +251,8 @@ class FitTrials(Trials):
         plan = setup.plan(record)
         record["origin"] = plan.origin
         if self._with_data:
-            plan = replace(
-                plan, corpus=record.setdefault("settings", {"corpus": setup.data.corpus.fingerprint})["corpus"]
-            )
+            record.setdefault("settings", {"corpus": setup.data.corpus.fingerprint})
+            plan = replace(plan, corpus=record["settings"]["corpus"])
         return plan
 
     def _parse(self, chosen: Settings) -> Trial:

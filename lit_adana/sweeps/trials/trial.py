@@ -126,7 +126,10 @@ class Trial(ABC):
         return " ".join([self.optimizer, *(f"{k}={v}" for k, v in shown.items() if k not in ("optimizer", "seed"))])
 
     def tuning_columns(self) -> dict[str, Any]:
-        return self.tunable | {"stage": self.stage, "tuned": " ".join(self.tunable)} if self.stage else {}
+        """The table fills in `tuned`, since that depends on the other runs."""
+        return (
+            self.tunable | {"stage": self.stage, "tuned": "", "tunable": " ".join(self.tunable)} if self.stage else {}
+        )
 
 
 class Trials(ABC):
