@@ -15,7 +15,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from benchmarks.stored_runs import Settings, StoredRuns
-from benchmarks.timing import BFLOAT16, Row
+from benchmarks.timing import Row
 from lit_adana.data.datamodule import TokenData
 from lit_adana.models import Transformer, architecture
 from lit_adana.optim import ADanaW, MuonDanaW, parameter_groups
@@ -54,9 +54,8 @@ def _compiled(family: str) -> tuple[nn.Module, Callable[[Tensor], Tensor]]:
 
     @torch.compile(dynamic=False)
     def loss(batch: Tensor) -> Tensor:
-        with torch.autocast("cpu", torch.bfloat16, enabled=BFLOAT16 and family == "enoki"):
-            output = model(batch[:, :-1])
-        return F.cross_entropy(getattr(output, "logits", output).flatten(0, 1).float(), batch[:, 1:].flatten())
+        output = model(batch[:, :-1])  # in float32 on every machine, so that one can go on with another's table
+        return F.cross_entropy(getattr(output, "logits", output).flatten(0, 1), batch[:, 1:].flatten())
 
     return model, loss
 
