@@ -34,9 +34,13 @@ def missing_package(feature: str, error: ModuleNotFoundError) -> InputError:
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a name that is not among `known`, with the nearest one that is."""
     choices = list(known)
-    nearest = difflib.get_close_matches(str(name).lower(), choices, n=1)
-    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    hint = nearest_hint(name, choices)
     return InputError(f"Unknown {kind} {name!r}.{hint} Choose from: {', '.join(choices) or 'none'}.")
+
+
+def nearest_hint(name: object, known: Iterable[str]) -> str:
+    nearest = difflib.get_close_matches(str(name).lower(), list(known), n=1)
+    return f" Did you mean {nearest[0]!r}?" if nearest else ""
 
 
 def check_choice(kind: str, name: object, known: Iterable[str]) -> None:

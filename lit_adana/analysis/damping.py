@@ -2,8 +2,8 @@
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
+from lit_adana.analysis.fitting import least_squares
 from lit_adana.analysis.lr_law import parabola
 from lit_adana.analysis.runs import groups
 
@@ -31,10 +31,5 @@ def damping_exponents(best: pd.DataFrame) -> dict[str, tuple[float, float, float
     design = np.column_stack([np.ones(len(best)), *axes.values()])
     if not axes or np.linalg.matrix_rank(design) < design.shape[1]:
         return {}
-    y = np.log(best["alpha_scale"].to_numpy(float))
-    slopes = np.linalg.lstsq(design, y)[0]
-    margins = np.full(len(slopes), np.nan)
-    if (freedom := len(y) - len(slopes)) > 0:
-        variance = np.square(y - design @ slopes).sum() / freedom
-        margins = stats.t.ppf(0.975, freedom) * np.sqrt(variance * np.diag(np.linalg.inv(design.T @ design)))
+    slopes, margins = least_squares(design, np.log(best["alpha_scale"].to_numpy(float)))
     return {name: (s, s - m, s + m) for name, s, m in zip(axes, slopes[1:].tolist(), margins[1:].tolist(), strict=True)}

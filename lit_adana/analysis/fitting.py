@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy import special
 
 # Rows of parameters to the errors at each point, (fits, points), and their derivatives, (fits, points, parameters).
 Model = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -58,3 +59,10 @@ def folds(sizes: np.ndarray) -> np.ndarray:
 
 def rms(values: np.ndarray) -> float:
     return float(np.sqrt(np.mean(np.square(values))))
+
+
+def least_squares(design: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The coefficients, and half the width of their 95% intervals, which is NaN if no point is to spare."""
+    slopes, freedom = np.linalg.lstsq(design, y)[0], len(y) - design.shape[1]
+    variance = np.square(y - design @ slopes).sum() / freedom if freedom > 0 else np.nan
+    return slopes, special.stdtrit(freedom, 0.975) * np.sqrt(variance * np.diag(np.linalg.inv(design.T @ design)))

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import optimize, stats
 
 from lit_adana.analysis.budgets import SAME_TOKENS, clusters
-from lit_adana.analysis.fitting import folds, rms, solve_many
+from lit_adana.analysis.fitting import folds, least_squares, rms, solve_many
 
 _HUBER = 1e-3  # as in Hoffmann et al.
 _START_EXPONENTS = (0.1, 0.2, 0.3, 0.45, 0.65, 1.0)
@@ -111,9 +111,7 @@ def fit_rate_size_data_law(sizes: np.ndarray, tokens: np.ndarray, rates: np.ndar
     if len(rates) < 4 or not _varies_both(sizes, tokens, 2):
         return None
     design, y = np.column_stack([np.ones(len(rates)), np.log(sizes), np.log(tokens)]), np.log(rates)
-    slopes, freedom = np.linalg.lstsq(design, y)[0], len(y) - 3
-    variance = np.square(y - design @ slopes).sum() / freedom
-    margins = stats.t.ppf(0.975, freedom) * np.sqrt(variance * np.diag(np.linalg.inv(design.T @ design)))
+    slopes, margins = least_squares(design, y)
     errors = [
         design[fold] @ np.linalg.lstsq(design[~fold], y[~fold])[0] - y[fold]
         for fold in folds(sizes)

@@ -54,7 +54,9 @@ def planned_runs(heads: list[int], data: str, out: Path, smoke: bool) -> list[Ru
             row, folder = published[str(size), name], out / f"enoki-{size}-{name}"
             own = [f"--model.heads={size}", f"--model.optimizer={name}", f"--model.optimizer_args={options}"]
             own += [f"--model.lr={row['lr']}", f"--run_dir={folder}"]
-            runs.append(Run(size, name, float(row["val_loss"]), folder, [*shared, *own, *_SMOKE * smoke]))
+            if smoke:
+                own += _SMOKE
+            runs.append(Run(size, name, float(row["val_loss"]), folder, [*shared, *own]))
     return runs
 
 

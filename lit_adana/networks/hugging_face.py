@@ -13,7 +13,7 @@ from typing import Any, Self
 
 import torch
 
-from lit_adana.errors import InputError, unknown
+from lit_adana.errors import InputError, nearest_hint, unknown
 from lit_adana.networks.adapter import Adapter
 from lit_adana.networks.description import Trained
 from lit_adana.networks.own import OwnNetwork
@@ -96,8 +96,8 @@ class TransformersNetwork(OwnNetwork):
             for key, value in self.arguments.items():
                 first, *inner = key.split(".")
                 if (first := kind.attribute_map.get(first, first)) not in known | fields:
-                    hint = str(unknown(f"field of {self.name}:", first, [*known, *kind.attribute_map]))
-                    raise InputError(hint.partition(" Choose from")[0])
+                    hint = nearest_hint(first, [*known, *kind.attribute_map])
+                    raise InputError(f"Unknown field of {self.name}: {first!r}.{hint}")
                 fields[first] = _with_entry(fields.get(first, known.get(first)), inner, value)
             _fit_lists_to_depth(fields, known, kind.attribute_map.get("num_hidden_layers", "num_hidden_layers"))
             for name in ("pad_token_id", "bos_token_id", "eos_token_id"):  # of a larger vocabulary than was asked for

@@ -24,7 +24,7 @@ from lit_adana.planning.lr_laws import PAPER_SEQ_LEN
 from lit_adana.planning.recipe import NO_PARENT, Plan, Recipe, make_plan
 from lit_adana.run_folder import pretrained
 from lit_adana.run_folder.checkpoints import Checkpoint, DamagedError, find_checkpoint, list_checkpoints
-from lit_adana.run_folder.results import read_result
+from lit_adana.run_folder.results import changed_settings, read_result
 from lit_adana.storage import as_json, to_json
 
 Record = dict[str, Any]  # a run's "settings" and "origin", as a checkpoint and a result have them
@@ -33,6 +33,7 @@ Record = dict[str, Any]  # a run's "settings" and "origin", as a checkpoint and 
 _FINE_TUNING_LR, _AT_SIZE, _EXPONENT = 5e-5, 4.3e7, -0.4
 _FAR_ABOVE = 20
 _OMEGA = "optimizer_args.omega"
+_OF_THE_NETWORK = ("network", "ladder", "head")  # how the names of its settings begin
 
 
 def saved_record(run_dir: Path, ckpt_path: Path | None = None, branch_from: str | None = None) -> Record:
@@ -161,10 +162,8 @@ def _of_parent(branch_from: str, data: Any) -> dict[str, Any]:
 def _as_branch(plan: Plan, data: Any, max_steps: int, branch: dict[str, Any]) -> Plan:
     recipe, parent, step = plan.recipe, branch["settings"], branch["step"]
     shaping = as_json(plan.network.settings() | {"seq_len": plan.seq_len})
-    names = {name for name in parent if name.startswith(("network", "ladder", "head"))} | shaping.keys()
-    if differing := [
-        f"{n} was {parent.get(n)}, now {shaping.get(n)}" for n in sorted(names) if parent.get(n) != shaping.get(n)
-    ]:
+    theirs = {name: parent[name] for name in parent if name in shaping or name.startswith(_OF_THE_NETWORK)}
+    if differing := changed_settings(theirs, shaping).values():
         raise InputError(
             f"A branch keeps the network of {branch['parent']}, but {'; '.join(differing)}. "
             "Start from its config.yaml. For a new run from its parameters, use model.init_from."

@@ -24,13 +24,17 @@ def run_settings(plan: Plan, data: Any, precision: str) -> dict[str, Any]:
     return as_json(settings | {"val_tokens": data.val_tokens, "precision": precision})
 
 
+def changed_settings(old: dict[str, Any], new: dict[str, Any]) -> dict[str, str]:
+    """For each setting that differs, the words that say so."""
+    differing = sorted(name for name in old.keys() | new.keys() if old.get(name) != new.get(name))
+    return {name: f"{name} was {old.get(name)}, now {new.get(name)}" for name in differing}
+
+
 def check_same_run(saved: dict[str, Any], current: dict[str, Any], path: Path) -> None:
-    names = sorted(saved.keys() | current.keys())
-    if saved["optimizer"] != current["optimizer"]:  # its options differ as a matter of course
-        names = [name for name in names if not name.startswith("optimizer_args.")]
-    differing = [name for name in names if saved.get(name) != current.get(name)]
-    if differing:
-        listed = "; ".join(f"{name} was {saved.get(name)}, now {current.get(name)}" for name in differing)
+    changed = changed_settings(saved, current)
+    if "optimizer" in changed:  # its options differ as a matter of course
+        changed = {name: words for name, words in changed.items() if not name.startswith("optimizer_args.")}
+    if listed := "; ".join(changed.values()):
         raise InputError(
             f"{path} belongs to another run: {listed}. Restore those settings. To go on from it with the new ones, "
             f"give a new --run_dir and --branch_from {path}. A new --run_dir alone starts from scratch."

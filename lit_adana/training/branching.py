@@ -10,15 +10,15 @@ from lit_adana.optim.registry import create_optimizer
 from lit_adana.planning.recipe import Plan
 from lit_adana.run_folder.checkpoints import Checkpoint
 from lit_adana.run_folder.origins import is_converted
+from lit_adana.run_folder.results import changed_settings
 
 _OPTION = "optimizer_args."
 _OF_THE_SCHEDULE = ("lr", "initial_lr", "peak_lr", "peak_lr_given", "peak_lr_noted", "role_lr_scale", "total_steps")
 _SHAPING_THE_STATE = ("roles", "split_qkv", "max_rotated_side")
 
 
-def changes(parent: dict[str, Any], settings: dict[str, Any]) -> dict[str, tuple[Any, Any]]:
-    names = sorted((parent.keys() | settings.keys()) - {"branch"})
-    return {name: (parent.get(name), settings.get(name)) for name in names if parent.get(name) != settings.get(name)}
+def changes(parent: dict[str, Any], settings: dict[str, Any]) -> dict[str, str]:
+    return {name: words for name, words in changed_settings(parent, settings).items() if name != "branch"}
 
 
 def _keeps_state(parent: dict[str, Any], settings: dict[str, Any]) -> bool:
@@ -33,11 +33,8 @@ def _is_swapped(parent: dict[str, Any], settings: dict[str, Any]) -> bool:
 def described(plan: Plan, settings: dict[str, Any]) -> list[str]:
     branch = plan.parent
     parent, changed = branch["settings"], changes(branch["settings"], settings)
-    shown = [
-        f"{name} was {old}, now {new}"
-        for name, (old, new) in changed.items()
-        if "optimizer" not in changed or None not in (old, new)
-    ]
+    in_both = [name for name in changed if None not in (parent.get(name), settings.get(name))]
+    shown = [changed[name] for name in (in_both if "optimizer" in changed else changed)]
     lines = [
         f"Branching after step {branch['step']} from {branch['checkpoint']}: {'; '.join(shown) or 'nothing changed'}."
     ]

@@ -19,7 +19,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from lit_adana.callbacks.progress import StepProgressBar
 from lit_adana.callbacks.throughput import Throughput
 from lit_adana.data.datamodule import TokenData
-from lit_adana.errors import InputError, counted, unknown
+from lit_adana.errors import InputError, counted, nearest_hint
 from lit_adana.planning.driver import driver_mismatch
 from lit_adana.planning.recipe import Plan, Recipe
 from lit_adana.run_folder.origins import Record, plan_run, saved_record
@@ -73,8 +73,7 @@ class _Parser(LightningArgumentParser):
         return [action.dest for action in self._actions if action.help != argparse.SUPPRESS]
 
     def unknown(self, name: str) -> InputError:
-        hint = str(unknown("setting", name, self.settings)).partition(" Choose from")[0]
-        return InputError(f"{hint} `fit --help` lists them all.")
+        return InputError(f"Unknown setting {name!r}.{nearest_hint(name, self.settings)} `fit --help` lists them all.")
 
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         """The cause alone. jsonargparse would print a page of usage before it."""

@@ -12,10 +12,12 @@ from lit_adana.cli import main
 from lit_adana.models import Transformer, architecture
 from lit_adana.optim import ADana, DanaMK4, create_optimizer, fused, parameter_groups, register_optimizer
 
-SLOW = [pytest.param(name, marks=pytest.mark.slow) for name in ("adana-3", "adana-5", "log-adamw", "muon-dana", "muon")]
+SLOW = ("adana-3", "adana-5", "dana-star", "ademamix", "log-adamw", "muon-dana", "muon")
 
 
-@pytest.mark.parametrize("name", ["adana", "dana-mk4", "dana-star", "dana-star-mk4", "ademamix", *SLOW])
+@pytest.mark.parametrize(
+    "name", ["adana", "dana-mk4", "dana-star-mk4", *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW)]
+)
 def test_the_fused_step_follows_the_eager_one_and_compiles_once(name):
     fused._kernel.cache_clear()
     graphs = counters["stats"]["unique_graphs"]

@@ -110,7 +110,7 @@ def test_the_tuned_column_lists_only_what_a_search_varied(tmp_path, monkeypatch)
     known = {"adamw": {"lr": 4e-3, "corpus": "code"}, "=new one": {"lr": 1e-3, "corpus": "prose"}}
     sweep = planted(tune={"wd": [0, 0.1, 0.2], "corpus": ["code", "prose"]})
     sweep["command"] = sweep["command"].replace("code", "{corpus}")
-    sweep["search"] |= {"known": known, "carried_runs": 1, "max_runs": 5}
+    sweep["search"] |= {"known": known, "carried_runs": 1, "max_runs": 4}
     table, _ = swept(sweep)
     for _, runs in table.groupby("optimizer"):
         first = runs.query("stage == 'search' and tokens == 1e7")

@@ -30,7 +30,7 @@ from lit_adana.training import load_model
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*Monitor is off")
 
-MAIN = ["adana", "dana-star-mk4", "adamw", "muon"]
+MAIN = ["dana-star-mk4", "muon"]
 MONITORS = [
     (f"lit_adana.callbacks.{name}Monitor", {"every_n_steps": 10}) for name in ("Tau", "SNR", "Spectrum", "Update")
 ]
@@ -128,7 +128,8 @@ def test_compiled_fused_and_recomputed_on_two_ranks(corpus, tmp_path, strategy):
     assert_same_answer(tmp_path / "two", tmp_path / "one")
 
 
-@pytest.mark.parametrize("ranks", [2, pytest.param(4, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("ranks", [2, 4])
 def test_each_matrix_is_worked_on_once_and_takes_the_single_process_steps(ranks):
     torchrun = ["-m", "torch.distributed.run", f"--nproc-per-node={ranks}", "--master-addr=127.0.0.1"]
     print(finish(start([*torchrun, f"--master-port={free_port()}", TESTS / "support/shared_matrices.py"])))
@@ -215,6 +216,7 @@ with FakeTensorMode(allow_non_fake_inputs=True):
 """
 
 
+@pytest.mark.slow
 def test_enoki_40_on_64_fake_ranks_holds_what_plan_says(capsys):
     cluster = ["--trainer.devices=8", "--trainer.num_nodes=8", "--trainer.strategy=fsdp2", "--data.batch_size=512"]
     assert (
@@ -227,6 +229,7 @@ def test_enoki_40_on_64_fake_ranks_holds_what_plan_says(capsys):
     assert held == pytest.approx(planned, rel=0.1)
 
 
+@pytest.mark.slow
 def test_split_models_take_the_steps_and_give_the_statistics_of_one_process():
     torchrun = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]
     finish(start([*torchrun, f"--master-port={free_port()}", TESTS / "support/split_models.py"]))

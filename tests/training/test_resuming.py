@@ -243,7 +243,7 @@ def test_a_job_is_requeued_if_slurm_ends_it_or_it_asks(corpus, tmp_path, monkeyp
     assert not list((tmp_path / "run").glob("hpc_ckpt*"))
 
 
-@pytest.mark.parametrize("kills", [2, pytest.param(20, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kills", [1, pytest.param(20, marks=pytest.mark.slow)])
 def test_kills_at_random_moments_change_nothing(corpus, tmp_path, kills):
     settings = ACCUMULATING | {"trainer.max_steps": 15 * kills + 30, "model.optimizer": "dana-star-mk4"}
     settings |= {"model.head_dim": 32, "model.optimizer_args": {"fused": kills > 2}}

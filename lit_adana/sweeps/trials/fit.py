@@ -5,7 +5,7 @@ import os
 import pkgutil
 import threading
 import typing
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
@@ -20,7 +20,7 @@ from lit_adana import source_code
 from lit_adana.analysis.runs import NETWORK_ARGUMENT
 from lit_adana.compat.old_releases import identifying
 from lit_adana.data.datamodule import TokenData
-from lit_adana.errors import InputError, unknown
+from lit_adana.errors import InputError, nearest_hint
 from lit_adana.optim.catalog import BUILT_IN, RIVALS
 from lit_adana.planning.recipe import Plan, Recipe
 from lit_adana.run_folder.origins import Record
@@ -137,8 +137,8 @@ class FitTrials(Trials):
             wanting = [point for point in points if column in point or column in sweep.tuned]
             if not any(self._accepts(point, column) for point in wanting):
                 known = {option for point in wanting for option in self._options(point)}
-                hint = str(unknown("option", _option_of(column), known)).partition(".")[2].partition(" Choose")[0]
-                raise InputError(f"No optimizer of this sweep has the option {column}.{hint or ' Check its spelling.'}")
+                hint = nearest_hint(_option_of(column), known) or " Check its spelling."
+                raise InputError(f"No optimizer of this sweep has the option {column}.{hint}")
             for point in wanting:
                 self._say_what_a_plugin_gets(point, column)
         trials = [
@@ -263,7 +263,8 @@ class FitTrials(Trials):
         trainer = setup.config.trainer
         plan = self._pinned_plan()
         flags += _pinning_flags(plan)
-        config, summary = yaml.safe_load(setup.as_yaml()), plan.summary()
+        config = cache(lambda: yaml.safe_load(setup.as_yaml()))  # as slow as the parsing, and seldom needed
+        summary = plan.summary()
         devices = sweep.devices_at(summary.get("heads"))
         if devices or str(trainer.devices) == "auto":  # the sweep shares out the devices
             flags.append(f"--trainer.devices={(devices := devices or 1)}")
@@ -273,16 +274,17 @@ class FitTrials(Trials):
         if self._with_data:
             settings = run_settings(plan, setup.data, setup.precision)
             check_vocabulary(setup.data, plan.network.vocab_size, is_trained=bool(plan.origin))
-        callbacks = listed(config["trainer"]["callbacks"] or [])
+        callbacks = listed(config()["trainer"]["callbacks"]) if trainer.callbacks else []
         if callbacks:  # they may change the run, or record what a figure needs
             own = list(map(_identity_of_callback, callbacks))
-            settings["callbacks"] = own if isinstance(config["trainer"]["callbacks"], list) else own[0]
+            settings["callbacks"] = own if isinstance(config()["trainer"]["callbacks"], list) else own[0]
         self.warnings |= dict.fromkeys(plan.warnings)
 
         # A point that leaves an axis alone still has a value on it, which decides what it is compared with.
         def values(columns: Iterable[str], options: dict[str, Any]) -> Settings:
             known = {f"optimizer_args.{name}": value for name, value in options.items()} | settings
-            return {c: chosen.get(c, _setting(c, config, known)) for c in columns if self._has(chosen, c)}
+            own = [column for column in columns if self._has(chosen, column)]
+            return {column: chosen[column] if column in chosen else _setting(column, config, known) for column in own}
 
         return FitTrial(
             point={column: value for column, value in values(self._columns, {}).items() if value is not None},
@@ -326,14 +328,14 @@ def _identity_of_callback(callback: dict[str, Any]) -> dict[str, Any]:
     return callback | {"init_args": identifying(callback["init_args"], {p.name: p.default for p in declared})}
 
 
-def _setting(column: str, config: dict[str, Any], settings: dict[str, Any]) -> Any:
+def _setting(column: str, config: Callable[[], Any], settings: dict[str, Any]) -> Any:
     key = key_of(column)
     if column in BETAS:
         return (settings.get("optimizer_args.betas") or (None, None))[BETAS.index(column)]
     if key.startswith(OPTION):
         value = settings.get(key.removeprefix("model."), 1.0 if key.startswith(f"{OPTION}lr_scales.") else None)
         return list(value) if isinstance(value, tuple) else value
-    value = config
+    value = config()
     for part in key.split("."):
         value = value.get(part) if isinstance(value, dict) else None
     return value
