@@ -9,10 +9,10 @@ import numpy as np
 from scipy import stats
 
 from lit_adana.analysis.fitting import folds, rms, solve_many
+from lit_adana.errors import check_range
 
 Curves = Mapping[str, tuple[np.ndarray, np.ndarray]]  # series: (compute, loss)
 
-_FLOOR_LIMIT = 0.95  # of the lowest loss
 _EXPONENTS = np.geomspace(0.01, 2.0, 24)
 _NAMES = {1: ("e", "f"), 2: ("b", "c", "e", "f")}
 
@@ -32,16 +32,22 @@ class LossLaw:
         return self.floor + sum(k * compute**-p for k, p in zip(values[::2], values[1::2], strict=True))
 
 
-def fit_loss_law(curves: Curves, *, broken: bool = False, with_floor: bool = True) -> LossLaw | None:
-    """Least squares in log loss. Series need more sizes than their own parameters; None if none has."""
-    count = 2 if broken else 1
+def fit_loss_law(
+    curves: Curves, *, broken: bool = False, with_floor: bool = True, floor_limit: float = 0.95
+) -> LossLaw | None:
+    """Least squares in log loss. Series need more sizes than their own parameters; None if none has.
+
+    The floor is at most `floor_limit` times the lowest loss.
+    """
+    check_range("floor_limit", floor_limit, "[0, 1)")
+    count, with_floor = 2 if broken else 1, with_floor and floor_limit > 0
     curves = {name: curve for name, curve in curves.items() if len(np.unique(curve[0])) > 2 * count}
     if not curves:
         return None
     compute, loss = (np.concatenate(parts) for parts in zip(*curves.values(), strict=True))
     series = np.repeat(np.arange(len(curves)), [len(curve[0]) for curve in curves.values()])
     unit = np.exp(np.log(compute).mean())  # in the middle of the data, scales and exponents decouple
-    problem = _Problem(np.log(compute / unit), loss, series, count, _FLOOR_LIMIT * loss.min() * with_floor)
+    problem = _Problem(np.log(compute / unit), loss, series, count, floor_limit * loss.min() * with_floor)
     starts = np.array([problem.start(share * problem.limit) for share in ((0.1, 0.5, 0.9) if with_floor else (0.0,))])
     fitted, costs = problem.solve(starts, np.ones((len(starts), len(loss))))
     best = fitted[np.argmin(costs)]

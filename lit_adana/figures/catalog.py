@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import pandas as pd
 import torch
 
 from lit_adana.errors import InputError
@@ -32,21 +33,26 @@ class Target(NamedTuple):
     draw: Callable[[Any], Drawing]
     experiment: str | None = None  # a file in configs/sweeps/figures; None for a synthetic problem
     seconds: dict[str, float] | None = None  # by scale: the time to which the runs' lengths are fitted
+    parts: tuple[str, ...] = ()  # the files that make up an experiment whose points are not all searched alike
 
 
 FIGURES = {
     **{name: Target(ladders.horizon, name) for name in ("one-line", "headline", "horizon")},
     "pilot": Target(drop_ins.pilot, "pilot", {"smoke": 2, "cpu": 20 * 60, "paper": 20 * 60}),
+    "batches": Target(drop_ins.batches, "batches", parts=("batches-large", "batches-middle", "batches-small")),
     "claims": Target(claims.claims, "claims"),
     "scaling": Target(ladders.scaling, "scaling"),
     "loss-curves": Target(ladders.loss_curves, "scaling"),
     "fits": Target(ladders.fits, "scaling"),
+    "floors": Target(ladders.floors, "scaling"),
     "lr-laws": Target(ladders.lr_laws, "scaling"),
     "kappa": Target(ladders.kappa, "kappa"),
+    "best-kappa": Target(ladders.best_kappa, "kappa"),
     **{name: Target(ladders.scaling, name) for name in ("tuned-scaling", "batch", "ablation", "qwen3")},
     "instability": Target(grids.instability, "instability"),
     "damping": Target(grids.damping, "damping"),
     "weight-decay": Target(grids.weight_decay, "weight-decay"),
+    "weight-decay-sizes": Target(grids.weight_decay_by_size, "weight-decay-sizes"),
     "clipsnr": Target(grids.clipsnr, "clipsnr"),
     "tau": Target(diagnostics.tau, "monitored"),
     "snr": Target(diagnostics.snr, "monitored"),
@@ -68,9 +74,24 @@ def _sweep(experiment: str, scale: str, data: str | None, runs: Path) -> Sweep:
     return sweep
 
 
+def _sweeps(target: Target, scale: str, data: str | None, runs: Path) -> list[Sweep]:
+    return [_sweep(name, scale, data, runs) for name in target.parts or [target.experiment] if name]
+
+
+def _joined_table(sweeps: list[Sweep], folder: Path) -> Path:
+    """The one table of an experiment, with the rows of all its parts."""
+    tables = [path for sweep in sweeps if (path := Path(sweep.out, RESULTS)).exists()]
+    if len(sweeps) > 1 and tables:
+        folder.mkdir(exist_ok=True)
+        pd.concat(pd.read_csv(path, dtype=str, na_filter=False) for path in tables).to_csv(
+            folder / RESULTS, index=False
+        )
+    return folder / RESULTS
+
+
 def cost(name: str, scale: str, data: str | None, runs: Path) -> str:
-    experiment = FIGURES[name].experiment
-    return describe_cost(dry_run(_sweep(experiment, scale, data, runs))) if experiment else "no training runs"
+    sweeps = _sweeps(FIGURES[name], scale, data, runs)
+    return describe_cost([line for sweep in sweeps for line in dry_run(sweep)]) if sweeps else "no training runs"
 
 
 def _origin(scale: str, data: str) -> str:
@@ -87,9 +108,9 @@ def _train(target: Target, sweep: Sweep, scale: str, reuse: Path | None, time_li
     return run_sweep(fitted, reuse=reuse, time_limit=time_limit) if fitted else 0
 
 
-def _can_draw(target: Target, sweep: Sweep) -> bool:
+def _can_draw(target: Target, table: Path, store: Path) -> bool:
     try:
-        target.draw(Results(read_table(Path(sweep.out, RESULTS))[0], Path(sweep.store)))
+        target.draw(Results(read_table(table)[0], store))
     except InputError:
         return False
     return True
@@ -115,13 +136,15 @@ def make_figure(
         subject: Any = read_config(find_config("configs/synthetic.yaml"))[scale]
         origin = _origin(scale, "synthetic")
     else:
-        sweep = _sweep(target.experiment, scale, data, runs)
-        if table is None and (status := _train(target, sweep, scale, reuse, time_limit)):
-            return status
-        if time_limit.postponed and not _can_draw(target, sweep):
+        sweeps = _sweeps(target, scale, data, runs)
+        for sweep in sweeps:
+            if table is None and (status := _train(target, sweep, scale, reuse, time_limit)):
+                return status
+        drawn = table or _joined_table(sweeps, Path(sweep.out).with_name(target.experiment))
+        if time_limit.postponed and not _can_draw(target, drawn, Path(sweep.store)):
             print(f"fig-{name} has too few runs to draw so far.")
             return 0
-        subject = Results(read_table(table or Path(sweep.out))[0], Path(sweep.store))
+        subject = Results(read_table(drawn)[0], Path(sweep.store))
         if table:  # it may come from any scale
             sizes = subject.table["total_params"]
             span = " to ".join(dict.fromkeys(f"{size:,.0f}" for size in (sizes.min(), sizes.max())))

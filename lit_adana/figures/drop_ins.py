@@ -2,8 +2,12 @@
 
 from typing import Any
 
+import pandas as pd
+from matplotlib import colormaps
+
 from lit_adana.analysis.intervals import paired_contrast
 from lit_adana.analysis.noise import Sample
+from lit_adana.analysis.runs import groups
 from lit_adana.errors import InputError
 from lit_adana.figures.results import Drawing, Results
 from lit_adana.optim.catalog import RIVALS
@@ -11,31 +15,41 @@ from lit_adana.reports.drawing import plots
 from lit_adana.reports.drawing.style import colour, legend_above, panels
 from lit_adana.reports.judging.findings import compared_points
 
+_RIVALS = RIVALS | {"from-adamw": "adamw"}
+
 
 def gains(results: Results) -> list[dict[str, Any]]:
-    """At each length that both have: the loss saved on their shared seeds, and the token multiplier."""
+    """At each batch and length that both have: the loss saved on their shared seeds, and the token multiplier."""
     results.require("steps", "seed", "stage")
     measured, rows = results.table[results.table["stage"] == "final"], []
-    for name, rival in RIVALS.items():
+    for name, rival in _RIVALS.items():
         if not {name, rival} <= set(measured.dropna(subset="val_loss")["optimizer"]):
             continue
-        points = {(point["optimizer"], point["steps"]): point for point in compared_points(measured, rival)}
-        for ours in (point for point in points.values() if point["optimizer"] == name):
-            if not (theirs := points.get((rival, ours["steps"]))):
+        points = compared_points(measured, rival)
+        rivals = {(point["recipe"], point["steps"]): point for point in points if point["optimizer"] == rival}
+        for ours in (point for point in points if point["optimizer"] == name):
+            if not (theirs := rivals.get((ours["recipe"], ours["steps"]))):
                 continue
             samples = [Sample(point["pfh"], point["losses"], point["seed_labels"]) for point in (theirs, ours)]
             gain, low, high, seeds = paired_contrast(samples, [theirs["noise"], ours["noise"]], [1, -1])
             row = {"optimizer": name, "rival": rival, "steps": ours["steps"], "tokens": ours["tokens"], "seeds": seeds}
+            row |= {"batch_tokens": round(ours["tokens"] / ours["steps"])}
             row |= {"failed_seeds": ours["failed"] + theirs["failed"], "gain": gain, "gain_low": low, "gain_high": high}
             rows.append(
                 row | {f"token_{key}": ours[f"token_{key}"] for key in ("multiplier", "low", "high", "extrapolated")}
             )
+    if not rows:
+        raise InputError("This figure needs a drop-in and its rival, on the same fresh seed and at the same length.")
     return rows
 
 
+def _doubts(results: Results) -> list[str]:
+    """That the drop-ins had no search of their own is the point, and no flaw."""
+    return [warning for warning in results.findings.warnings if "not tuned" not in warning]
+
+
 def pilot(results: Results) -> Drawing:
-    if not (rows := gains(results)):
-        raise InputError("This figure needs a drop-in and its rival, on the same fresh seed and at the same length.")
+    rows = gains(results)
     results.require_one_model()
     figure, (left, right) = panels(2)
     plots.losses_by_tokens(left, results.findings, results.findings.points["recipe"].iloc[0])
@@ -47,6 +61,26 @@ def pilot(results: Results) -> Drawing:
     right.set(xlabel="loss below its rival's (nats)", ylim=(len(rows) - 0.5, -0.5))
     legend_above(figure)
     note = "Each drop-in has its rival's tuned settings. Bars are 95% intervals, and need two seeds."
-    # That the drop-ins had no search of their own is the point, and no flaw.
-    warnings = [warning for warning in results.findings.warnings if "not tuned" not in warning]
-    return Drawing(figure, rows, note, warnings)
+    return Drawing(figure, rows, note, _doubts(results))
+
+
+def batches(results: Results) -> Drawing:
+    """The gain against the steps, with a panel for each drop-in and a line for each batch."""
+    cells = pd.DataFrame(gains(results)).sort_values(["batch_tokens", "steps"])
+    if results.table["total_params"].nunique() > 1 or cells.duplicated(["optimizer", "batch_tokens", "steps"]).any():
+        raise InputError("This figure shows one model, with one recipe for each batch. Keep the rows of one.")
+    sizes, names = list(cells["batch_tokens"].unique()), sorted(cells["optimizer"].unique())
+    figure, axes = panels(len(names), size=(3.4, 3.0))
+    for name, panel in zip(names, axes, strict=True):
+        for (size,), line in groups(cells[cells["optimizer"] == name], ["batch_tokens"]):
+            place = sizes.index(size)
+            shade, marker = colormaps["viridis"](0.8 * place / max(len(sizes) - 1, 1)), "os^Dv"[place % 5]
+            steps = line["steps"] * 1.06 ** (place - (len(sizes) - 1) / 2)  # or the bars of equal lengths would merge
+            panel.plot(steps, line["gain"], color=shade, marker=marker, label=f"{size:,} tokens a step")
+            panel.vlines(steps, line["gain_low"], line["gain_high"], color=shade, linewidth=1)
+        panel.axhline(0, color="black", linewidth=0.8)
+        panel.set(xscale="log", xlabel="optimizer steps", title=f"{name} against {_RIVALS[name]}")
+    axes[0].set_ylabel("loss below the rival's (nats)")
+    legend_above(figure)
+    note = "Each has its rival's tuned settings. Above zero it is better. Bars are 95% intervals."
+    return Drawing(figure, cells.to_dict("records"), note, _doubts(results))

@@ -11,13 +11,7 @@ from lit_adana.figures.results import Drawing, Results
 from lit_adana.optim.catalog import BUILT_IN
 from lit_adana.optim.registry import default_options
 from lit_adana.reports.drawing import plots
-from lit_adana.reports.drawing.style import (
-    PALETTE,
-    legend_above,
-    literal,
-    panels,
-    series_styles,
-)
+from lit_adana.reports.drawing.style import PALETTE, legend_above, literal, panels, series_styles
 
 _NOT_FOR_A_TABLE = ["series", "context", "recipe", "losses", "seed_labels", "searched", "by_rate", "edges"]
 _NOT_FOR_A_TABLE += ["hours_margin", "timed_on"]  # only runs with hours have these
@@ -82,16 +76,39 @@ def _decay_title(cell: dict[Any, Any]) -> str:
     return title
 
 
+def _decay_cells(table: pd.DataFrame) -> pd.DataFrame:
+    cells = pd.concat(tuned_points(runs) for _, runs in groups(table, ["lr"])).dropna(subset=["omega", "lr"])
+    order = ("total_params", "optimizer", "horizon_ratio", "omega", "lr")
+    return cells.sort_values([name for name in order if name in cells])
+
+
+def _by_decay(cells: pd.DataFrame) -> list[tuple[Any, pd.DataFrame]]:
+    return list(groups(cells.assign(title=list(map(_decay_title, cells.to_dict("records")))), ["title"]))
+
+
 def weight_decay(results: Results) -> Drawing:
     results.require("omega", "lr")
     results.require_one_size()
-    cells = pd.concat(tuned_points(runs) for _, runs in groups(results.table, ["lr"])).dropna(subset=["omega", "lr"])
-    cells = cells.sort_values([name for name in ("optimizer", "horizon_ratio", "omega", "lr") if name in cells])
-    kinds = list(groups(cells.assign(title=list(map(_decay_title, cells.to_dict("records")))), ["title"]))
-    figure, axes = panels(len(kinds))
+    cells = _decay_cells(results.table)
+    figure, axes = panels(len(kinds := _by_decay(cells)))
     for ((title,), own), panel in zip(kinds, axes, strict=True):
         _heat_map(panel, own, "lr", "omega", title, cells["val_loss"])
     return Drawing(figure, _cell_rows(cells), f"{cells['total_params'].iloc[0]:,} parameters. Cells: {plots.LOSS}.")
+
+
+def weight_decay_by_size(results: Results) -> Drawing:
+    results.require("omega", "lr")
+    results.require_one_recipe()
+    cells = _decay_cells(results.table)
+    maps = [
+        (f"{title}; {size:,} parameters", own, of_size["val_loss"])
+        for (size,), of_size in groups(cells, ["total_params"])
+        for (title,), own in _by_decay(of_size)
+    ]
+    figure, axes = panels(len(maps), columns=2)
+    for (title, own, scale), panel in zip(maps, axes, strict=True):
+        _heat_map(panel, own, "lr", "omega", title, scale)
+    return Drawing(figure, _cell_rows(cells), f"Cells: {plots.LOSS}. Each size has its own scale of colours.")
 
 
 def clipsnr(results: Results) -> Drawing:

@@ -2,23 +2,21 @@
 
 from typing import Any
 
+import pandas as pd
+
 from lit_adana.analysis.compute import FORMULAS
+from lit_adana.analysis.loss_law import fit_loss_law
 from lit_adana.analysis.runs import groups
 from lit_adana.errors import InputError
 from lit_adana.figures.results import Drawing, Results
 from lit_adana.reports.drawing import plots
-from lit_adana.reports.drawing.style import (
-    colour,
-    legend_above,
-    literal,
-    panels,
-    series_styles,
-    short_count,
-)
+from lit_adana.reports.drawing.style import colour, legend_above, literal, panels, series_styles, short_count
 from lit_adana.reports.judging.findings import Findings, analyse
+from lit_adana.reports.judging.laws import on_ladders
 from lit_adana.reports.judging.summary import multiplier_rows
 
 _MOST_SIZES = 8  # more labels would run into each other
+_FLOOR_LIMITS = (0.0, 0.05, 0.1, 0.2, 0.4, 0.6, 0.8, 0.95)  # as shares of the lowest loss
 
 
 def scaling(results: Results) -> Drawing:
@@ -82,6 +80,30 @@ def kappa(results: Results) -> Drawing:
     return Drawing(figure, multiplier_rows(findings), note, findings.warnings)
 
 
+def best_kappa(results: Results) -> Drawing:
+    results.require("kappa")
+    results.require_one_recipe()
+    findings = results.findings
+    tried = findings.points.dropna(subset=["kappa", "val_loss"])
+    rows = []
+    for (optimizer, size), own in groups(tried.sort_values("total_params"), ["optimizer", "total_params"]):
+        best = own.loc[own["val_loss"].idxmin()]
+        at_edge = best["kappa"] in (own["kappa"].min(), own["kappa"].max())
+        rows.append({"optimizer": optimizer, "total_params": size, "kappa": best["kappa"], "at_edge": at_edge})
+    if not rows:
+        raise InputError("This figure needs finished runs that have a kappa.")
+    figure, (left, right) = panels(2)
+    plots.multipliers(left, findings, findings.contexts[0])
+    for (optimizer,), line in groups(pd.DataFrame(rows), ["optimizer"]):
+        right.plot(line["total_params"], line["kappa"], "o-", color=colour(optimizer))
+        edge = line[line["at_edge"]]
+        right.plot(edge["total_params"], edge["kappa"], "o", color=colour(optimizer), mfc="white")
+    right.set(xscale="log", xlabel="parameters", ylabel="κ of the lowest loss")
+    legend_above(figure)
+    note = f"On the right, a hollow marker is the highest or lowest κ tried. {plots.marks(tried)}"
+    return Drawing(figure, rows, note, findings.warnings)
+
+
 def loss_curves(results: Results) -> Drawing:
     results.require("steps")
     results.require_one_recipe()
@@ -125,6 +147,27 @@ def fits(results: Results) -> Drawing:
         rows += [shared | {"series": series} | terms for series, terms in law.terms.items()]
     legend_above(figure)
     return Drawing(figure, rows, warnings=results.findings.warnings)
+
+
+def floors(results: Results) -> Drawing:
+    """How the fitted exponent depends on the floor that the fit is allowed."""
+    results.require_one_recipe()
+    points = results.findings.points
+    points = on_ladders(points[~points["outlier"]])
+    curves = {s: (own["cost"].to_numpy(), own["val_loss"].to_numpy()) for (s,), own in groups(points, ["series"])}
+    rows = []
+    for limit in _FLOOR_LIMITS:
+        if not (law := fit_loss_law(curves, floor_limit=limit)):
+            raise InputError("This figure needs an optimizer with runs at three or more sizes.")
+        shared = {"floor_limit": limit, "a": law.floor, "residual": law.residual}
+        rows += [shared | {"series": series} | terms for series, terms in law.terms.items()]
+    figure, (panel,) = panels(size=(6.4, 3.6))
+    styles = series_styles(zip(points["series"], points["optimizer"], strict=True))
+    for (series,), line in groups(pd.DataFrame(rows), ["series"]):
+        panel.plot(line["floor_limit"], line["f"], **styles[series])
+    panel.set(xlabel="highest floor allowed, as a share of the lowest loss", ylabel="fitted exponent f")
+    legend_above(figure)
+    return Drawing(figure, rows, "The loss is fitted as a + e·C^(−f), for the compute C, with one floor a for all.")
 
 
 def lr_laws(results: Results) -> Drawing:

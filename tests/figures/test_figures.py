@@ -1,9 +1,11 @@
 import itertools
 import re
 
+import numpy as np
 import pandas as pd
 import pytest
 import torch
+from scipy import optimize
 from support import ROOT, TESTS
 from support.printed_multipliers import as_printed, multiplier_cells
 
@@ -202,3 +204,38 @@ def test_the_ladder_on_which_muon_dana_loses_is_reported_as_it_is():
     assert f"{gaps.min():.3f} to {gaps.max():.3f} nats above `muon` at all four" in page and len(gaps) == 4
     assert f"of {losses.index[0]} steps, `adana` ended above" in page
     assert losses["adana"].iloc[0] > losses["adamw"].iloc[0] and losses.index[-1] < 3000
+
+
+def test_the_best_kappa_is_the_planted_one_at_each_size(tmp_path):
+    planted = {6: 0.75, 8: 0.85, 10: 0.9}
+    runs = [{"optimizer": "adamw", "heads": heads, "val_loss": 4 - heads / 10} for heads in planted]
+    runs += [
+        {"heads": heads, "kappa": kappa, "val_loss": 3.95 - heads / 10 + (kappa - best) ** 2}
+        for heads, best in planted.items()
+        for kappa in (0.75, 0.8, 0.85, 0.9)
+    ]
+    assert redraw("best-kappa", runs, tmp_path) == 0
+    drawn = pd.read_csv(tmp_path / "best-kappa.csv")
+    assert drawn["kappa"].tolist() == list(planted.values()) and drawn["at_edge"].tolist() == [True, False, True]
+
+
+def test_the_exponent_rises_with_the_floor_allowed_until_that_reaches_the_planted_one(tmp_path):
+    runs = [{"optimizer": "adamw", "heads": heads} for heads in (6, 8, 12, 16, 24)]
+    costs = analyse(read_table(saved(runs, tmp_path))[0], "adamw").points["cost"].sort_values().to_numpy()
+    losses = 2 + costs**-0.2
+    assert redraw("floors", [run | {"val_loss": loss} for run, loss in zip(runs, losses, strict=True)], tmp_path) == 0
+    drawn = pd.read_csv(tmp_path / "floors.csv")
+    bound = drawn[drawn["floor_limit"] * losses.min() < 2]
+    assert len(bound) > 3 and bound["a"].tolist() == pytest.approx(bound["floor_limit"] * losses.min(), abs=1e-6)
+    for row in bound.itertuples():  # given the floor, scipy can fit the rest
+        law = lambda cost, e, f, a=row.a: np.log(a + e * cost**-f)  # noqa: E731
+        assert row.f == pytest.approx(optimize.curve_fit(law, costs, np.log(losses), (1, 0.1))[0][1], rel=1e-3)
+    assert drawn[["a", "f"]].iloc[-1].tolist() == pytest.approx([2, 0.2], rel=1e-3)
+
+
+def test_each_size_has_its_own_heat_maps(tmp_path):
+    runs = [{"optimizer": "adamw", "heads": heads, "omega": 1, "val_loss": 4 - heads / 10} for heads in (8, 6)]
+    assert list(cell_texts(grids.weight_decay_by_size, runs, tmp_path).values()) == [
+        {(0, 0): "3.400"},
+        {(0, 0): "3.200"},
+    ]

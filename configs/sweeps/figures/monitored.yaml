@@ -3,7 +3,7 @@ set:
   trainer.callbacks:
     - {class_path: lit_adana.callbacks.TauMonitor, init_args: {every_n_steps: 100}}
     - {class_path: lit_adana.callbacks.SNRMonitor, init_args: {every_n_steps: 20}}
-    - {class_path: lit_adana.callbacks.SpectrumMonitor, init_args: {layers: [-1]}}
+    - {class_path: lit_adana.callbacks.SpectrumMonitor} # the first, the middle and the last block
 axes:
   optimizer: dana-star-mk4
 scales:
