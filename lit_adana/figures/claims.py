@@ -30,7 +30,6 @@ CLAIMS = (
     Claim("MK4 loses less than ADana at κ = 0.7", [_MK4 | _LOW_KAPPA, _ADANA], [_MK4, _ADANA | _LOW_KAPPA]),
     Claim("ω = 4 beats ω = 1", [_ADANA | {"omega": 4}], [_ADANA]),
     Claim("Log-time decay beats constant decay at ω = 2", [_ADAMW], [_ADAMW | {"decay": "constant", "omega": 2}]),
-    Claim("Log-time decay beats constant decay at ω = 4", [_ADAMW], [_ADAMW | {"decay": "constant", "omega": 4}]),
     Claim("ADana's momentum beats a linear ramp", [_ADANA], [_ADANA | {"optimizer": "adana-2"}]),
     Claim("ADana beats AdamW on Qwen3", [_ADANA | _QWEN3], [_ADAMW | _QWEN3]),
 )

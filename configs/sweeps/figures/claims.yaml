@@ -13,7 +13,7 @@ axes:
   - {<<: *base, omega: 4}
   - {<<: *base, optimizer: adana-2}
   - &adamw {<<: *base, optimizer: adamw, warmup_fraction: 0.05, beta2: 0.99, lr_scales.head: 4}
-  - {<<: *adamw, decay: constant, omega: [2, 4]} # log-time decay at ω = 1 sums to 2.4
+  - {<<: *adamw, decay: constant, omega: 2} # log-time decay at ω = 1 sums to 2.4
   - {<<: *base, ladder: qwen3, heads: 2, head_dim: 32}
   - {<<: *adamw, ladder: qwen3, heads: 2, head_dim: 32}
 scales:
@@ -23,6 +23,8 @@ scales:
     search: {max_runs: 1}
   cpu:
     set: {trainer.max_steps: 14000}
+    axes: {seed: [0, 1]}
+    search: {max_runs: 3}
   paper:
     axes: {heads: 6}
     search: {max_runs: 6}

@@ -1,4 +1,4 @@
-# Seven optimizers on one model, each with the same number of tuning runs.
+# Six optimizers on one model, each with the same number of tuning runs.
 extends: long-runs
 # Log-time decay beat constant decay on a smaller model at 14,000 steps, so all have it, and AdamW too.
 set: {decay: log-time}
@@ -15,7 +15,7 @@ tune:
   warmup_fraction: [0.01, 0.05, 0.15, 0.4]
 search:
   max_runs: 16
-  carried_runs: 5
+  carried_runs: [5, 2]
   lr_alone: false
   known: # the winners of horizon.yaml at 14,000 steps. SOAP-Muon was not among them, and takes Muon's
     adamw: {lr: 7.8e-3, omega: 2, beta2: 0.99, warmup_fraction: 0.05}
@@ -24,8 +24,7 @@ search:
     muon: {lr: 1.56e-2, omega: 1, momentum: 0.8, beta1: 0.98, beta2: 0.99, warmup_fraction: 0.05}
     soap-muon: {lr: 1.56e-2, omega: 1, momentum: 0.8, beta1: 0.98, beta2: 0.99, warmup_fraction: 0.05}
     muon-dana: {lr: 5.5e-3, momentum: 0.9, warmup_fraction: 0.05}
-    soap-dana: {lr: 3.9e-3, kappa: 0.95, alpha_scale: 2, warmup_fraction: 0.15}
-axes: {optimizer: [adamw, ademamix, adana, muon, soap-muon, muon-dana, soap-dana], seed: [0, 1, 2]}
+axes: {optimizer: [adamw, ademamix, adana, muon, soap-muon, muon-dana], seed: [0, 1, 2]}
 scales:
   smoke:
     axes: {optimizer: [adamw, muon, adana], heads: 2, trainer.max_steps: [60, 120], seed: [0, 1]}
@@ -34,9 +33,7 @@ scales:
   cpu:
     axes:
       - {heads: 4, trainer.max_steps: [3500, 14000]}
-      # The multipliers are read off these optimizers' curves.
+      # The multipliers are read off this curve.
       - {optimizer: adamw, heads: 4, trainer.max_steps: [21000, 35000]}
-      - {optimizer: muon, heads: 4, trainer.max_steps: 24500}
-      - {optimizer: soap-muon, heads: 4, trainer.max_steps: 21000}
   paper:
     axes: {heads: 6, tokens_per_param: [20, 80]}
