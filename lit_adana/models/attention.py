@@ -10,7 +10,7 @@ from torch import Tensor
 from lit_adana.compat.torch_versions import has_bfloat16_without_amx
 
 _BLOCK = 256
-# Without AMX, SDPA makes many small bfloat16 products, and a few large ones are faster (docs/performance.md).
+# Without AMX, SDPA makes many small bfloat16 products, and a few large ones are faster (performance.csv).
 _SDPA_IS_SLOW = has_bfloat16_without_amx()
 
 

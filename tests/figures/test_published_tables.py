@@ -35,5 +35,5 @@ def test_no_config_asks_for_a_run_that_its_table_lacks(figure, corpus, tmp_path)
     for sweep in catalog._sweeps(catalog.FIGURES[figure], "cpu", str(corpus), tmp_path):
         sweep.set["data.val_tokens"] = 256
         assert run_sweep(sweep, backend) == 0
-    spare = 4 if figure == "claims" else 0  # a fourth learning rate, where the best of three lay at the edge
+    spare = 4 if figure == "claims" else 0  # a fourth learning rate for some settings
     assert len(backend.runs) + spare == len(backend.table)
