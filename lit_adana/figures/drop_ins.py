@@ -4,6 +4,7 @@ from typing import Any
 
 import pandas as pd
 from matplotlib import colormaps
+from matplotlib.transforms import offset_copy
 
 from lit_adana.analysis.intervals import paired_contrast
 from lit_adana.analysis.noise import Sample
@@ -70,16 +71,22 @@ def batches(results: Results) -> Drawing:
     if results.table["total_params"].nunique() > 1 or cells.duplicated(["optimizer", "batch_tokens", "steps"]).any():
         raise InputError("This figure shows one model, with one recipe for each batch. Keep the rows of one.")
     sizes, names = list(cells["batch_tokens"].unique()), sorted(cells["optimizer"].unique())
+    values = cells[["gain", "gain_low", "gain_high"]].assign(zero=0.0)
+    low, high = values.min(axis=None), values.max(axis=None)
     figure, axes = panels(len(names), size=(3.4, 3.0))
     for name, panel in zip(names, axes, strict=True):
         for (size,), line in groups(cells[cells["optimizer"] == name], ["batch_tokens"]):
             place = sizes.index(size)
             shade, marker = colormaps["viridis"](0.8 * place / max(len(sizes) - 1, 1)), "os^Dv"[place % 5]
-            steps = line["steps"] * 1.06 ** (place - (len(sizes) - 1) / 2)  # or the bars of equal lengths would merge
-            panel.plot(steps, line["gain"], color=shade, marker=marker, label=f"{size:,} tokens a step")
-            panel.vlines(steps, line["gain_low"], line["gain_high"], color=shade, linewidth=1)
+            # A little to one side, or the bars of equal lengths would merge.
+            aside = offset_copy(panel.transData, figure, 4 * place - 2 * (len(sizes) - 1), units="points")
+            look = {"color": shade, "transform": aside}
+            panel.plot(line["steps"], line["gain"], marker=marker, label=f"{size:,} tokens a step", **look)
+            panel.vlines(line["steps"], line["gain_low"], line["gain_high"], linewidth=1, **look)
         panel.axhline(0, color="black", linewidth=0.8)
-        panel.set(xscale="log", xlabel="optimizer steps", title=f"{name} against {_RIVALS[name]}")
+        panel.set(xscale="log", xlim=(cells["steps"].min() / 1.5, cells["steps"].max() * 1.5))
+        panel.set(ylim=(low - (high - low) / 20, high + (high - low) / 20))
+        panel.set(xlabel="optimizer steps", title=f"{name} against {_RIVALS[name]}")
     axes[0].set_ylabel("loss below the rival's (nats)")
     legend_above(figure)
     note = "Each has its rival's tuned settings. Above zero it is better. Bars are 95% intervals."

@@ -7,7 +7,6 @@ import pytest
 import torch
 from scipy import optimize
 from support import ROOT, TESTS
-from support.printed_multipliers import as_printed, multiplier_cells
 
 from lit_adana.cli import main
 from lit_adana.figures import catalog, grids, ladders
@@ -54,17 +53,6 @@ def test_a_figure_is_redrawn_from_a_table_without_training(tmp_path):
     drawn = pd.read_csv(tmp_path / "qwen3.csv").query("optimizer == 'adana'")
     assert drawn["multiplier"].iloc[0] == pytest.approx(1.341, abs=5e-4)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["qwen3.csv", "qwen3.pdf", "qwen3.png"]
-
-
-@pytest.mark.parametrize("page", ["README.md", "docs/results.md"])
-def test_every_multiplier_in_a_table_follows_from_the_committed_runs(page):
-    cells = list(multiplier_cells((ROOT / page).read_text()))
-    assert len(cells) == len(re.findall(r"\| [\d.]+\*? \([\d.]+–[\d.]+\) (?=\|)", (ROOT / page).read_text())) > 1
-    for printed, point in cells:
-        assert printed == as_printed(point)
-        if page == "README.md":
-            assert not point.token_extrapolated
-            assert point.token_low / point.token_multiplier > 0.85 and point.token_high / point.token_multiplier < 1.15
 
 
 def test_the_intervals_at_one_budget_stand_side_by_side_and_are_drawn_whole():
@@ -182,28 +170,6 @@ def test_the_scaling_figure_draws_the_fitted_law_and_names_the_sizes(tmp_path):
     assert len(compute) > 10 and loss == pytest.approx(2 + compute**-0.2, rel=1e-3)
     assert panel.child_axes[0].get_xticks() == pytest.approx(costs.tolist())
     assert panel.child_axes[0].get_xticklabels()[0].get_text() == "46M"
-
-
-def test_the_drop_ins_gaps_follow_from_their_stored_runs():
-    runs = pd.read_csv(ROOT / "docs/results/drop-ins.csv").query("schedule == 'cosine' and seed < 2")
-    losses = runs.set_index(["optimizer", "family", "steps", "seed"])["val_loss"].sort_index()
-    rows = re.findall(r"\| `(\w+DanaW)` \| `(\w+)` \| ([\d,]+) \| (.*) \|", (ROOT / "docs/results.md").read_text())
-    gaps = []
-    for name, family, steps, printed in rows:
-        cell = (family, int(steps.replace(",", "")))
-        own = losses[name, *cell] - losses[{"ADanaW": "AdamW", "MuonDanaW": "Muon"}[name], *cell]
-        assert printed == ", ".join(f"{gap:+.3f}" for gap in own)
-        gaps += own.tolist()
-    assert f"{-max(gaps):.2f} to {-min(gaps):.2f} nats below" in (ROOT / "README.md").read_text()
-
-
-def test_the_ladder_on_which_muon_dana_loses_is_reported_as_it_is():
-    runs = pd.read_csv(ROOT / "docs/results/tuned-scaling.csv").query("stage == 'final'")
-    losses = runs.pivot_table("val_loss", "steps", "optimizer")
-    gaps, page = losses["muon-dana"] - losses["muon"], (ROOT / "docs/results.md").read_text()
-    assert f"{gaps.min():.3f} to {gaps.max():.3f} nats above `muon` at all four" in page and len(gaps) == 4
-    assert f"of {losses.index[0]} steps, `adana` ended above" in page
-    assert losses["adana"].iloc[0] > losses["adamw"].iloc[0] and losses.index[-1] < 3000
 
 
 def test_the_best_kappa_is_the_planted_one_at_each_size(tmp_path):

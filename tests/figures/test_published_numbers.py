@@ -1,0 +1,177 @@
+"""Every number in the README and in results.md follows from a stored table, or is listed here as no measurement of ours.
+
+Each function yields phrases that it computes from one table. A page passes if no digit is left once they are struck out.
+"""
+
+import re
+from functools import cache
+
+import pandas as pd
+import pytest
+from support import ROOT
+from support.printed_multipliers import as_printed, multiplier_cells
+
+from benchmarks.drop_ins import _TOKENS as DROP_INS_TOKENS
+
+README, RESULTS = "README.md", "docs/results.md"
+RIVALS = {"ADanaW": "AdamW", "MuonDanaW": "Muon"}
+CITED = [
+    "up to 1.4 times",
+    "The paper's 1.4 is cited",
+    'paper\'s "40%" is a multiplier of 1.4, which saves 29%',
+    "report 1.34 to 1.46 over Muon from 64M to 809M parameters",
+    "524,288 tokens a step",
+    "arXiv:2609.04577",
+]
+NAMES = ["torch 2.4", "torch 2.7", "Python 3.11", "Apache-2.0", "Linux 6.1", "GPT-2", "float32", "95% interval"]
+PAPERS_SMALLEST_MODEL, PAPERS_BATCH = 45.7e6, 65_536
+
+
+@cache
+def table(name):
+    return pd.read_csv(ROOT / f"docs/results/{name}.csv")
+
+
+def only(values):
+    (value,) = set(values)
+    return value
+
+
+def searched(name, steps):
+    """How many tuning runs each tuned optimizer had at that length."""
+    return only(table(name).query("stage == 'search' and steps == @steps").value_counts("optimizer"))
+
+
+def lengths(runs):
+    return sorted(runs["steps"].unique())
+
+
+def drop_ins():
+    runs = table("drop-ins")
+    fresh, tuning = runs.query("seed < 1000"), runs.query("seed == 1000")
+    losses = fresh.set_index(["optimizer", "family", "steps", "seed"])["val_loss"].sort_index()
+    gaps = {name: losses[name] - losses[rival] for name, rival in RIVALS.items()}
+    for name, own in gaps.items():
+        for (family, steps), cell in own.groupby(["family", "steps"]):
+            first, second, *others = (f"{gap:+.3f}" for gap in cell)
+            yield RESULTS, f"| `{name}` | {family.title()} | {steps:,} | {first}, {second} | {' | '.join(others)} |"
+    for _, cell in fresh.groupby(["optimizer", "family", "steps"]):
+        cell = cell.sort_values("seed")
+        assert (cell["lr"] / cell["lr"].iloc[0]).tolist() == pytest.approx([1, 1, 2, 0.5, 1], rel=1e-3)
+        assert cell["schedule"].tolist() == ["cosine"] * 4 + ["wsd"]
+    assert (gaps["ADanaW"] < 0).all()
+    for page in (README, RESULTS):
+        yield page, f"in all {len(gaps['ADanaW'])} pairs"
+        yield page, f"Muon in {(gaps['MuonDanaW'] < 0).sum()} of {len(gaps['MuonDanaW'])}"
+    rivals = losses[list(RIVALS.values())].unstack("seed")
+    noise = (rivals[0] - rivals[1]).abs()
+    yield RESULTS, f"two seeds differ by {noise.min():.3f} to {noise.max():.3f}"
+    yield RESULTS, f"Every run reads {DROP_INS_TOKENS:,} bytes"
+    for family, own in runs.groupby("family"):
+        yield RESULTS, f"{family.title()} has {only(own['params']):,}"
+    yield RESULTS, f"tuned in {only(tuning.value_counts(['optimizer', 'family', 'steps']))} runs with"
+
+
+def llama():
+    runs = table("llama")
+    size, (short, middle, long) = only(runs["total_params"]), lengths(runs)
+    yield README, f"Llama of {size / 1e6:.1f}M parameters"
+    yield README, f"is {round(PAPERS_SMALLEST_MODEL / size, -1):.0f} times our largest"
+    yield RESULTS, f"Llama with {size / 1e6:.1f}M parameters"
+    yield RESULTS, f"vocabulary of {only(runs['vocab_size']):,}"
+    yield RESULTS, f"tuned in {searched('llama', short)} runs at {short:,} steps"
+    yield RESULTS, f"then {searched('llama', middle)} at {middle:,} and {searched('llama', long)} at {long:,}"
+
+
+def other_networks():
+    runs = table("one-line")
+    sizes = runs.groupby("family")["params"].agg(only)
+    losses = runs.query("seed < 1000").pivot_table("val_loss", ["family", "seed"], "optimizer")
+    gains = losses["adamw"] - losses["from_adamw"]
+    yield RESULTS, f"GPT-2 of {sizes['gpt2']:,} parameters and a GPT-NeoX of {sizes['gpt_neox']:,}"
+    yield RESULTS, f"{gains.min():.3f} to {gains.max():.3f} nats below AdamW after {only(runs['steps']):,} steps"
+    yield RESULTS, f"was tuned, in {only(runs.query('seed == 1000').value_counts('family'))} runs"
+
+
+def headline():
+    runs = table("headline")
+    size, (short, long, *adamws_own) = only(runs["total_params"]), lengths(runs)
+    yield README, f"transformer of {size:,} parameters"
+    yield RESULTS, f"Enoki with {size:,} parameters"
+    yield RESULTS, f"had {searched('headline', short)} tuning runs at {short:,} steps"
+    yield RESULTS, f"and {searched('headline', long)} at {long:,}, starting"
+    few = only(searched("headline", steps) for steps in adamws_own)
+    yield RESULTS, f"only {few} each at {adamws_own[0]:,} and {adamws_own[1]:,}"
+    batch, seq_len = only(runs["batch_size"]), only(runs["seq_len"])
+    yield RESULTS, f"has {batch} × {seq_len} tokens"
+    yield RESULTS, f"batch is {PAPERS_BATCH // (batch * seq_len)} times as large"
+    losses = table("long-momentum").pivot_table("val_loss", "seed", "optimizer")
+    leads = losses["muon-dana"] - losses["benchmarks.candidates.soap_muon_dana"]
+    yield RESULTS, "led `muon-dana` by {:.3f} and {:.3f} nats".format(*leads)
+
+
+def more_rivals():
+    yield RESULTS, f"At {only(table('horizon')['total_params']):,} parameters"
+    shared = lengths(table("horizon").query("optimizer == 'muon'"))
+    counts = [searched("horizon", steps) for steps in shared]
+    yield RESULTS, "had {}, {} and {} tuning runs at {:,}, {:,} and {:,} steps".format(*counts, *shared)
+    counts = [searched("prose", steps) for steps in lengths(table("prose").query("optimizer == 'muon'"))]
+    yield RESULTS, "{} runs each at the shorter length and {} at the longer".format(*counts)
+
+
+def ladders():
+    runs = table("tuned-scaling").query("stage == 'final'")
+    yield RESULTS, f"at {only((runs['tokens'] / runs['total_params']).round()):.0f} tokens a parameter"
+    yield RESULTS, f"and {only(runs['batch_size'] * runs['seq_len']):,} tokens a step"
+    losses = runs.pivot_table("val_loss", "steps", "optimizer")
+    gaps, shortest = losses["muon-dana"] - losses["muon"], losses.iloc[0]
+    assert len(gaps) == 4 and shortest["adana"] > shortest["adamw"]
+    yield RESULTS, f"{gaps.min():.3f} to {gaps.max():.3f} nats above `muon` at all four"
+    yield RESULTS, f"of {shortest.name} steps, `adana` ended above"
+    yield RESULTS, f"under {round(losses.index[-1], -3):,} steps, plain Muon mostly"
+    losses = table("cpu-python-stdlib").query("seed > 0").pivot_table("val_loss", "steps", "optimizer")
+    assert losses["adana"][shortest.name] > losses["adamw"][shortest.name]
+    lost = losses["muon-dana"] > losses["muon"]
+    yield RESULTS, "at {:,} and {:,} steps but won at {:,} and {:,}".format(*losses.index[lost], *losses.index[~lost])
+
+
+def quickstart():
+    (run,) = table("quickstart").itertuples()
+    yield README, f"{run.ladder} {run.heads} ({run.total_params:,} parameters), {run.optimizer} at lr {run.lr}"
+    yield README, f"{run.steps} steps of {run.tokens // run.steps:,} tokens"
+    yield README, f"after {run.steps} steps: {run.val_loss:.4f} nats a token ({run.val_bits_per_byte:.4f} bits"
+
+
+def step_time():
+    ratio = table("performance").set_index("measure")["median"]["adana over fused AdamW"]
+    yield README, f"takes {ratio:.2f}× the time"
+
+
+def prose_of(page):
+    """Without its commands, its links' addresses and its line breaks."""
+    text = re.sub(r"```(bash|python|bibtex)\n.*?```|\]\([^)]*\)", "", (ROOT / page).read_text(), flags=re.DOTALL)
+    return " ".join(text.split())
+
+
+@pytest.mark.parametrize("page", [README, RESULTS])
+def test_every_number_on_the_page_follows_from_a_stored_table(page):
+    left = prose_of(page)
+    sources = (drop_ins, llama, other_networks, headline, more_rivals, ladders, quickstart, step_time)
+    for phrase in (phrase for source in sources for place, phrase in source() if place == page):
+        assert phrase in left
+        left = left.replace(phrase, " ", 1)
+    for printed, point in multiplier_cells((ROOT / page).read_text()):
+        assert printed == as_printed(point)
+        left = left.replace(printed, " ", 1)
+    left = re.sub(r"Over `[\w-]+`, [\d,]+ steps", " ", left)  # the headings by which those points were found
+    for phrase in CITED + NAMES:
+        left = left.replace(phrase, " ")
+    assert re.findall(r".{0,30}[0-9].{0,30}", left) == []
+
+
+def test_the_readme_gives_only_multipliers_that_are_measured_to_fifteen_percent():
+    points = [point for _, point in multiplier_cells((ROOT / README).read_text())]
+    assert points
+    for point in points:
+        assert not point.token_extrapolated
+        assert point.token_low / point.token_multiplier > 0.85 and point.token_high / point.token_multiplier < 1.15
