@@ -1,6 +1,6 @@
-"""Every number in the README and in results.md follows from a stored table, or is listed here as no measurement of ours.
+"""Every number in the README and in results.md follows from a stored table, or is listed here as cited or as a name.
 
-Each function yields phrases that it computes from one table. A page passes if no digit is left once they are struck out.
+Each function yields the phrases that one table gives. A page passes if no digit is left once they are struck out.
 """
 
 import re
