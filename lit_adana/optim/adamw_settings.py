@@ -7,7 +7,7 @@ from torch.optim import AdamW, Optimizer
 from lit_adana.optim.options import KAPPA, Group
 from lit_adana.optim.schedules import DECAY_OVER_ADAMW, lr_over_adamw
 
-_LONG_ENOUGH = 1000  # it has lost at 400 steps, and gained at 1,750
+_LONG_ENOUGH = 1000  # the rule of thumb of docs/results.md, "By batch and length"
 _ADAMS_OWN = {"betas", "weight_decay", "amsgrad", "foreach", "capturable", "differentiable", "fused"}
 _ADAMS_OWN |= {"decoupled_weight_decay", "max_lr", "min_lr", "base_momentum", "max_momentum", "initial_lr"}
 _ADAMS_OWN |= {"total_steps", "decay_step", "decay", "omega", "horizon_ratio", "peak_lr", "peak_lr_given"}
@@ -18,8 +18,9 @@ def short_run_warning(steps: int) -> str | None:
     if steps >= _LONG_ENOUGH:
         return None
     return (
-        f"A run of {steps:,} steps is too short for from_adamw's rule: at a large batch, such runs have ended above "
-        "the AdamW that they converted. Use ADanaW, which takes AdamW's own arguments, and is `adanaw` in `fit`."
+        f"A run of {steps:,} steps is too short for from_adamw's rule: under {_LONG_ENOUGH:,} steps it has beaten the "
+        "AdamW that it converted only at a tiny batch, and lost at a large one. Use ADanaW, which takes AdamW's own "
+        "arguments, and is `adanaw` in `fit`."
     )
 
 
