@@ -3,6 +3,7 @@
 Each function yields the phrases that one table gives. A page passes if no digit is left once they are struck out.
 """
 
+import math
 import re
 from functools import cache
 
@@ -12,6 +13,10 @@ from support import ROOT
 from support.printed_multipliers import as_printed, multiplier_cells
 
 from benchmarks.drop_ins import _TOKENS as DROP_INS_TOKENS
+from lit_adana.figures.drop_ins import gains as gains_of
+from lit_adana.figures.results import Results
+from lit_adana.optim.adamw_settings import _LONG_ENOUGH
+from lit_adana.reports.reading.table import read_table
 
 README, RESULTS = "README.md", "docs/results.md"
 RIVALS = {"ADanaW": "AdamW", "MuonDanaW": "Muon"}
@@ -21,6 +26,8 @@ CITED = [
     'paper\'s "40%" is a multiplier of 1.4, which saves 29%',
     "report 1.34 to 1.46 over Muon from 64M to 809M parameters",
     "524,288 tokens a step",
+    "after 1,743 steps",
+    "at about 1B parameters",
     "arXiv:2609.04577",
 ]
 NAMES = ["torch 2.4", "torch 2.7", "Python 3.11", "Apache-2.0", "Linux 6.1", "GPT-2", "float32", "95% interval"]
@@ -50,7 +57,7 @@ def drop_ins():
     runs = table("drop-ins")
     fresh, tuning = runs.query("seed < 1000"), runs.query("seed == 1000")
     losses = fresh.set_index(["optimizer", "family", "steps", "seed"])["val_loss"].sort_index()
-    gaps = {name: losses[name] - losses[rival] for name, rival in RIVALS.items()}
+    gaps = {name: losses[rival] - losses[name] for name, rival in RIVALS.items()}
     for name, own in gaps.items():
         for (family, steps), cell in own.groupby(["family", "steps"]):
             first, second, *others = (f"{gap:+.3f}" for gap in cell)
@@ -59,10 +66,10 @@ def drop_ins():
         cell = cell.sort_values("seed")
         assert (cell["lr"] / cell["lr"].iloc[0]).tolist() == pytest.approx([1, 1, 2, 0.5, 1], rel=1e-3)
         assert cell["schedule"].tolist() == ["cosine"] * 4 + ["wsd"]
-    assert (gaps["ADanaW"] < 0).all()
+    assert (gaps["ADanaW"] > 0).all()
     for page in (README, RESULTS):
         yield page, f"in all {len(gaps['ADanaW'])} pairs"
-        yield page, f"Muon in {(gaps['MuonDanaW'] < 0).sum()} of {len(gaps['MuonDanaW'])}"
+        yield page, f"Muon in {(gaps['MuonDanaW'] > 0).sum()} of {len(gaps['MuonDanaW'])}"
     rivals = losses[list(RIVALS.values())].unstack("seed")
     noise = (rivals[0] - rivals[1]).abs()
     yield RESULTS, f"two seeds differ by {noise.min():.3f} to {noise.max():.3f}"
@@ -70,6 +77,37 @@ def drop_ins():
     for family, own in runs.groupby("family"):
         yield RESULTS, f"{family.title()} has {only(own['params']):,}"
     yield RESULTS, f"tuned in {only(tuning.value_counts(['optimizer', 'family', 'steps']))} runs with"
+
+
+def batches():
+    runs = table("batches")
+    cells = pd.DataFrame(gains_of(Results(read_table(ROOT / "docs/results/batches.csv")[0], ROOT)))
+    cells = cells.set_index(["batch_tokens", "steps", "optimizer"]).sort_index()
+    fresh = runs.query("stage == 'final'").assign(batch_tokens=runs["tokens"] // runs["steps"])
+    losses = fresh.pivot_table("val_loss", ["batch_tokens", "steps"], "optimizer").dropna()
+    assert (cells["seeds"] == 3).all() and (losses["muon"] < losses["adanaw"]).all()
+    for (batch, steps), loss in losses.iterrows():
+        saved = {}
+        for name, cell in cells.loc[batch, steps].iterrows():
+            assert cell.gain == pytest.approx(loss[cell.rival] - loss[name])
+            saved[name] = f"{cell.gain:+.3f} ± {(cell.gain_high - cell.gain_low) / 2:.3f}"
+        place, over_adamw = f"| {batch:,} | {steps:,} |", f"{saved['adanaw']} | {saved['from-adamw']}"
+        yield README, f"{place} {over_adamw} | {saved['muon-danaw']} |"
+        yield RESULTS, f"{place} {loss['adamw']:.3f} | {over_adamw} | {loss['muon']:.3f} | {saved['muon-danaw']} |"
+    (small, short), (_, long), _, (large, shortest) = losses.index
+    for name in ("adanaw", "from-adamw", "muon-danaw"):
+        yield RESULTS, f"| `{name}` | {' | '.join(as_printed(cells.loc[small, n, name]) for n in (short, long))} |"
+    yield RESULTS, f"At {small:,} tokens a step | {short:,} steps | {long:,} steps |"
+    yield RESULTS, f"under {_LONG_ENOUGH:,} steps"
+    yield RESULTS, f"from {small:,} to {large:,} tokens a step and from {shortest:,} to {long:,} steps"
+    yield RESULTS, f"both have {short:,} steps"
+    yield RESULTS, f"read {only((losses.index[1:].map(math.prod) / 1e6).map('{:.1f}'.format))}M tokens"
+    yield RESULTS, f"had {only(searched('batches', n) for n in (short, long))} tuning runs"
+    yield RESULTS, f"had {searched('batches', shortest)}, which varied"
+    (extension,) = set(lengths(runs)) - {shortest, short, long}
+    yield RESULTS, f"runs of {extension:,} steps, tuned in {searched('batches', extension)},"
+    yield README, f"transformer of {only(runs['total_params']):,} parameters"
+    yield RESULTS, f"Enoki of {only(runs['total_params']):,} parameters"
 
 
 def llama():
@@ -156,7 +194,7 @@ def prose_of(page):
 @pytest.mark.parametrize("page", [README, RESULTS])
 def test_every_number_on_the_page_follows_from_a_stored_table(page):
     left = prose_of(page)
-    sources = (drop_ins, llama, other_networks, headline, more_rivals, ladders, quickstart, step_time)
+    sources = (drop_ins, batches, llama, other_networks, headline, more_rivals, ladders, quickstart, step_time)
     for phrase in (phrase for source in sources for place, phrase in source() if place == page):
         assert phrase in left
         left = left.replace(phrase, " ", 1)
