@@ -31,6 +31,5 @@ def multiplier_cells(text):
 
 
 def as_printed(point):
-    return (
-        f"{point.token_multiplier:.2f}{'*' * point.token_extrapolated} ({point.token_low:.2f}–{point.token_high:.2f})"
-    )
+    star = "*" if point.token_extrapolated else ""
+    return f"{point.token_multiplier:.2f}{star} ({point.token_low:.2f}–{point.token_high:.2f})"
