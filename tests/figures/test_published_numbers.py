@@ -45,8 +45,8 @@ def only(values):
 
 
 def searched(name, steps):
-    """How many tuning runs each tuned optimizer had at that length."""
-    return only(table(name).query("stage == 'search' and steps == @steps").value_counts("optimizer"))
+    """How many tuning runs each tuned optimizer had at that length, at any one batch."""
+    return only(table(name).query("stage == 'search' and steps == @steps").value_counts(["optimizer", "tokens"]))
 
 
 def lengths(runs):
