@@ -197,40 +197,46 @@ def test_the_planned_state_is_the_real_state(name):
     assert sum(state_bytes(name, shapes, **options)[:2]) == held
 
 
-@pytest.mark.slow
-def test_soap_ends_where_heavyballs_does():
-    """With the recipe's clipping: unclipped, heavyball's faster forgetting of the first covariance matters.
-
-    The two start and refresh their bases differently, so no bound follows from rounding; the tests above hold the
-    arithmetic to 1e-8. Here they must agree to a tenth of what the rotation gains over the same Adam without it.
-    """
+def trained_loss(name, data, seed):
+    """After the recipe's warm-up and clipping, with our SOAP, with heavyball's, or with ours unrotated."""
     import heavyball
 
-    data, steps, lr, losses = TokenData("python-stdlib", seq_len=64, val_tokens=32_768), 600, 5e-3, {}
-    for name in ("ours", "theirs", "unrotated"):
-        model = Transformer(architecture("enoki", 2, head_dim=16, vocab_size=320))
-        groups = parameter_groups(model)
-        if name == "theirs":
-            blocks, rest = (
-                [p for g in groups if (g["role"] in BLOCK_ROLES) == side for p in g["params"]] for side in (True, False)
-            )
-            shared = {"lr": lr, "betas": (0.95, 0.99), "weight_decay": 0.0}
-            soap = heavyball.SOAP(blocks, **shared, precondition_frequency=10, merge_dims=False)
-            optimizers = [soap, torch.optim.AdamW(rest, **shared)]
-        else:
-            sides = {"max_rotated_side": 0} if name == "unrotated" else {}
-            optimizers = [create_optimizer("soap", groups, lr=lr, omega=0, fused=False, **sides)]
-        for t in range(steps):
-            batch = torch.from_numpy(data.train_sequences.draw(range(16 * t, 16 * t + 16), "train/0"))
-            model(batch[:, :-1], batch[:, 1:]).objective.backward()
-            torch.nn.utils.clip_grad_norm_(model.parameters(), 0.5)
-            for optimizer in optimizers:
-                for group in optimizer.param_groups:
-                    group["lr"] = lr * min((t + 1) / 30, 1 - t / steps)
-                with torch.compiler.set_stance("force_eager"):
-                    optimizer.step()
-            model.zero_grad()
-        batch = data.validation_set(512)[0]
-        losses[name] = model(batch[:, :-1], batch[:, 1:]).cross_entropy.item()
-    print(losses)
-    assert abs(losses["ours"] - losses["theirs"]) < min(0.1 * (losses["unrotated"] - losses["theirs"]), 0.01)
+    model = Transformer(architecture("enoki", 2, head_dim=16, vocab_size=320), seed=seed)
+    groups, steps, lr = parameter_groups(model), 600, 5e-3
+    if name == "theirs":
+        blocks, rest = (
+            [p for g in groups if (g["role"] in BLOCK_ROLES) == side for p in g["params"]] for side in (True, False)
+        )
+        shared = {"lr": lr, "betas": (0.95, 0.99), "weight_decay": 0.0}
+        soap = heavyball.SOAP(blocks, **shared, precondition_frequency=10, merge_dims=False)
+        optimizers = [soap, torch.optim.AdamW(rest, **shared)]
+    else:
+        sides = {"max_rotated_side": 0} if name == "unrotated" else {}
+        optimizers = [create_optimizer("soap", groups, lr=lr, omega=0, fused=False, **sides)]
+    for t in range(steps):
+        batch = torch.from_numpy(data.train_sequences.draw(range(16 * t, 16 * t + 16), f"train/{seed}"))
+        model(batch[:, :-1], batch[:, 1:]).objective.backward()
+        torch.nn.utils.clip_grad_norm_(model.parameters(), 0.5)
+        for optimizer in optimizers:
+            for group in optimizer.param_groups:
+                group["lr"] = lr * min((t + 1) / 30, 1 - t / steps)
+                if name == "ours":  # heavyball corrects its covariances for bias, which Vyas et al. do not
+                    group["covariance_beta"] = 1 - 0.05 / (1 - 0.95 ** (t + 1))
+            with torch.compiler.set_stance("force_eager"):
+                optimizer.step()
+        model.zero_grad()
+    batch = data.validation_set(512)[0]
+    return model(batch[:, :-1], batch[:, 1:]).cross_entropy.item()
+
+
+@pytest.mark.slow
+def test_soap_ends_where_heavyballs_does():
+    """The two start and refresh their bases differently, so no bound follows from rounding.
+
+    The tests above hold the arithmetic to 1e-8. Here the mean losses must agree to a tenth of what the rotation gains.
+    """
+    data = TokenData("python-stdlib", seq_len=64, val_tokens=32_768)
+    ours, theirs, unrotated = (
+        np.mean([trained_loss(name, data, seed) for seed in range(4)]) for name in ("ours", "theirs", "unrotated")
+    )
+    assert abs(ours - theirs) < min(0.1 * (unrotated - theirs), 0.01)
