@@ -4,6 +4,7 @@ import json
 import sys
 
 import pytest
+from lightning_utilities.core.imports import RequirementCache
 from support import TINY, arguments, finish, start
 
 from benchmarks.__main__ import run
@@ -51,6 +52,15 @@ def test_a_feature_names_the_package_that_it_lacks_in_one_line(tmp_path, monkeyp
     (tmp_path / "s.yaml").write_text("command: train {lr} {run_dir}\naxes: {}\nlr: [1]\nslurm: {partition: big}")
     assert main(command.split()) == 2
     assert f"`pip install {package}` adds it." in capsys.readouterr().err.splitlines()[-1]
+
+
+@pytest.mark.parametrize("logger", ["MLFlowLogger", "[{class_path: MLFlowLogger}]"])
+def test_a_logger_names_the_package_that_it_lacks_in_one_line(tmp_path, monkeypatch, capsys, logger):
+    monkeypatch.setattr("lightning.pytorch.loggers.mlflow._MLFLOW_AVAILABLE", RequirementCache("no-such-tracker>=1.2"))
+    assert main(["fit", "--config=quickstart", f"--trainer.logger={logger}", f"--run_dir={tmp_path}"]) == 2
+    assert capsys.readouterr().err.endswith(
+        "Error: The trainer's settings need no-such-tracker>=1.2. `pip install no-such-tracker --upgrade` adds it.\n"
+    )
 
 
 def breaks_half_way():

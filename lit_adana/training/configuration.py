@@ -205,11 +205,8 @@ class Configuration(LightningCLI):
             trainer = self.instantiate_trainer(
                 default_root_dir=folder, callbacks=callbacks, logger=loggers, plugins=plugins or None
             )
-        except (MisconfigurationException, ValueError) as error:
-            raise InputError(str(error)) from error
-        except ModuleNotFoundError as error:  # a logger whose library is missing
-            extra = " In a clone, `pip install '.[wandb]'` adds it." if "wandb" in str(error) else ""
-            raise InputError(f"{str(error).strip()}{extra}") from error
+        except (MisconfigurationException, ValueError, ModuleNotFoundError) as error:
+            raise InputError(_cause_of(error)) from error
         strategy: Any = trainer.strategy
         if isinstance(environment := getattr(strategy, "cluster_environment", None), SLURMEnvironment):
             environment.auto_requeue = False  # it would save inside the signal handler
@@ -250,6 +247,13 @@ def _seed(seed_everything: bool | int) -> int:
     if isinstance(seed_everything, bool):
         raise InputError("seed_everything must be a whole number: a run is resumed by its seed.")
     return seed_everything
+
+
+def _cause_of(error: Exception) -> str:
+    """jsonargparse buries a logger's missing library among the types that it tried. A list keeps only the text."""
+    if lacking := re.search(r"`pip install -U '?(([\w-]+)[^'`]*)", str(error)):
+        return f"The trainer's settings need {lacking[1]}. `pip install {lacking[2]} --upgrade` adds it."
+    return str(error)
 
 
 def _listed(value: Any) -> list[Any]:
