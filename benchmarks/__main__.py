@@ -54,6 +54,7 @@ PARTS: Parts = ON_A_CPU | {
     "fine-tuning": fine_tuning.against_adamw,
     "forecast": forecasting.coverage,
     "one-line": one_line.against_its_adamw,
+    "prepare-scaling": tokenizing.growth,
     "tf32": tensor_cores.against_exact_products,
 }
 

@@ -15,6 +15,7 @@ from support.corpora import texts_in, written
 
 from lit_adana.data.loading.corpus import open_corpus
 from lit_adana.data.prepare import prepare
+from lit_adana.data.preparing import parts
 from lit_adana.errors import InputError
 
 WORDS = ["web", "train", "val", "test", "README", "LICENSE", "metadata", "masks", "full_length", ".cache", "dev-notes"]
@@ -120,6 +121,27 @@ def test_an_append_refuses_what_it_cannot_tell_from_what_it_has(documents, tmp_p
     os.utime(source, ns=(before.st_atime_ns, before.st_mtime_ns))
     with pytest.raises(InputError, match="has changed"):
         prepare(str(source), out, tokenizer="bytes", append=True)
+
+
+def test_moved_files_that_differ_only_in_the_middle_are_not_added_again(tmp_path):
+    (texts := tmp_path / "texts").mkdir()
+    for name in "ab":
+        (texts / f"{name}.txt").write_text("same " * 20_000 + name + " same" * 20_000)
+    before = prepare(str(texts), tmp_path / "out", tokenizer="bytes")
+    moved = texts.rename(tmp_path / "moved")
+    assert prepare(str(moved), tmp_path / "out", tokenizer="bytes", append=True) == before
+
+
+def test_an_append_looks_at_a_file_equally_often_after_any_number_of_appends(documents, tmp_path, monkeypatch):
+    looks, place = [], parts._place
+    monkeypatch.setattr(parts, "_place", lambda path: looks.append(path.name) or place(path))
+    counts = []
+    for index in range(6):
+        written(tmp_path / f"texts/{index}.jsonl", documents[40 * index : 40 * index + 40])
+        looks.clear()
+        prepare(str(tmp_path / "texts"), tmp_path / "out", tokenizer="bytes", append=True)
+        counts.append(looks.count("0.jsonl"))
+    assert counts[1] == counts[-1] > 0
 
 
 def test_a_corpus_that_release_cadba57_cut_off_goes_on(tmp_path):

@@ -7,7 +7,7 @@ Both are kept under a hash of where it lay.
 
 import hashlib
 import os
-from functools import cache
+from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
@@ -35,10 +35,14 @@ def part_of(source: Source, rest: dict[str, Any] | None, tokens: int) -> Part:
 
 def part_to_continue(source: Source, parts: list[Part], folder: Path) -> Part | None:
     """The one that this source goes on with, if any. `Files` is left with that part's files, and then the new ones."""
-    continued, begun, ends = None, [], cache(_ends)
+    continued, begun = None, []
+    by_hash = defaultdict(list)  # so that each part looks at its own files, and not at all of the source's
+    for file in source.files if isinstance(source, Files) else ():
+        by_hash[_place(file.path)].append(file)
+        by_hash[_ends(file.path)].append(file)
     for part in parts:
         if isinstance(source, Files) and part.get("files") is not None:
-            found = _files_of(part, source, ends)
+            found = _files_of(part, source, by_hash)
             if found and part["rest"]:
                 if continued or len(found) < len(part["files"]):
                     raise InputError(
@@ -60,26 +64,27 @@ def part_to_continue(source: Source, parts: list[Part], folder: Path) -> Part | 
     return continued
 
 
-def _files_of(part: Part, source: Files, ends: Any) -> dict[str, Listed]:
+def _files_of(part: Part, source: Files, by_hash: dict[str, list[Listed]]) -> dict[str, Listed]:
     """Those of the source's files that the part has, wherever they lie now, by where they lay then."""
+    checksums = part.get("checksums", {})  # which earlier releases did not keep
+    contents = {place: (ends, checksums.get(place)) for place, ends in part["files"].items()}
+    place_of = {content: place for place, content in contents.items()}
     found: dict[str, Listed] = {}
-    place_of = {mark: place for place, mark in part["files"].items()}
-    for file in source.files:
-        has_moved = (place := _place(file.path)) not in part["files"]
-        place = place_of.get(ends(file.path), "") if has_moved else place
-        is_same = part["files"].get(place) == ends(file.path)
-        if is_same and "checksums" in part:  # which earlier releases did not keep
-            is_same = part["checksums"][place] == _checksum(file.path, part["checked_bytes"])
-        if not is_same and not has_moved:
+    hashes = dict.fromkeys([*part["files"], *part["files"].values()])
+    for file in dict.fromkeys(file for each in hashes for file in by_hash[each]):
+        content = _ends(file.path), _checksum(file.path, part["checked_bytes"]) if checksums else None
+        if contents.get(place := _place(file.path), content) != content:
             raise InputError(
                 f"{file.path} is in the corpus, and has changed since. Put the new text in a file of its own."
             )
+        if content not in place_of:
+            continue
         column = part["source"]["column"]
-        if is_same and format_of(file.path) in TABLES and column != source.identity["column"]:
+        if format_of(file.path) in TABLES and column != source.identity["column"]:
             raise InputError(
                 f"{file.path} is in the corpus by its column {column!r}. To add another, save it as a file of its own."
             )
-        if is_same and found.setdefault(place, file) != file:  # a copy
+        if found.setdefault(place if place in contents else place_of[content], file) != file:  # a copy
             source.left_out["are in the corpus already"].add(file.path)
     return found
 
