@@ -7,7 +7,7 @@ import numbers
 from collections.abc import Iterable
 from typing import Any
 
-_PACKAGE_NAMES = {"yaml": "pyyaml", "tiktoken_ext": "tiktoken"}
+_PACKAGE_NAMES = {"yaml": "pyyaml", "tiktoken_ext": "tiktoken", "backports": "backports.zstd"}
 _ON, _OFF = ("true", "yes", "on", "1"), ("false", "no", "off", "0")
 
 

@@ -1,6 +1,7 @@
 """The one place that turns users' bytes into text, however their editor saved it."""
 
 import codecs
+import json
 import re
 import warnings
 from pathlib import Path
@@ -13,13 +14,7 @@ from lit_adana.errors import InputError
 HEAD_BYTES = 1 << 16
 TABLE_LIMIT = 64 << 20
 
-_MARKS = (
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it starts with
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_MARKS = (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)
 _BINARY_SIGNATURES = (b"%PDF-", b"\x89PNG", b"\xff\xd8\xff", b"PK\x03\x04", b"GIF87a", b"GIF89a")
 _CONTROL = re.compile("[\x00-\x06\x0e-\x19\x1c-\x1f]")
 _RESPELLED = re.compile(r"[Yy]es|YES|[Nn]o|NO|[Oo]n|ON|[Oo]ff|OFF|0[0-7]+|0x[0-9a-fA-F]+|[1-9]\d*\.[1-9]\d*0")
@@ -38,9 +33,8 @@ def detect_encoding(head: bytes, legacy: str | None = None) -> str | None:
 
     A byte-order mark wins. `legacy` is for unmarked files that are not evidently UTF-8.
     """
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return encoding
+    if head.startswith(_MARKS):
+        return json.detect_encoding(head)
     if head.startswith(_BINARY_SIGNATURES):
         return None
     if legacy and codecs.lookup(legacy).name.startswith(("utf-16", "utf-32")) and _reads_as(head, legacy):

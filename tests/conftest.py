@@ -21,7 +21,7 @@ with suppress(ModuleNotFoundError):
 
 # A cluster's image may lack these, and a test that needs one is then skipped. `make test` installs them all.
 OPTIONAL = "accelerate datasets heavyball hypothesis lion_pytorch lm_eval peft prodigyopt pyarrow schedulefree"
-OPTIONAL += " submitit tiktoken wandb zstandard hydra"
+OPTIONAL += " submitit tiktoken wandb zstandard hydra backports"
 MISSING = [name for name in OPTIONAL.split() if not find_spec(name)]
 
 # The tests run side by side, and results are bit-identical only at equal thread counts.

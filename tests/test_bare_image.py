@@ -10,7 +10,7 @@ from support import TINY, arguments, finish, start
 from benchmarks.__main__ import run
 from lit_adana.cli import main
 
-ABSENT = ("datasets", "pyarrow", "submitit", "tiktoken", "zstandard")
+ABSENT = ("datasets", "pyarrow", "submitit", "tiktoken", "zstandard", "backports.zstd")
 COMMANDS = """
 import json, sys
 sys.modules.update(dict.fromkeys({absent!r}))  # so that importing one fails
@@ -36,7 +36,7 @@ def test_training_sweeping_and_reporting_need_none_of_the_optional_packages(corp
 @pytest.mark.parametrize(
     ("package", "command"),
     [
-        ("zstandard", "prepare a.jsonl.zst --tokenizer bytes --out out"),
+        ("backports.zstd", "prepare a.jsonl.zst --tokenizer bytes --out out"),
         ("pyarrow", "prepare a.parquet --tokenizer bytes --out out"),
         ("tiktoken", "prepare a.txt --tokenizer gpt2 --out out"),
         ("submitit", "sweep --config s.yaml"),

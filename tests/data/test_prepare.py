@@ -43,6 +43,13 @@ def gpt2(hub):
     return tokenizers.load_tokenizer("gpt2")
 
 
+def with_a_long_window(content):
+    """As `zstd --long=31` writes a stream."""
+    long = zstandard.ZstdCompressionParameters(window_log=31)
+    stream = zstandard.ZstdCompressor(compression_params=long).compressobj()
+    return stream.compress(content) + stream.flush()
+
+
 FORMS = {
     "plain.jsonl": LINES,
     "bom.jsonl": LINES.encode("utf-8-sig"),
@@ -55,6 +62,8 @@ FORMS = {
     "packed.jsonl.GZ": gzip.compress(LINES.encode("utf-16")),
     "unpacked.jsonl.gz": LINES,
     "frames.jsonl.zst": b"".join(zstandard.compress(line.encode()) for line in LINES.splitlines(True)),
+    "long-window.jsonl.zst": with_a_long_window(LINES.encode()),
+    "skippable-frame.jsonl.zst": b"\x50\x2a\x4d\x18\x02\0\0\0ab" + zstandard.compress(LINES.encode()),
     "packed.jsonl.bz2": bz2.compress(LINES.encode()),
     "packed.jsonl.xz": lzma.compress(LINES.encode()),
     "lines.json": LINES,
@@ -101,6 +110,8 @@ def test_json_is_read_whole_wherever_the_reads_end(texts, size, indent):
         ("a.parquet", as_parquet(DOCUMENTS)[:-20], "not a readable Parquet"),
         ("a.jsonl.gz", gzip.compress(LINES.encode())[:-12], "cut short"),
         ("a.jsonl.zst", zstandard.compress(LINES.encode())[:-12], "cut short"),
+        ("a.jsonl.zst", zstandard.compress(LINES.encode()) + b"not a frame", r"a\.jsonl\.zst is damaged"),
+        ("a.jsonl.bz2", bz2.compress(LINES.encode())[:20] + bytes(200), r"a\.jsonl\.bz2 is damaged"),
         ("a.bin", bytes(range(256)), "is not text"),
         ("a.txt", " \n", "only 0 tokens"),
     ],

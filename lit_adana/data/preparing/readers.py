@@ -65,11 +65,11 @@ def _read(path: Path, column: str, encoding: str | None) -> Iterator[Piece]:
     try:
         with compression.open_bytes(path) as raw:
             detected = detect_encoding(raw.read(HEAD_BYTES), encoding)
-        if detected is None and suffix in (".json", ".jsonl", ".ndjson", ".csv", ".tsv"):
+        if detected is None and suffix in TABLES:
             raise InputError(f"{path} is named as a table, but holds binary data. Restore or remove it.")
         if detected is None:
             raise BinaryFileError(f"{path} is not text, JSON Lines, CSV, Parquet or Arrow.")
-        with io.TextIOWrapper(compression.open_bytes(path), detected) as file:
+        with compression.open_bytes(path) as raw, io.TextIOWrapper(raw, detected) as file:
             if suffix in (".json", ".jsonl", ".ndjson"):
                 for line, record in _json_records(file, path):
                     yield document_of(record, column, f"{path}, line {line}")
@@ -79,8 +79,6 @@ def _read(path: Path, column: str, encoding: str | None) -> Iterator[Piece]:
                 yield from _read_plain(file)
     except UnicodeError:
         raise undecodable(path, detected or "utf-8") from None
-    except compression.DAMAGE as error:
-        raise InputError(f"{path} is damaged or cut short ({error}). Fetch it again.") from error
 
 
 def _read_plain(file: IO[str]) -> Iterator[Piece]:
