@@ -49,18 +49,19 @@ def check_choice(kind: str, name: object, known: Iterable[str]) -> None:
         raise unknown(kind, name, choices)
 
 
-def check_range(name: str, value: Any, interval: str) -> None:
+def check_range(name: str, value: Any, interval: str, *, optional: bool = False) -> None:
     """Require a number within an interval written as in mathematics, such as "[0, 1)"."""
     low, high = (float(end) for end in interval[1:-1].split(","))
     number = float(value) if isinstance(value, numbers.Real) and not isinstance(value, bool) else math.nan
     above = number >= low if interval[0] == "[" else number > low
     below = number <= high if interval[-1] == "]" else number < high
-    if not (above and below):
+    if not (above and below) and not (optional and value is None):
         raise InputError(f"{name} must be a number in {interval}, not {value!r}.")
 
 
-def check_count(name: str, value: Any, least: int = 1) -> None:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+def check_count(name: str, value: Any, least: int = 1, *, optional: bool = False) -> None:
+    is_count = isinstance(value, numbers.Integral) and not isinstance(value, bool) and int(value) >= least
+    if not is_count and not (optional and value is None):
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
 
 

@@ -6,13 +6,14 @@ a seed share, plus noise of its own. Both variances are pooled over the points o
 
 import bisect
 import math
-from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
+
+from lit_adana.grouping import grouped
 
 _REACH = 2.1  # in cost; noise falls as models and budgets grow
 _LEAST_FREEDOM, _MOST_POINTS = 4, 32
@@ -67,9 +68,7 @@ def pooled_noise(samples: Sequence[Sample], series: Sequence[Hashable]) -> list[
                 break
         return pool
 
-    members = defaultdict(list)
-    for index in order:
-        members[series[index]].append(index)
+    members = grouped(order, lambda index: series[index])
     excess = {
         name: found
         for name, own in members.items()

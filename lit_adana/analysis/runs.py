@@ -6,8 +6,8 @@ A *context* is the rest of the recipe: only runs of one context are compared. A 
 context without its token budget.
 """
 
-from collections import defaultdict
 from collections.abc import Iterator
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from scipy import stats
 
 from lit_adana.analysis.budgets import SAME_TOKENS, clusters
 from lit_adana.analysis.selection import best_of
+from lit_adana.grouping import grouped
 
 SIZE = ["non_embedding_params", "total_params", "tokens"]
 _OPTIONS = ("kappa", "omega", "horizon_ratio", "clipsnr", "alpha_scale", "delta", "eps", "decay", "convention")
@@ -103,9 +104,8 @@ def tuned_points(table: pd.DataFrame) -> pd.DataFrame:
     """
     at_size = table.groupby(SIZE[:2])["tokens"]
     table = table.assign(horizon=at_size.transform(lambda tokens: clusters(tokens.to_numpy(float), SAME_TOKENS)))
-    alike, tuned = defaultdict(list), tuned_columns(table)
-    for run in table.to_dict("records"):
-        alike[tuple(run[name] for name in ("context", "series", *SIZE[:2], "horizon"))].append(run)
+    alike = grouped(table.to_dict("records"), itemgetter("context", "series", *SIZE[:2], "horizon"))
+    tuned = tuned_columns(table)
     return pd.DataFrame([best_of(runs, tuned) for runs in alike.values()])
 
 

@@ -2,7 +2,6 @@
 
 import math
 import re
-from collections import defaultdict
 from collections.abc import Sequence
 from statistics import fmean
 from typing import Any
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from lit_adana.analysis.timing import mean_time
+from lit_adana.grouping import grouped
 
 Record = dict[str, Any]  # a row of a results table, by our names for its columns
 _Trials = dict[tuple[Any, ...], list[Record]]  # by the learning rate and the other tuned settings
@@ -109,10 +109,7 @@ def _finished(runs: list[Record]) -> list[Record]:
 
 
 def _by_setting(runs: list[Record], names: Sequence[str]) -> _Trials:
-    trials: _Trials = defaultdict(list)
-    for run in runs:
-        trials[tuple(_value(run, name) for name in names)].append(run)
-    return trials
+    return grouped(runs, lambda run: tuple(_value(run, name) for name in names))
 
 
 def _scores(trials: _Trials) -> tuple[dict[tuple[Any, ...], float], set[Any]]:
@@ -137,10 +134,8 @@ def _without_choosing_seeds(runs: list[Record], choosing: set[Any], beyond_lr: b
 def _losses(runs: list[Record]) -> Record:
     finished = sorted(_finished(runs), key=_seed_order)
     labelled = bool(finished) and all(_value(run, "seed") is not None for run in finished)
-    by_seed = defaultdict(list)
-    for index, run in enumerate(finished):
-        by_seed[run["seed"] if labelled else index].append(run["val_loss"])
-    losses = np.array([fmean(repeats) for repeats in by_seed.values()])
+    by_seed = grouped(finished, lambda run: run["seed"] if labelled else id(run))
+    losses = np.array([fmean(run["val_loss"] for run in repeats) for repeats in by_seed.values()])
     return {
         "losses": losses,
         "seed_labels": tuple(by_seed) if labelled else None,

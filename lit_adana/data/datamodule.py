@@ -80,8 +80,7 @@ class TokenData(LightningDataModule):
         super().__init__()
         for name, value in {"seq_len": seq_len, "batch_size": batch_size, "val_tokens": val_tokens}.items():
             check_count(f"data.{name}", value)
-        if micro_batch_size is not None:
-            check_count("data.micro_batch_size", micro_batch_size)
+        check_count("data.micro_batch_size", micro_batch_size, optional=True)
         check_count("data.num_workers", num_workers, least=0)
         self.path, self.seq_len = path, seq_len
         self.batch_size, self.micro_batch_size = batch_size, micro_batch_size

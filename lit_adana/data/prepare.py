@@ -59,8 +59,7 @@ def prepare(
     """
     check_range("val_fraction", val_fraction, "(0, 0.5]")
     check_range("shard_tokens", shard_tokens, "[2, 2e9]")
-    if max_tokens is not None:
-        check_count("max_tokens", max_tokens, least=4)
+    check_count("max_tokens", max_tokens, least=4, optional=True)
     check_encoding(encoding)
     folder = Path(out).expanduser()
     names = [str(source)] if isinstance(source, str | Path) else list(source)

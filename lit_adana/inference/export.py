@@ -21,14 +21,7 @@ from lit_adana.run_folder import published
 
 
 def export(run: str | Path, out: str | Path, *, tokenizer: str | None = None, trust_remote_code: bool = False) -> None:
-    """Write the parameters as safetensors, with a config, the tokenizer and a model card.
-
-    Args:
-        run: A run folder, or one of its checkpoints.
-        out: The folder to write. It must not exist yet, or be empty.
-        tokenizer: The run's tokenizer, for a run that does not record it.
-        trust_remote_code: Allow a network that needs a Hub repository's own code.
-    """
+    """Write the parameters as safetensors, with a config, the tokenizer and a model card."""
     folder = Path(out).expanduser().resolve()
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(f"{out} already exists. Choose another --out, or delete it.")

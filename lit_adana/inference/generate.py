@@ -20,17 +20,7 @@ def generate(
     tokenizer: str | None = None,
     trust_remote_code: bool = False,
 ) -> str:
-    """The prompt and its continuation, which ends early at the end of a document.
-
-    Args:
-        run: A run folder, or one of its checkpoints.
-        prompt: The text to go on from. Without one, a new document is begun.
-        max_new_tokens: The most tokens to add.
-        temperature: 0 always takes the likeliest token, and 1 samples from the model's own distribution.
-        seed: The same seed gives the same text.
-        tokenizer: The run's tokenizer, for a run that does not record it.
-        trust_remote_code: Allow a network that needs a Hub repository's own code.
-    """
+    """The prompt and its continuation, which ends early at the end of a document. The arguments are the command's."""
     check_count("max_new_tokens", max_new_tokens, least=0)
     check_range("temperature", temperature, "[0, inf)")
     check_range("seed", seed, f"[0, {2**63})")

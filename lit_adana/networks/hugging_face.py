@@ -13,7 +13,7 @@ from typing import Any, Self
 
 import torch
 
-from lit_adana.errors import InputError, nearest_hint, unknown
+from lit_adana.errors import InputError, import_for, nearest_hint, unknown
 from lit_adana.networks.adapter import Adapter
 from lit_adana.networks.description import Trained
 from lit_adana.networks.own import OwnNetwork
@@ -74,7 +74,8 @@ class TransformersNetwork(OwnNetwork):
         transformers, kind = _transformers(), self.config.get("model_type")
         remote = self.config.get("auto_map", {}).get("AutoConfig")
         if remote and self.trust_remote_code:
-            return transformers.dynamic_module_utils.get_class_from_dynamic_module(remote, self._repository)
+            loader = import_for("Remote code", "transformers.dynamic_module_utils")
+            return loader.get_class_from_dynamic_module(remote, self._repository)
         if kind in transformers.CONFIG_MAPPING:
             return transformers.CONFIG_MAPPING[kind]
         if remote:
@@ -143,14 +144,7 @@ class TransformersNetwork(OwnNetwork):
 
 
 def _transformers() -> Any:
-    try:
-        import transformers
-        import transformers.dynamic_module_utils
-    except ImportError:
-        raise InputError(
-            "This model.network needs transformers. In a clone, `pip install '.[export]'` adds it."
-        ) from None
-    return transformers
+    return import_for("This model.network", "transformers")
 
 
 def config_file(name: str) -> Path:
@@ -206,6 +200,5 @@ def _fit_lists_to_depth(fields: dict[str, Any], before: dict[str, Any], depth: s
     for name, kinds in fields.items():
         if name.endswith(("layer_types", "_layers")) and isinstance(kinds, list) and kinds == before.get(name):
             is_by_layer = len(kinds) == before.get(depth) and kinds != list(range(len(kinds)))
-            fields[name] = (
-                list(itertools.islice(itertools.cycle(kinds), fields.get(depth, len(kinds)))) if is_by_layer else kinds
-            )
+            if is_by_layer:
+                fields[name] = list(itertools.islice(itertools.cycle(kinds), fields.get(depth, len(kinds))))

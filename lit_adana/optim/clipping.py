@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.optim import Adam, Optimizer
 
 from lit_adana.errors import InputError, check_range
+from lit_adana.grouping import grouped
 from lit_adana.optim import shards
 from lit_adana.optim.base import RuleOptimizer
 from lit_adana.optim.stepping import unwrapped
@@ -74,12 +75,9 @@ def _takes_divisor(optimizer: Optimizer, grads: list[Tensor]) -> bool:
 
 @torch.no_grad()
 def _global_norm(grads: list[Tensor]) -> Tensor:
-    by_layout: dict[Any, list[Tensor]] = {}
-    for grad in grads:
-        by_layout.setdefault((grad.device, shards.sharding(grad)), []).append(grad)
     squares = [
         shards.sum_over_shards(_sum_of_squares([shards.local(grad) for grad in alike]), alike[0])
-        for alike in by_layout.values()
+        for alike in grouped(grads, lambda grad: (grad.device, shards.sharding(grad))).values()
     ]
     return torch.stack([part.to(squares[0].device) for part in squares]).sum().sqrt() if grads else torch.zeros(())
 

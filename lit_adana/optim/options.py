@@ -65,8 +65,7 @@ def check_options(group: Group) -> None:
         group["ns_coefficients"] = _numbers("ns_coefficients", group["ns_coefficients"], 3, "(-inf, inf)")
     if group.get("adjust_lr_fn") is not None:
         check_choice("adjust_lr_fn", group["adjust_lr_fn"], ("original", "match_rms_adamw"))
-    if (weight_decay := group.get("weight_decay")) is not None:
-        check_range("weight_decay", _number(weight_decay), "[0, inf)")
+    check_range("weight_decay", _number(group.get("weight_decay")), "[0, inf)", optional=True)
     if group.get("total_steps") is not None:
         check_range("total_steps", group["total_steps"], "[1, inf)")
         group["total_steps"] = int(group["total_steps"])

@@ -64,11 +64,7 @@ def published_laws() -> list[Law]:
     for (ladder, batch), table in _PUBLISHED.items():
         for (optimizer, kappa), (a, b, d) in table.items():
             where = {"ladder": ladder, "optimizer": optimizer, "batch_tokens": batch * PAPER_SEQ_LEN}
-            where |= {
-                "head_dim": {"enoki": 64, "qwen3": 128}[ladder],
-                "vocab_size": 50_304,
-                "schedule": "cosine",
-            }
+            where |= {"head_dim": {"enoki": 64, "qwen3": 128}[ladder], "vocab_size": 50_304, "schedule": "cosine"}
             where |= {"tokens_per_param": 20, "omega": 4, "alpha_scale": 2.5 if batch == 512 else 1}
             laws.append(Law(where | ({"kappa": kappa} if kappa else {}), a, b, d, *_FITTED_SIZES[ladder]))
     return laws

@@ -108,12 +108,9 @@ class Recipe:
             check_range(f"model.{name}", getattr(self, name), "[0, 1]")
         if self.lr != "auto":
             check_range("model.lr", self.lr, "(0, inf)")
-        if self.grad_clip is not None:
-            check_range("model.grad_clip", self.grad_clip, "(0, inf]")
-        if self.warmup_steps is not None:
-            check_count("model.warmup_steps", self.warmup_steps, least=0)
-        if self.loss_chunk_tokens is not None:
-            check_count("model.loss_chunk_tokens", self.loss_chunk_tokens)
+        check_range("model.grad_clip", self.grad_clip, "(0, inf]", optional=True)
+        check_count("model.warmup_steps", self.warmup_steps, least=0, optional=True)
+        check_count("model.loss_chunk_tokens", self.loss_chunk_tokens, optional=True)
         if reserved := {"lr", "total_steps"} & self.optimizer_args.keys():
             raise InputError(f"Set model.lr and trainer.max_steps, not {min(reserved)} in model.optimizer_args.")
         if self.network_args and not (self.network or self.init_from):

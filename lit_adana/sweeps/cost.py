@@ -1,17 +1,17 @@
 """What a sweep will cost, before anything is trained."""
 
 import sys
-from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from lit_adana.storage import to_json
+from lit_adana.grouping import grouped
 from lit_adana.sweeps.display import Planned
-from lit_adana.sweeps.ladders import Ladder, searched_and_borrowed
+from lit_adana.sweeps.ladders import Ladder, place_of, searched_and_borrowed
 from lit_adana.sweeps.precision import further_budgets
 from lit_adana.sweeps.rates import fixed_rates
+from lit_adana.sweeps.search.bracketing import LEAST_RUNS
 from lit_adana.sweeps.space import tuning_space
 from lit_adana.sweeps.spec import Sweep
 from lit_adana.sweeps.table import RESULTS, read_rows
@@ -62,13 +62,6 @@ def _earlier_timings(trials: Trials, reuse: Path | None) -> Timings:
     return timings
 
 
-def _cost(trials: Trials, seeds: list[Trial], earlier_searches: int, is_searched: bool) -> tuple[str, list[int]]:
-    """How a point's lr is chosen, and its fewest and most runs."""
-    if trials.sweep.tune:
-        return _tuned(trials, seeds, earlier_searches, is_searched)
-    return _untuned(trials.sweep, seeds, is_searched)
-
-
 def _planned(sweep: Sweep, seeds: list[Trial], rates: str, counts: list[int]) -> Planned:
     further_seeds = max(sweep.precision.max_seeds - len(seeds), 0) if sweep.precision else 0
     return Planned(seeds[0], rates, [counts[0], counts[1] + further_seeds])
@@ -83,21 +76,24 @@ def _line(planned: Planned, timings: Timings) -> dict[str, Any]:
 def _further_points(trials: Trials, points: list[Trial]) -> Iterator[list[Trial]]:
     """The budgets that `precision` may add to the baseline's, at each size."""
     precision: Any = trials.sweep.precision
-    curves: dict[str, list[Trial]] = defaultdict(list)
-    for trial in (trial for trial in points if trial.optimizer == precision.baseline):
-        curves[to_json({k: v for k, v in trial.point.items() if k not in ("seed", *trials.budget_axes)})].append(trial)
-    for curve in curves.values():
+    baseline = [trial for trial in points if trial.optimizer == precision.baseline]
+    for curve in grouped(baseline, lambda trial: place_of(trial, ("seed", *trials.budget_axes))).values():
         for end, factor in ((max, 2.0), (min, 0.5)):
             for further in further_budgets(trials, end(curve, key=lambda trial: trial.size.tokens), factor):
                 yield [further] * len({trial.seed for trial in points})
 
 
-def _untuned(sweep: Sweep, seeds: list[Trial], is_searched: bool) -> tuple[str, list[int]]:
+def _cost(trials: Trials, seeds: list[Trial], earlier_searches: int, is_searched: bool) -> tuple[str, list[int]]:
+    """How a point's lr is chosen, and its fewest and most runs."""
+    sweep = trials.sweep
+    if sweep.tune:
+        return _tuned(trials, seeds, earlier_searches, is_searched)
     if sweep.lr != "search":
         runs = fixed_rates(sweep, seeds[0])
         return ", ".join(f"{run.lr:g}" for run in runs), [len(runs) * len(seeds)] * 2
     if is_searched:
-        return "search", [count + len(seeds) - 1 for count in (sweep.runs_at_least(), sweep.lr_search_runs)]
+        most = sweep.lr_search_runs
+        return "search", [count + len(seeds) - 1 for count in (min(LEAST_RUNS, most), most)]
     return "law of the smaller sizes", [len(seeds)] * 2
 
 

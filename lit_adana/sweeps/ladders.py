@@ -4,6 +4,7 @@ from collections import defaultdict
 from typing import Any
 
 from lit_adana.errors import InputError
+from lit_adana.grouping import grouped
 from lit_adana.storage import to_json
 from lit_adana.sweeps.trials.trial import Trial, Trials
 
@@ -32,11 +33,11 @@ def searched_and_borrowed(trials: Trials, points: list[Trial]) -> tuple[list[Lad
 def _ladders(trials: Trials, points: list[Trial]) -> list[Ladder]:
     """Trials that differ only in their size and seed belong together, and with `tune` those of all budgets."""
     steps = (*trials.size_axes(points), "seed", *(trials.budget_axes if trials.sweep.tune else ()))
-    found: dict[str, dict[tuple[float, ...], list[Trial]]] = defaultdict(lambda: defaultdict(list))
-    for trial in points:
-        rest, size = {column: value for column, value in trial.point.items() if column not in steps}, trial.size
-        found[to_json(rest)][size.pfh or size.cost, size.total_params].append(trial)
-    return [[rungs[key] for key in sorted(rungs)] for rungs in found.values()]
+    ladders = []
+    for own in grouped(points, lambda trial: place_of(trial, steps)).values():
+        by_cost = grouped(own, lambda trial: (trial.size.pfh or trial.size.cost, trial.size.total_params))
+        ladders.append([by_cost[cost] for cost in sorted(by_cost)])
+    return ladders
 
 
 def _shared_first(trials: Trials, by_cost: list[Ladder]) -> list[Ladder]:
@@ -52,6 +53,6 @@ def _shared_first(trials: Trials, by_cost: list[Ladder]) -> list[Ladder]:
     return [sorted(ladder, key=turn) for ladder in by_cost]
 
 
-def place_of(trial: Trial) -> str:
-    """All that a point is, but for its optimizer and its seed."""
-    return to_json({column: value for column, value in trial.point.items() if column not in ("optimizer", "seed")})
+def place_of(trial: Trial, ignored: tuple[str, ...] = ("optimizer", "seed")) -> str:
+    """Its values on all other axes."""
+    return to_json({column: value for column, value in trial.point.items() if column not in ignored})

@@ -21,24 +21,13 @@ from lit_adana.sweeps.names import (
     listed,
     resembles_a_short_name,
 )
-from lit_adana.sweeps.search.bracketing import LEAST_RUNS
 from lit_adana.text import find_config, read_config
 
 Section = TypeVar("Section")
 
 _LR_SEARCH_RUNS, _TUNING_RUNS, _SEARCH_SEED = 24, 40, 1000
-_OUR_COLUMNS = (
-    "val_loss",
-    "status",
-    "stage",
-    "tuned",
-    "tunable",
-    "varied",
-    "run",
-    "run_dir",
-    "last_lines",
-    "maximized",
-)
+_OUR_COLUMNS = ["val_loss", "status", "stage", "tuned", "tunable", "varied"]
+_OUR_COLUMNS += ["run", "run_dir", "last_lines", "maximized"]
 _POINT_LIMIT = 100_000
 
 
@@ -67,8 +56,7 @@ class Search:
             )
         object.__setattr__(self, "lr_alone", as_switch("search.lr_alone", self.lr_alone))
         for name in ("max_runs", "max_heads"):
-            if getattr(self, name) is not None:
-                check_count(f"search.{name}", getattr(self, name))
+            check_count(f"search.{name}", getattr(self, name), optional=True)
         if self.carried_runs is not None:
             for count in listed(self.carried_runs) or [None]:
                 check_count("search.carried_runs", count)
@@ -134,8 +122,7 @@ class Sweep:
     maximize: str | None = None  # a score that the program reports, to be raised in place of lowering val_loss
 
     def __post_init__(self) -> None:
-        if self.workers is not None:
-            check_count("workers", self.workers)
+        check_count("workers", self.workers, optional=True)
         if not isinstance(self.set, dict) or not isinstance(self.slurm, dict | None):
             raise InputError("In a sweep, `set` and `slurm` must hold `key: value` settings.")
         if not isinstance(self.lr, str):
@@ -190,8 +177,7 @@ class Sweep:
             raise InputError(f"`{given[0]}` is for runs of `fit`, and this sweep has a `command`.")
         if self.maximize is not None and self.column(self.maximize) in {"seed", *self.set, *self.points()[0]}:
             raise InputError(f"maximize: {self.maximize} is a setting. Name a number that the program reports.")
-        if self.timeout is not None:
-            check_range("timeout, in seconds,", self.timeout, "(0, inf]")
+        check_range("timeout, in seconds,", self.timeout, "(0, inf]", optional=True)
         if not isinstance(self.read, dict) or not all(isinstance(pattern, str) for pattern in self.read.values()):
             raise InputError("`read` must give each number its pattern, as in `{val_loss: 'val loss (\\S+)'}`.")
         for name, pattern in self.read.items():
@@ -294,9 +280,6 @@ class Sweep:
     def base_flags(self) -> list[str]:
         fixed = {self.column(name): value for name, value in self.set.items() if self.column(name) not in BETAS}
         return [flag for name in listed(self.base) for flag in ("--config", str(name))] + as_flags(fixed)
-
-    def runs_at_least(self) -> int:
-        return min(LEAST_RUNS, self.lr_search_runs)
 
 
 def read_sweep(name: str, scale: str | None = None, **overrides: Any) -> Sweep:

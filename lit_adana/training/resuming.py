@@ -45,10 +45,8 @@ class CheckpointPolicy:
 
     def __post_init__(self) -> None:
         check_count("checkpoint.keep", self.keep)
-        if self.every_n_steps is not None:
-            check_count("checkpoint.every_n_steps", self.every_n_steps)
-        if self.every_minutes is not None:
-            check_range("checkpoint.every_minutes", self.every_minutes, "(0, inf]")
+        check_count("checkpoint.every_n_steps", self.every_n_steps, optional=True)
+        check_range("checkpoint.every_minutes", self.every_minutes, "(0, inf]", optional=True)
 
 
 class StoppedError(RuntimeError):

@@ -1,5 +1,6 @@
 """Taking a checkpoint: a copy in host memory at once, and its files in the background."""
 
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import Any
@@ -52,10 +53,7 @@ class Saver:
             extra = {"training_state_dict": training_parameters} if training_parameters else {}
             copy = in_background and trainer.is_global_zero
             content, sharded = checkpoints.separated(self._content(trainer, module) | record | extra, copy=copy)
-            try:
-                on_rank_zero(trainer, lambda: checkpoints.clear_partial(path))
-            except OSError as error:
-                raise _not_written(path, error) from error
+            _on_rank_zero(trainer, lambda: checkpoints.clear_partial(path), path)
             shards_written = None
             if largest_over_ranks(trainer, bool(sharded)):  # a rank that owns no matrix takes part too
                 shards_written = sharded_files.start_writing(checkpoints.partial_path(path), sharded, self._group)
@@ -70,10 +68,7 @@ class Saver:
             return
         (path, written), self._writing = self._writing, None
         wait([written])
-        try:
-            on_rank_zero(trainer, written.result)
-        except OSError as error:
-            raise _not_written(path, error) from error
+        _on_rank_zero(trainer, written.result, path)
 
     def abandon(self) -> None:
         """After a fault, when the other ranks may be gone: let this rank's part end, and raise nothing."""
@@ -108,8 +103,11 @@ class Saver:
                 checkpoints.remove(old)
 
 
-def _not_written(path: Path, error: OSError) -> InputError:
-    return InputError(
-        f"The checkpoint {path} could not be written ({error}). Older ones are untouched. "
-        "Free some space or correct the permissions, then run the same command to resume."
-    )
+def _on_rank_zero(trainer: Trainer, task: Callable[[], None], path: Path) -> None:
+    try:
+        on_rank_zero(trainer, task)
+    except OSError as error:
+        raise InputError(
+            f"The checkpoint {path} could not be written ({error}). Older ones are untouched. "
+            "Free some space or correct the permissions, then run the same command to resume."
+        ) from error

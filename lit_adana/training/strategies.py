@@ -43,9 +43,8 @@ class FSDP2Strategy(ModelParallelStrategy):
         super().setup_environment()
 
     def shard(self, model: nn.Module, network: Network, workload: Workload) -> None:
-        sizes = (
-            {"replicate": self.num_nodes, "shard": self.num_processes} if self.hybrid else {"shard": self.world_size}
-        )
+        by_node = {"replicate": self.num_nodes, "shard": self.num_processes}
+        sizes = by_node if self.hybrid else {"shard": self.world_size}
         mesh = init_device_mesh(self.root_device.type, tuple(sizes.values()), mesh_dim_names=tuple(sizes))
         if scalars := [name for name, param in model.named_parameters() if not param.ndim]:
             raise InputError(f"FSDP2 cannot shard the scalar {scalars[0]}. Give it the shape (1,), or use ddp.")
@@ -84,14 +83,10 @@ def shard_units(
     """With `bfloat16`, only the gathered copies are: the shards, the residual stream and the reduction are not."""
     from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
 
-    policy = MixedPrecisionPolicy(torch.bfloat16, torch.float32, cast_forward_inputs=False)
+    mixed = MixedPrecisionPolicy(torch.bfloat16, torch.float32, cast_forward_inputs=False)
+    policy = mixed if bfloat16 else MixedPrecisionPolicy()
     for unit in units:
-        fully_shard(
-            unit,
-            mesh=mesh,
-            reshard_after_forward=not keep_gathered,
-            mp_policy=policy if bfloat16 else MixedPrecisionPolicy(),
-        )
+        fully_shard(unit, mesh=mesh, reshard_after_forward=not keep_gathered, mp_policy=policy)
 
 
 StrategyRegistry.register("fsdp2", FSDP2Strategy, override=True)

@@ -3,6 +3,7 @@
 import json
 import re
 import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 import tokenizers
 
 from lit_adana.data.preparing.readers import Piece
-from lit_adana.errors import InputError
+from lit_adana.errors import InputError, import_for
 
 TOKENIZER_FILE = "tokenizer.json"
 _CONFIGS = ("tokenizer_config.json", "special_tokens_map.json")
@@ -31,10 +32,8 @@ def download(name: str) -> Path:
     def fetch(*files: str) -> list[Path]:
         found = []
         for file in files:
-            try:
+            with suppress(EntryNotFoundError):
                 found.append(Path(hf_hub_download(name, file)))
-            except EntryNotFoundError:
-                continue
         return found
 
     older = ("vocab.json", "merges.txt", "vocab.txt", "tokenizer.model", "spiece.model", "config.json")
@@ -76,15 +75,9 @@ def _converted(folder: Path) -> tokenizers.Tokenizer:
             raise InputError(f"{folder} has no tokenizer.json, and no tokenizer_config.json to say what its files are.")
         warnings.warn(f"{folder} has no tokenizer.json, so text is split by GPT-2's rules.", stacklevel=2)
         return tokenizers.ByteLevelBPETokenizer(str(folder / "vocab.json"), str(folder / "merges.txt"))._tokenizer
+    transformers = import_for(f"{folder} has no tokenizer.json, and converting its older files", "transformers")
     try:
-        from transformers import AutoTokenizer
-    except ImportError:
-        raise InputError(
-            f"{folder} has no tokenizer.json, and converting its older files needs transformers. "
-            "In a clone, `pip install '.[export]'` adds it."
-        ) from None
-    try:
-        return AutoTokenizer.from_pretrained(folder, trust_remote_code=False).backend_tokenizer
+        return transformers.AutoTokenizer.from_pretrained(folder, trust_remote_code=False).backend_tokenizer
     except Exception as error:  # whatever the files' own parser raises
         raise InputError(
             f"The tokenizer in {folder} cannot be converted ({error}). Pass its tokenizer.json."

@@ -20,8 +20,6 @@ _NETWORK_FAULT = re.compile("Timeout|Connect|Protocol|IncompleteRead|ChunkedEnco
 
 
 class Hub:
-    binary_files = 0
-
     def __init__(self, name: str, subset: str | None, split: str, column: str, revision: str | None) -> None:
         self._name, self._subset, self._split, self._column, self._wanted = name, subset, split, column, revision
         self.identity: dict[str, Any] = {"name": name, "subset": subset, "split": split, "column": column}
@@ -30,7 +28,7 @@ class Hub:
 
     @property
     def facts(self) -> dict[str, Any]:
-        return {"revision": self._at["revision"]}
+        return {"binary_files": 0, "revision": self._at["revision"]}
 
     def position(self) -> Any:
         return dict(self._at)

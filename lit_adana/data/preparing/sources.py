@@ -40,9 +40,6 @@ class Source(Protocol):
         """Plain data that stands for the point after the last piece given out."""
 
     @property
-    def binary_files(self) -> int: ...
-
-    @property
     def facts(self) -> dict[str, Any]:
         """For the manifest."""
 
@@ -59,16 +56,16 @@ class Files:
         self._at = {"file": 0, "piece": 0, "binary_files": 0}
         self.identity: dict[str, Any] = {"name": name, "column": column, "encoding": encoding}
         self.identity |= {"files": len(seen), "listing": _digest(seen)}
-        self.facts: dict[str, Any] = {}
+        self._selection: dict[str, Any] = {}
         if self.files != [Listed(path) for path in seen]:
             self.identity["read"] = _digest([path for path, _ in self.files])
             others = set(seen) - {path for path, _ in self.files}
             self.left_out["describe the data set or belong to another split"] = others
-            self.facts = {"files_left_out": len(others), "own_validation_split": self.files[0].split == "val"}
+            self._selection = {"files_left_out": len(others), "own_validation_split": self.files[0].split == "val"}
 
     @property
-    def binary_files(self) -> int:
-        return self._at["binary_files"]
+    def facts(self) -> dict[str, Any]:
+        return {"binary_files": self._at["binary_files"]} | self._selection
 
     def position(self) -> Any:
         return dict(self._at)

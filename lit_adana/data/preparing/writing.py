@@ -81,7 +81,6 @@ class Preparation:
         manifest = self.request | counts
         manifest |= {"vocab_size": self.tokenizer.vocab_size, "end_of_text": self.tokenizer.end_of_text}
         manifest |= {name: self.state[name] for name in ("documents", "empty_documents")}
-        manifest["binary_files"] = source.binary_files
         manifest |= source.facts
         self._write_tokenizer()
         manifest["shards"] = {split: writer.listing() for split, writer in self.writers.items()}

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from lit_adana.errors import InputError
+from lit_adana.grouping import grouped
 from lit_adana.optim import shards
 from lit_adana.optim.matrix.layout import layout_of
 from lit_adana.optim.matrix.owners import EveryRank
@@ -36,10 +37,7 @@ def batch_length(elements: int, ranks: int) -> int:
 
 
 def batches(params: list[Tensor], owners: EveryRank) -> Iterator[list[Tensor]]:
-    by_shape: dict[Any, list[Tensor]] = {}
-    for param in params:
-        by_shape.setdefault((param.shape, shards.sharding(param)), []).append(param)
-    for alike in by_shape.values():
+    for alike in grouped(params, lambda param: (param.shape, shards.sharding(param))).values():
         size = batch_length(alike[0].numel(), owners.ranks)
         yield from (alike[start : start + size] for start in range(0, len(alike), size))
 

@@ -1,14 +1,14 @@
 """The pilots, their trend, and its band out to the target."""
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from matplotlib.transforms import ScaledTranslation
 
+from lit_adana.grouping import grouped
 from lit_adana.reports.drawing import plots
-from lit_adana.reports.drawing.style import series_styles
+from lit_adana.reports.drawing.style import Panel, series_styles
 from lit_adana.reports.forecasting.forecast import Fitted, Forecast, multipliers_at
 from lit_adana.reports.forecasting.outlook import Outlook
 from lit_adana.reports.forecasting.target import RATIO, SIZE
@@ -20,16 +20,14 @@ CAPTION = (
 )
 
 
-def panels(ahead: Outlook) -> list[tuple[str, Callable[[Any], None]]]:
-    found: list[tuple[str, Callable[[Any], None]]] = []
-    for recipe in dict.fromkeys(each.recipe for each in ahead.forecasts):
+def panels(ahead: Outlook) -> Iterator[Panel]:
+    for recipe, own in grouped(ahead.forecasts, lambda each: each.recipe).items():
         for quantity in ("multiplier", "val_loss"):
-            if shown := [each for each in ahead.forecasts if each.recipe == recipe and quantity in each.trends]:
-                found.append((recipe, partial(_draw, ahead, shown, quantity)))
-    return found
+            if shown := [each for each in own if quantity in each.trends]:
+                yield Panel(recipe, _draw, (ahead, shown, quantity))
 
 
-def _draw(ahead: Outlook, forecasts: list[Forecast], quantity: str, axes: Any) -> None:
+def _draw(axes: Any, ahead: Outlook, forecasts: list[Forecast], quantity: str) -> None:
     styles = series_styles((row["series"], row["optimizer"]) for row in ahead.findings.rows)
     along = SIZE if any(SIZE in each.trends[quantity].frame.axes for each in forecasts) else RATIO
     column, end = ("total_params", ahead.target.params) if along == SIZE else ("tokens", ahead.target.tokens)

@@ -3,7 +3,6 @@
 import base64
 import textwrap
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +11,7 @@ import pandas as pd
 
 from lit_adana import release
 from lit_adana.reports.drawing import fonts, forecast_plots, plots, style, tables
+from lit_adana.reports.drawing.style import Panel
 from lit_adana.reports.forecasting.outlook import Outlook
 from lit_adana.reports.judging import appendix, summary
 from lit_adana.reports.judging.findings import Findings, by_numbers
@@ -21,8 +21,6 @@ from lit_adana.storage import write_atomically, write_csv, write_json
 _MOST_PANELS = 12  # of one kind of plot
 _MOST_ROWS = 2000
 _TITLE_WIDTH = 48  # characters
-
-Panel = tuple[str, Callable[[Any], None]]  # its title, and what draws it
 
 
 def write_report(
@@ -55,7 +53,7 @@ def write_report(
         else:  # an earlier report's would pass for this one's
             (out / f"{name}.csv").unlink(missing_ok=True)
     figures = [*_figures(findings), *_work_shown(findings, losses, curves)]
-    figures.append(("forecast", forecast_plots.CAPTION, forecast_plots.panels(ahead) if ahead else []))
+    figures.append(("forecast", forecast_plots.CAPTION, list(forecast_plots.panels(ahead)) if ahead else []))
     saved = {
         name: _saved(out / "figures", name, findings.units.reworded(text), panels) for name, text, panels in figures
     }
@@ -102,18 +100,15 @@ def _figures(findings: Findings) -> Iterator[tuple[str, str, list[Panel]]]:
     budgets = points[points.groupby("recipe")["context"].transform("nunique") > 1]
 
     def panels(draw: Callable[..., None], keys: Any, *options: Any) -> list[Panel]:
-        ordered = sorted(set(keys), key=by_numbers)
-        return [(key, partial(_draw, draw, findings, key, options)) for key in ordered]
+        return [Panel(key, draw, (findings, key, *options)) for key in sorted(set(keys), key=by_numbers)]
 
     rivals = points[~points["baseline"] & ~points["outlier"]]
     along, across = rivals[rivals["multiplier"].notna()], budgets[~budgets["baseline"] & ~budgets["outlier"]]
     yield "multipliers", f"The compute multiplier. {plots.marks(along)}", panels(plots.multipliers, along["context"])
     for kind, name, what in (("token_", "token-multipliers", "token"), ("", "multipliers-by-budget", "compute")):
         shown = across[across[f"{kind}multiplier"].notna()]
-        caption = (
-            f"The {what} multiplier against the budget. Larger markers are larger models. {plots.marks(shown, kind)}"
-        )
-        yield name, caption, panels(plots.against_budget, shown["recipe"], kind)
+        caption = f"The {what} multiplier against the budget. Larger markers are larger models."
+        yield name, f"{caption} {plots.marks(shown, kind)}", panels(plots.against_budget, shown["recipe"], kind)
     crosses = " A cross is an outlier." if ladders["outlier"].any() else ""
     alone = ladders if len(ladders) or len(budgets) else points
     yield "loss", f"The tuned loss against the cost.{crosses}", panels(plots.losses, alone["context"])
@@ -122,9 +117,7 @@ def _figures(findings: Findings) -> Iterator[tuple[str, str, list[Panel]]]:
     recipes = (recipe for recipe, _ in findings.size_data_laws)
     yield "residuals-size-data", "Residuals of L(N, D).", panels(plots.size_data_residuals, recipes)
     for form in ("single", "broken"):
-        fitted = [
-            context for context, laws in findings.loss_laws.items() if form in laws and not findings.size_data_laws
-        ]
+        fitted = [] if findings.size_data_laws else [key for key, laws in findings.loss_laws.items() if form in laws]
         yield f"residuals-{form}", f"Residuals of the {form} power law.", panels(plots.residuals, fitted, form)
     contexts = [context for context, _ in findings.rate_laws]
     yield "lr-laws", f"Learning-rate laws. {plots.bands(findings)}", panels(plots.rate_laws, contexts)
@@ -138,8 +131,7 @@ def _work_shown(
     def panel(draw: Callable[..., None], rows: pd.DataFrame, tokens: float) -> Panel:
         first = rows.iloc[0]
         place = f"{first['total_params']:,.0f} parameters, {summary.amount(tokens)} {findings.units.budget}"
-        title = ", ".join(filter(None, [first["recipe"], place]))
-        return title, lambda axes: draw(axes, findings, rows)
+        return Panel(", ".join(filter(None, [first["recipe"], place])), draw, (findings, rows))
 
     by_setting: dict[bool, list[Panel]] = {True: [], False: []}
     for (_, setting), rows in losses.dropna(subset="val_loss").groupby(["recipe", "setting"]) if len(losses) else []:
@@ -155,10 +147,6 @@ def _work_shown(
     yield "curves", caption, [panel(plots.curves, rows, horizon) for (_, _, horizon), rows in places]
 
 
-def _draw(draw: Callable[..., None], findings: Findings, key: str, options: tuple[Any, ...], axes: Any) -> None:
-    draw(axes, findings, key, *options)
-
-
 def _saved(folder: Path, name: str, caption: str, panels: list[Panel]) -> dict[str, Any] | None:
     if not panels:  # an earlier report may have drawn it
         for suffix in ("png", "pdf"):
@@ -169,8 +157,8 @@ def _saved(folder: Path, name: str, caption: str, panels: list[Panel]) -> dict[s
     panels = panels[:_MOST_PANELS]
     with style.styled(printed=True):
         figure, grid = style.panels(len(panels), columns=2, size=style.COLUMN)
-        for (title, draw), axes in zip(panels, grid, strict=True):
-            draw(axes)
+        for (title, draw, arguments), axes in zip(panels, grid, strict=True):
+            draw(axes, *arguments)
             axes.set_title(style.literal(textwrap.fill(title, _TITLE_WIDTH)))
         style.readable_ticks(figure)
         style.legend_above(figure)
@@ -181,9 +169,5 @@ def _saved(folder: Path, name: str, caption: str, panels: list[Panel]) -> dict[s
         figure.set_layout_engine("none")  # laying it out is most of the time of drawing
         figure.savefig(path.with_suffix(".pdf"), metadata={"CreationDate": None})
     kind, content = ("svg+xml", svg) if svg else ("png", path.read_bytes())
-    return {
-        "caption": caption.strip(),
-        "kind": kind,
-        "data": base64.b64encode(content).decode(),
-        "wide": len(panels) > 1,
-    }
+    data = base64.b64encode(content).decode()
+    return {"caption": caption.strip(), "kind": kind, "data": data, "wide": len(panels) > 1}

@@ -47,11 +47,10 @@ def bands(findings: Findings) -> str:
     return "Bands are 95% intervals, from a bootstrap over the sizes." if drawn else ""
 
 
-def _series(
-    table: pd.DataFrame, findings: Findings, key: str, column: str = "context"
-) -> list[tuple[str, pd.DataFrame, dict[str, Any]]]:
+def _series(table: pd.DataFrame, findings: Findings, **where: str) -> list[tuple[str, pd.DataFrame, dict[str, Any]]]:
+    """Each series' name, its rows that have these values, and its style."""
     styles = series_styles(zip(findings.points["series"], findings.points["optimizer"], strict=True))
-    rows = table[table[column] == key].sort_values("series", kind="stable")
+    rows = table[table[list(where)].eq(list(where.values())).all(axis=1)].sort_values("series", kind="stable")
     return [(name, points, styles[name]) for (name,), points in groups(rows, ["series"])]
 
 
@@ -63,7 +62,7 @@ def _mark_outliers(axes: Any, points: pd.DataFrame, column: str, style: dict[str
 def losses(axes: Any, findings: Findings, context: str, form: str | None = None) -> None:
     """The tuned losses, joined by lines or, with `form`, under that fitted law. A cross is an outlier."""
     law = findings.loss_laws.get(context, {}).get(form or "")
-    for name, points, style in _series(_measured(findings), findings, context):
+    for name, points, style in _series(_measured(findings), findings, context=context):
         sound = points[~points["outlier"]]
         axes.plot(sound["cost"], sound["val_loss"], **style | ({"linestyle": ""} if law else {}))
         _mark_outliers(axes, points, "val_loss", style)
@@ -83,7 +82,7 @@ def intervals(axes: Any, points: pd.DataFrame, across: str, colour: str, kind: s
 
 def multipliers(axes: Any, findings: Findings, context: str) -> None:
     """Against the cost. Outliers are not drawn."""
-    lines = [(points, style) for _, points, style in _series(_rivals(findings), findings, context)]
+    lines = [(points, style) for _, points, style in _series(_rivals(findings), findings, context=context)]
     _multiplier_lines(axes, findings, lines, "cost", "")
     axes.set(xlabel=cost_label(findings))
 
@@ -96,7 +95,7 @@ def against_budget(axes: Any, findings: Findings, recipe: str, kind: str = "toke
     rivals = rivals.sort_values("ratio")
     sizes = sorted(rivals["total_params"].unique())
     lines = []
-    for _, points, style in _series(rivals, findings, recipe, "recipe"):
+    for _, points, style in _series(rivals, findings, recipe=recipe):
         for (size,), line in groups(points, ["total_params"]):
             share = (sizes.index(size) + 1) / len(sizes)
             lines.append((line, style | {"markersize": 2 + 3.5 * share, "linewidth": 0.4 + share}))
@@ -146,7 +145,7 @@ def _set_side_by_side(axes: Any, colours: list[str]) -> None:
 
 
 def losses_by_tokens(axes: Any, findings: Findings, recipe: str) -> None:
-    for _, points, style in _series(_measured(findings), findings, recipe, "recipe"):
+    for _, points, style in _series(_measured(findings), findings, recipe=recipe):
         # One line with a gap after each size, since thousands of lines would be slow to draw.
         lines = [line.sort_values("tokens")[["tokens", "val_loss"]] for _, line in groups(points, ["total_params"])]
         axes.plot(*np.vstack([part for line in lines for part in (line, [[np.nan] * 2])]).T, **style)
@@ -154,7 +153,7 @@ def losses_by_tokens(axes: Any, findings: Findings, recipe: str) -> None:
 
 
 def size_data_residuals(axes: Any, findings: Findings, recipe: str) -> None:
-    for name, points, style in _series(findings.points, findings, recipe, "recipe"):
+    for name, points, style in _series(findings.points, findings, recipe=recipe):
         if law := findings.size_data_laws.get((recipe, name)):
             fitted = law(points["non_embedding_params"].astype(float), points["tokens"].astype(float))
             axes.plot(points["cost"], 100 * (points["val_loss"] / fitted - 1), **style | {"linestyle": ""})
@@ -164,7 +163,7 @@ def size_data_residuals(axes: Any, findings: Findings, recipe: str) -> None:
 
 def residuals(axes: Any, findings: Findings, context: str, form: str) -> None:
     law = findings.loss_laws[context][form]
-    for name, points, style in _series(findings.points[~findings.points["outlier"]], findings, context):
+    for name, points, style in _series(findings.points[~findings.points["outlier"]], findings, context=context):
         if name in law.terms:
             axes.plot(points["cost"], 100 * (points["val_loss"] / law(name, points["cost"]) - 1), **style)
     axes.axhline(0, color="grey", linewidth=0.8)
@@ -173,13 +172,9 @@ def residuals(axes: Any, findings: Findings, context: str, form: str) -> None:
 
 def rate_laws(axes: Any, findings: Findings, context: str) -> None:
     """The best learning rates, their law, and its 95% bootstrap band."""
-    laws = [
-        (findings.rate_laws.get((context, name)), style)
-        for name, _, style in _series(findings.points, findings, context)
-    ]
     bands = []
-    for law, style in laws:
-        if law:
+    for name, _, style in _series(findings.points, findings, context=context):
+        if law := findings.rate_laws.get((context, name)):
             sizes = np.geomspace(law.sizes[0], law.sizes[-1], 40)
             axes.plot(law.sizes, law.optima, **style | {"linestyle": ""})
             axes.plot(sizes, law(sizes), color=style["color"], linestyle=style["linestyle"])
@@ -192,15 +187,10 @@ def rate_laws(axes: Any, findings: Findings, context: str) -> None:
 
 
 def curvature(axes: Any, findings: Findings, context: str) -> None:
-    for _, points, style in _series(findings.sensitivity, findings, context):
+    for _, points, style in _series(findings.sensitivity, findings, context=context):
         axes.plot(points["non_embedding_params"], points["curvature"], **style)
         axes.update_datalim([(size, 0) for size in points["non_embedding_params"]])  # a size may have no parabola
     axes.set(xscale="log", xlabel=SIZE, ylabel=f"curvature ζ ({literal(findings.units.score or 'nats')} per ln² lr)")
-
-
-def _lines(findings: Findings, rows: pd.DataFrame) -> list[tuple[pd.DataFrame, dict[str, Any]]]:
-    styles = series_styles((row["series"], row["optimizer"]) for row in findings.rows)
-    return [(own, styles[series]) for (series,), own in groups(rows.sort_values("series", kind="stable"), ["series"])]
 
 
 def _leave_out_the_worst(axes: Any, losses: pd.Series, measured: Callable[[Any], Any]) -> None:
@@ -214,7 +204,7 @@ def sensitivity(axes: Any, findings: Findings, rows: pd.DataFrame) -> None:
     values, setting = rows["value"].tolist(), rows["setting"].iloc[0]
     is_number = all(isinstance(value, int | float) for value in values)
     rows = rows.assign(x=rows["value"].astype(float) if is_number else rows["value"].map(str).map(literal))
-    for own, style in _lines(findings, rows.sort_values("x")):
+    for _, own, style in _series(rows.sort_values("x"), findings):
         axes.plot(own["x"], findings.units.measured(own["val_loss"].astype(float)), **style)
     _leave_out_the_worst(axes, rows["val_loss"], findings.units.measured)
     if is_number and 0 < 4 * min(values) <= max(values):
@@ -230,7 +220,7 @@ def smoothed(losses: pd.Series) -> pd.Series:
 
 
 def curves(axes: Any, findings: Findings, rows: pd.DataFrame) -> None:
-    for own, style in _lines(findings, rows.dropna(subset="loss").sort_values("tokens")):
+    for _, own, style in _series(rows.dropna(subset="loss").sort_values("tokens"), findings):
         axes.plot(own["tokens"], own["loss"], color=style["color"], alpha=0.2, linewidth=0.6)
         axes.plot(own["tokens"], smoothed(own["loss"]), **style | ({"marker": ""} if len(own) > 23 else {}))
     _leave_out_the_worst(axes, rows["loss"], lambda loss: loss)

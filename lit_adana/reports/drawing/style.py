@@ -3,9 +3,9 @@
 import itertools
 import math
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib
 from matplotlib import ticker
@@ -47,6 +47,12 @@ _RC = {
 _PRINTED = {"font.size": 8, "axes.titlesize": 8, "legend.fontsize": 7, "xtick.labelsize": 7, "ytick.labelsize": 7}
 _PRINTED |= {"lines.markersize": 3}
 COLUMN = (3.25, 2.5)  # in inches: a panel that fills a column of a two-column paper
+
+
+class Panel(NamedTuple):
+    title: str
+    draw: Callable[..., None]
+    arguments: tuple[Any, ...]  # after the axes
 
 
 def colour(optimizer: str) -> str:

@@ -1,10 +1,10 @@
 """Each optimizer's multiplier, loss and learning rate at a target, and what to do about it."""
 
 import math
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ import pandas as pd
 from lit_adana.analysis.budgets import SAME_TOKENS
 from lit_adana.analysis.lr_law import parabola
 from lit_adana.analysis.trend import Estimate, Prior, Trend
+from lit_adana.grouping import grouped
 from lit_adana.reports.forecasting.target import RATIO, SIZE, Frame, Target, UnsupportedError
 from lit_adana.reports.judging.remarks import PointRow
 from lit_adana.reports.reading.units import Units
@@ -62,15 +63,12 @@ def forecasts(
 
     `points` are compared ones, cheapest first. `runs` is the table that they come from, with its failed runs.
     """
-    found = []
+    found: list[Forecast] = []
     for recipe in _recipes(points, target):
-        by_series = defaultdict(list)
-        for point in sorted(recipe, key=lambda point: not point["baseline"]):
-            by_series["" if point["baseline"] else point["series"]].append(point)
-        baseline = None
-        for own in by_series.values():
-            found.append(_forecast(own, baseline, target, units, runs))
-            baseline = found[-1] if own[0]["baseline"] else baseline
+        by_series = grouped(recipe, lambda point: None if point["baseline"] else point["series"])
+        baseline = _forecast(by_series.pop(None), None, target, units, runs) if None in by_series else None
+        found += [baseline] if baseline else []
+        found += [_forecast(own, baseline, target, units, runs) for own in by_series.values()]
     return found
 
 
@@ -79,12 +77,12 @@ def _recipes(points: Sequence[PointRow], target: Target) -> list[list[PointRow]]
     for name in ("seq_len", "batch_size"):
         wanted = getattr(target, name)
         points = [point for point in points if wanted and point.get(name) == wanted] or points
-    recipes = defaultdict(list)
-    for point in points:
+
+    def recipe_of(point: PointRow) -> str:
         settings = [part for part in point["recipe"].split(", ") if not part.startswith("batch_size=")]
-        recipe = ", ".join(settings) if target.batch_size else point["recipe"]
-        recipes[recipe].append(point | {"recipe": recipe})
-    return list(recipes.values())
+        return ", ".join(settings) if target.batch_size else point["recipe"]
+
+    return [[point | {"recipe": recipe} for point in own] for recipe, own in grouped(points, recipe_of).items()]
 
 
 def _forecast(
@@ -104,8 +102,8 @@ def _forecast(
         return found
 
     if points[0]["baseline"]:
-        sound = list({(p["context"], p["total_params"], p["horizon"]): p for p in _worst_first(sound)}.values())
-        sound.sort(key=lambda point: point["cost"])
+        places = grouped(sound, itemgetter("context", "total_params", "horizon")).values()
+        sound = sorted((min(own, key=itemgetter("val_loss")) for own in places), key=itemgetter("cost"))
         found.estimates["multiplier"] = (1.0, 1.0, 1.0)
         found.remarks.append("This is the baseline.")
     else:
@@ -116,10 +114,6 @@ def _forecast(
         _add_loss(found, _fitted(sound, lambda point: point["val_loss"], LOSS, target, units), baseline)
     _add_rate(found, sound, target, units)
     return found
-
-
-def _worst_first(points: list[PointRow]) -> list[PointRow]:
-    return sorted(points, key=lambda point: -point["val_loss"])
 
 
 def _check_settings(points: list[PointRow], target: Target) -> None:

@@ -7,10 +7,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
+from lit_adana.grouping import grouped
 from lit_adana.reports.judging import summary
 from lit_adana.reports.judging.findings import Findings, by_numbers
 from lit_adana.reports.judging.remarks import PointRow, named
-from lit_adana.reports.judging.tuning import short, span
+from lit_adana.reports.judging.tuning import short, span, tuning_of
 from lit_adana.storage import Records
 
 STORE_NOTE = "sweep.json"  # beside a sweep's table
@@ -23,36 +26,25 @@ def _shown(value: Any) -> str:
 
 def methods(findings: Findings) -> list[dict[str, str]]:
     """A row for each optimizer in each recipe. The winner is that of the largest size and budget."""
-    groups: dict[tuple[str, str], list[PointRow]] = defaultdict(list)
-    for point in findings.rows:
-        groups[point["recipe"], point["series"]].append(point)
-    rows = []
-    for (recipe, series), points in sorted(groups.items(), key=lambda item: by_numbers(named(*item[0]))):
-        last = points[-1]
-        tried: dict[str, set[Any]] = defaultdict(set)
-        for point in points:
-            for name, losses in point["profiles"].items():
-                tried[name] |= losses.keys()
-        edges = {name: sum(name in point["edges"] for point in points) for name in tried}
-        each, seeds = ([point[name] for point in points] for name in ("tuning_runs", "seeds"))
-        rows.append(
-            {
-                "Optimizer": named(recipe, series),
-                "Tuning runs": f"{sum(each)} ({span((min(each), max(each)))} at each point)"
-                if len(each) > 1
-                else f"{sum(each)}",
-                "Searched": "; ".join(f"{short(name)} {_range(values)}" for name, values in tried.items()) or "nothing",
-                "Winner at the largest point": "; ".join(
-                    f"{short(name)} {_shown(last[name])}"
-                    for name in tried
-                    if last.get(name) == last.get(name, math.nan)
-                ),
-                "Winner at an edge": "; ".join(f"{short(n)} ({k} of {len(points)})" for n, k in edges.items() if k)
-                or "no",
-                "Seeds": span((min(seeds), max(seeds))),
-            }
-        )
-    return rows
+    groups = grouped(findings.rows, lambda point: named(point["recipe"], point["series"]))
+    return [{"Optimizer": name} | _method(groups[name]) for name in sorted(groups, key=by_numbers)]
+
+
+def _method(points: list[PointRow]) -> dict[str, str]:
+    tried: dict[str, set[Any]] = defaultdict(set)
+    for point in points:
+        for name, losses in point["profiles"].items():
+            tried[name] |= losses.keys()
+    tuning, runs = tuning_of(points), [point["tuning_runs"] for point in points]
+    at_each = f" ({span((min(runs), max(runs)))} at each point)" if len(runs) > 1 else ""
+    winner = [f"{short(name)} {_shown(points[-1][name])}" for name in tried if pd.notna(points[-1].get(name))]
+    return {
+        "Tuning runs": f"{sum(runs)}{at_each}",
+        "Searched": "; ".join(f"{short(name)} {_range(values)}" for name, values in tried.items()) or "nothing",
+        "Winner at the largest point": "; ".join(winner),
+        "Winner at an edge": "; ".join(tuning.edges) or "no",
+        "Seeds": span(tuning.seeds),
+    }
 
 
 def _range(values: set[Any]) -> str:

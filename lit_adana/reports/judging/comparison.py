@@ -2,24 +2,19 @@
 
 import functools
 import math
-from collections import defaultdict
 from collections.abc import Callable, Mapping
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
 
+from lit_adana.analysis import multipliers
 from lit_adana.analysis.budgets import SAME_TOKENS
 from lit_adana.analysis.intervals import pooled_multiplier, seeds_to_settle
-from lit_adana.analysis.multipliers import (
-    INTERPOLATIONS,
-    Multiplier,
-    falling,
-    seeded_multiplier,
-    smooth_curve,
-    with_uncertain_costs,
-)
+from lit_adana.analysis.multipliers import INTERPOLATIONS, Multiplier
 from lit_adana.analysis.noise import Sample
 from lit_adana.errors import check_choice
+from lit_adana.grouping import grouped
 from lit_adana.reports.judging.remarks import PointRow, Remarks
 
 _NONE = Multiplier(math.nan, math.nan, math.nan, False)
@@ -29,6 +24,7 @@ _TUNED = 3  # settings tried
 _DEARER = 1.1
 _BENT = math.log(1.1)
 _OTHER_HARDWARE = "its runs and the baseline's were not all timed on the same hardware"
+_size_and_budget = itemgetter("total_params", "horizon")
 
 
 class Options(NamedTuple):
@@ -49,11 +45,8 @@ def compared(points: list[PointRow], options: Options, remarks: Remarks) -> list
     """The points, with `multiplier` along the sizes and `token_multiplier` along the budgets of one size."""
     check_choice("interpolation", options.interpolation, INTERPOLATIONS)
     points = [point | {"baseline": options.baseline in (point["series"], point["optimizer"])} for point in points]
-    ladders, recipes = defaultdict(list), defaultdict(list)
-    for point in points:
-        if point["baseline"]:
-            ladders[point["context"]].append(point)
-            recipes[point["recipe"]].append(point)
+    baseline = [point for point in points if point["baseline"]]
+    ladders, recipes = grouped(baseline, itemgetter("context")), grouped(baseline, itemgetter("recipe"))
     curves = {context: _curve(own, "cost", remarks) for context, own in ladders.items()}
     same_size: dict[tuple[str, float], list[PointRow]] = {}
 
@@ -95,12 +88,12 @@ def _curve(points: list[PointRow], across: str, remarks: Remarks) -> list[PointR
     """The baseline's points that its curve passes through, in order."""
     best: dict[tuple[float, float], PointRow] = {}
     for point in sorted(points, key=lambda point: point["val_loss"]):
-        best.setdefault((point["total_params"], point["horizon"]), point)
+        best.setdefault(_size_and_budget(point), point)
     if len(best) < len(points):
         remarks.warn_at("The baseline has several settings, and its best at each size is used", best.values())
     sound = [point for point in best.values() if not point["hole_is_best"]]
     sound.sort(key=lambda point: (point[across], point["val_loss"]))
-    improves = falling(np.array([point["val_loss"] for point in sound]))[: len(sound)]
+    improves = multipliers.falling(np.array([point["val_loss"] for point in sound]))[: len(sound)]
     rising = [point for point, better in zip(sound, improves, strict=True) if not better]
     remarks.warn_at("The baseline's curve is not monotone, and is drawn past this point", rising)
     return [point for point, better in zip(sound, improves, strict=True) if better and not point["outlier"]]
@@ -157,7 +150,7 @@ def _read(point: PointRow, curve: list[PointRow], across: str, options: Options,
     own, *others = (Sample(each[across], each["losses"], each["seed_labels"]) for each in [point, *curve])
     shares: tuple[float, ...] = (0.0, 0.0, 0.0)
     if any(each.get("checkpoint") is True for each in three):  # neighbours along one run are no further evidence
-        found = seeded_multiplier(own, others, options.interpolation)
+        found = multipliers.seeded_multiplier(own, others, options.interpolation)
     else:
         samples = [own, *others[upper - 1 : upper + 1]]
         found, shares = pooled_multiplier(samples, [each["noise"] for each in three], options.interpolation)
@@ -177,14 +170,14 @@ def _read(point: PointRow, curve: list[PointRow], across: str, options: Options,
         margins = [each["hours_margin"] for each in three]
         if across == "typical_hours":  # the baseline's two points have one pace, and so one error
             margins = [math.hypot(margins[0], max(margins[1:])), 0.0, 0.0]
-        found = with_uncertain_costs(found, point[across], costs[upper - 1 : upper + 1], margins)
+        found = multipliers.with_uncertain_costs(found, point[across], costs[upper - 1 : upper + 1], margins)
     by_run = {each.get("run", ""): share for each, share in zip(three, shares, strict=True)}
     return _Reading(found, "", smooth, by_run, seeds_to_settle(found, min(each["seeds"] for each in three)))
 
 
 @functools.lru_cache(maxsize=1024)
 def _smooth_curve(costs: tuple[float, ...], losses: tuple[float, ...]) -> Callable[[float], float]:
-    return smooth_curve(np.array(costs), np.array(losses))
+    return multipliers.smooth_curve(np.array(costs), np.array(losses))
 
 
 def _timed_alike(points: list[PointRow]) -> bool:
@@ -237,12 +230,7 @@ def _remark(rows: list[PointRow], recipes: dict[str, list[PointRow]], remarks: R
 
     dearer = []
     for row in with_number:
-        same = (
-            b
-            for b in recipes[row["recipe"]]
-            if (b["total_params"], b["horizon"]) == (row["total_params"], row["horizon"])
-        )
-        other = next(same, {})
+        other = next((each for each in recipes[row["recipe"]] if _size_and_budget(each) == _size_and_budget(row)), {})
         ratio = row.get("typical_hours", math.nan) / other.get("typical_hours", math.nan)
         if ratio > _DEARER and not row["cost_is_time"] and _timed_alike([row, other]):
             dearer.append(row | {"ratio": ratio})

@@ -70,15 +70,12 @@ def rate_laws(points: pd.DataFrame, losses: dict[str, dict[str, LossLaw]], remar
             laws[context, series] = law
             if not law.offset_identified:
                 remarks.warn("The data cannot identify b of a learning-rate law", named(context, series))
-        single = losses.get(context, {}).get("single")
+        exponent, floor = np.nan, 0.0
+        if (single := losses.get(context, {}).get("single")) and series in single.terms:
+            exponent, floor = single.terms[series]["f"], single.floor
         for size, loss in zip(own["non_embedding_params"], own["val_loss"], strict=True):
             zeta, error = parabola(sweeps[size])[0], law.interval(size)[1] / law(size) - 1 if law else np.nan
-            fitted = single and series in single.terms
-            lost = (
-                compute_lost(zeta, error, single.terms[series]["f"], loss, single.floor)
-                if single and fitted
-                else np.nan
-            )
+            lost = compute_lost(zeta, error, exponent, loss, floor)
             row = {"context": context, "series": series, "non_embedding_params": size}
             rows.append(row | {"curvature": zeta, "lr_uncertainty": error, "compute_lost": lost})
     if not laws:

@@ -1,7 +1,5 @@
 """A table of runs to its points: each optimizer at each size and budget, at its best setting, with its cost."""
 
-from collections import defaultdict
-
 import numpy as np
 import pandas as pd
 
@@ -10,6 +8,7 @@ from lit_adana.analysis.budgets import ladder_budgets
 from lit_adana.analysis.compute import FLOPS_PER_PFH, FORMULAS, petaflop_hours
 from lit_adana.analysis.noise import Sample, pooled_noise
 from lit_adana.errors import InputError, check_choice
+from lit_adana.grouping import grouped
 from lit_adana.reports.judging.clock import with_typical_hours
 from lit_adana.reports.judging.remarks import PointRow, Remarks
 
@@ -112,20 +111,14 @@ def _check_direction(points: list[PointRow], remarks: Remarks) -> None:
 
 
 def _add_noise(points: list[PointRow]) -> None:
-    recipes = defaultdict(list)
-    for point in points:
-        recipes[point["recipe"]].append(point)
-    for own in recipes.values():
+    for own in grouped(points, lambda point: point["recipe"]).values():
         samples = [Sample(point["pfh"], point["losses"], point["seed_labels"]) for point in own]
         for point, noise in zip(own, pooled_noise(samples, [point["series"] for point in own]), strict=True):
             point["noise"] = noise
 
 
 def _mark_outliers(points: list[PointRow]) -> None:
-    curves = defaultdict(list)
-    for point in points:
-        curves[point["context"], point["series"]].append(point)
-    for curve in curves.values():
+    for curve in grouped(points, lambda point: (point["context"], point["series"])).values():
         odd = runs.outliers(*(np.array([point[name] for point in curve]) for name in ("pfh", "val_loss")))
         for point, is_odd in zip(curve, odd.tolist(), strict=True):
             point["outlier"] = is_odd

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from lit_adana.grouping import grouped
 from lit_adana.reports.reading.units import Units
 
 # One optimizer at one size and budget, at its best setting. Its keys include the table's own columns.
@@ -39,11 +40,9 @@ class Remarks:
 
     def warn_at(self, text: str, points: Iterable[PointRow], detail: str = "") -> None:
         """`detail` follows each size, and is formatted with the point's fields."""
-        sizes = defaultdict(list)
-        for point in points:
-            sizes[named(point["context"], point["series"])].append(size_of(point) + detail.format_map(point))
-        for name, listed in sizes.items():
-            self.warn(text, f"{name} at {_some(listed, ', ')}")
+        for name, own in grouped(points, lambda point: named(point["context"], point["series"])).items():
+            sizes = [size_of(point) + detail.format_map(point) for point in own]
+            self.warn(text, f"{name} at {_some(sizes, ', ')}")
 
     @property
     def warnings(self) -> list[str]:

@@ -1,9 +1,9 @@
 """How well each side was tuned, which decides whether a multiplier means anything."""
 
-from collections import defaultdict
 from statistics import median
 from typing import NamedTuple
 
+from lit_adana.grouping import grouped
 from lit_adana.reports.judging.remarks import PointRow, Remarks
 
 _UNEQUAL = 2.0
@@ -17,13 +17,11 @@ class Tuning(NamedTuple):
     seeds: tuple[int, int]
 
     def __str__(self) -> str:
-        tried = (
-            f"{span(self.trials)} settings of {', '.join(self.searched)}" if self.searched else "untuned (1 setting)"
-        )
+        names = ", ".join(self.searched)
+        tried = f"{span(self.trials)} settings of {names}" if names else "untuned (1 setting)"
+        seeds = f"{span(self.seeds)} {'seeds' if self.seeds[1] > 1 else 'seed'}"
         edges = f"; best at an edge: {', '.join(self.edges)}" if self.edges else ""
-        return (
-            f"{self.series}: {tried} at each size, {span(self.seeds)} {'seeds' if self.seeds[1] > 1 else 'seed'}{edges}"
-        )
+        return f"{self.series}: {tried} at each size, {seeds}{edges}"
 
 
 def span(ends: tuple[int, int]) -> str:
@@ -31,23 +29,21 @@ def span(ends: tuple[int, int]) -> str:
 
 
 def _by_series(points: list[PointRow]) -> dict[str, list[PointRow]]:
-    found = defaultdict(list)
-    for point in sorted(points, key=lambda point: point["series"]):
-        found[point["series"]].append(point)
-    return found
+    return dict(sorted(grouped(points, lambda point: point["series"]).items()))
 
 
 def describe_tuning(points: list[PointRow]) -> list[Tuning]:
-    described = []
-    for series, own in _by_series(points).items():
-        trials, seeds = ([point[name] for point in own] for name in ("trials", "seeds"))
-        searched = list(dict.fromkeys(name for point in own for name in point["searched"]))
-        counts = {name: sum(name in point["edges"] for point in own) for name in searched}
-        edges = [f"{short(name)} ({count} of {len(own)})" for name, count in counts.items() if count]
-        described.append(
-            Tuning(series, (min(trials), max(trials)), list(map(short, searched)), edges, (min(seeds), max(seeds)))
-        )
-    return described
+    return [tuning_of(own) for own in _by_series(points).values()]
+
+
+def tuning_of(points: list[PointRow]) -> Tuning:
+    """For the points of one series."""
+    trials, seeds = ([point[name] for point in points] for name in ("trials", "seeds"))
+    searched = list(dict.fromkeys(name for point in points for name in point["searched"]))
+    counts = {name: sum(name in point["edges"] for point in points) for name in searched}
+    edges = [f"{short(name)} ({count} of {len(points)})" for name, count in counts.items() if count]
+    names = list(map(short, searched))
+    return Tuning(points[0]["series"], (min(trials), max(trials)), names, edges, (min(seeds), max(seeds)))
 
 
 def short(column: str) -> str:

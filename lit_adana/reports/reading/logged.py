@@ -2,7 +2,6 @@
 
 import math
 import re
-from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
@@ -10,6 +9,7 @@ from lit_adana.analysis.budgets import SAME_TOKENS
 from lit_adana.analysis.runs import SIZE
 from lit_adana.analysis.selection import Record
 from lit_adana.errors import InputError
+from lit_adana.grouping import grouped
 from lit_adana.reports.reading.cells import KNOWN, column_names, is_known, parse_value, plain
 
 _ALONG_A_RUN = ("step", "val_loss", "score", "status", "tokens", "flops", "pfh", "hours", "hardware", "lr", "diverged")
@@ -24,6 +24,10 @@ class Row(NamedTuple):
     line: int
     values: Record  # without the cells that are empty
     unused: dict[str, str]  # the columns that have no meaning here
+
+    def key(self, names: Iterable[str]) -> tuple[str, ...]:
+        """Its values of these columns as text, so that NaN equals NaN."""
+        return tuple(str(self.values.get(name)) for name in names)
 
 
 def last_steps(rows: list[Row], notes: list[str]) -> list[Row]:
@@ -42,19 +46,12 @@ def last_steps(rows: list[Row], notes: list[str]) -> list[Row]:
         notes.append(f"At a constant learning rate each checkpoint is a point, and {len(checkpoints)} were used.")
 
     # Where the tokens are the planned budget, only the step shows that a run did not get there.
-    def plan(row: Row) -> tuple[str, ...]:
-        return tuple(
-            str(row.values.get(name)) for name in (*_BUDGETS, *SIZE, "params", "heads", "batch_size", "seq_len")
-        )
-
-    furthest: dict[tuple[str, ...], float] = defaultdict(float)
-    for row in ends:
-        furthest[plan(row)] = max(furthest[plan(row)], row.values.get("step", 0), row.values.get("steps", 0))
-    for row in ends:
-        has_loss = math.isfinite(row.values.get("val_loss", math.nan))
-        is_behind = row.values.get("step", 0) < _STOPPED_EARLY * furthest[plan(row)]
-        if has_loss and row.values.keys() & _BUDGETS and is_behind:
-            row.values["status"] = "stopped early"
+    for alike in _grouped(ends, [*_BUDGETS, *SIZE, "params", "heads", "batch_size", "seq_len"]):
+        furthest = max(0, *(row.values.get(name, 0) for row in alike for name in ("step", "steps")))
+        for row in alike:
+            has_loss = math.isfinite(row.values.get("val_loss", math.nan))
+            if has_loss and row.values.keys() & _BUDGETS and row.values.get("step", 0) < _STOPPED_EARLY * furthest:
+                row.values["status"] = "stopped early"
     return ends + checkpoints
 
 
@@ -80,11 +77,8 @@ def _checkpoints(rows: list[Row]) -> list[Row]:
     return [row._replace(values=row.values | settings | {"checkpoint": True}) for row in kept]
 
 
-def _grouped(rows: Iterable[Row], names: Iterable[str]) -> list[list[Row]]:
-    found, names = defaultdict(list), list(names)
-    for row in rows:
-        found[tuple(str(row.values.get(name)) for name in names)].append(row)
-    return list(found.values())
+def _grouped(rows: Iterable[Row], names: list[str]) -> list[list[Row]]:
+    return list(grouped(rows, lambda row: row.key(names)).values())
 
 
 def _repeats_a_step(rows: list[Row]) -> bool:

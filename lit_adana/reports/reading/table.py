@@ -17,6 +17,7 @@ import pandas as pd
 from lit_adana.analysis.runs import context_columns, option_columns, with_labels
 from lit_adana.analysis.selection import Record
 from lit_adana.errors import InputError
+from lit_adana.grouping import grouped
 from lit_adana.reports.reading.cells import (
     FINISHED,
     KNOWN,
@@ -59,17 +60,7 @@ def read_table(
     run_names: str | None = None,
     maximize: str | None = None,
 ) -> tuple[pd.DataFrame, list[str]]:
-    """The labelled runs of a CSV or a sweep folder, and notes on what was left out.
-
-    Args:
-        path: The file, or a folder with a results.csv.
-        columns: The file's name for each of our columns that it calls otherwise.
-        encoding: The code page of a file that is not Unicode.
-        assume: A value for each column that the file lacks or leaves empty.
-        tune: Columns of which the best value is taken, as it is for `lr`.
-        run_names: How the runs' names spell their settings, such as "{optimizer}-{params}".
-        maximize: The column of a score that should rise, to be judged in place of the loss.
-    """
+    """The labelled runs of a CSV or a sweep folder, and notes on what was left out. The rest are `report`'s flags."""
     check_encoding(encoding)
     path = path / "results.csv" if path.is_dir() else path
     columns = dict(columns or {})
@@ -131,11 +122,9 @@ def read_table(
 
 
 def _names_that_look_alike(names: Iterable[str]) -> list[str]:
-    alike: dict[str, list[str]] = {}
-    for name in names:
-        alike.setdefault(re.sub(r"\x1b\[[\d;]*m|</?\w+>|[\W_]", "", name), []).append(repr(name))
+    alike = grouped(names, lambda name: re.sub(r"\x1b\[[\d;]*m|</?\w+>|[\W_]", "", name))
     return [
-        f"{' and '.join(group)} count as different optimizers. If they are one, spell them alike."
+        f"{' and '.join(map(repr, group))} count as different optimizers. If they are one, spell them alike."
         for letters, group in alike.items()
         if letters and len(group) > 1
     ]
@@ -281,14 +270,12 @@ def _finished(runs: list[Row], path: Path, notes: list[str]) -> list[Row]:
     if count := sum(states[state] for state in unfinished):
         notes.append(f"{count} runs that crashed or did not finish were left out.")
 
-    def setting(row: Row) -> tuple[str, ...]:
-        return tuple(str(row.values.get(name)) for name in ("optimizer", "total_params", "tokens"))
-
+    place = ("optimizer", "total_params", "tokens")
     kept, rates = [row for row in runs if row.values.get("status") not in unfinished], defaultdict(set)
     for row in kept:
-        rates[setting(row)].add(row.values.get("lr", math.nan))
+        rates[row.key(place)].add(row.values.get("lr", math.nan))
     for row in runs:
-        tried, lr = rates[setting(row)], row.values.get("lr", math.nan)
+        tried, lr = rates[row.key(place)], row.values.get("lr", math.nan)
         if row.values.get("status") in unfinished and lr not in tried and min(tried, default=lr) < lr < max(tried):
             kept.append(row._replace(values=row.values | {"val_loss": math.nan}))
     if not any(row.values["val_loss"] > 0 for row in kept):

@@ -9,7 +9,6 @@ import os
 import re
 import shlex
 import shutil
-from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
@@ -19,6 +18,7 @@ from typing import Any
 from lit_adana import source_code
 from lit_adana.analysis.compute import petaflop_hours
 from lit_adana.errors import InputError, unknown
+from lit_adana.grouping import grouped
 from lit_adana.reports.reading.units import should_rise
 from lit_adana.storage import to_json
 from lit_adana.sweeps.names import Settings, is_number, listed
@@ -159,16 +159,10 @@ class CommandTrials(Trials):
             return None
         return self.trial(self._points[0] | {name: float(row[name]) for name in given}).size.cost
 
-    def declared_type(self, trial: Trial, column: str) -> type | None:
-        return None
-
     def _follows_from_the_rest(self, name: str) -> bool:
         """As a width does from the parameters that are given beside it, or an optimizer's own config from its name."""
-        values = defaultdict(set)
-        for point in self._points:
-            place = [point.get(other) for other in ("optimizer", *_SIZES, *_BUDGETS)]
-            values[to_json(place)].add(to_json(point.get(name)))
-        return name == "seed" or all(len(found) == 1 for found in values.values())
+        places = grouped(self._points, lambda point: to_json(list(map(point.get, ("optimizer", *_SIZES, *_BUDGETS)))))
+        return name == "seed" or all(len({to_json(point.get(name)) for point in own}) == 1 for own in places.values())
 
 
 def _split(command: Any) -> tuple[str, ...]:

@@ -13,6 +13,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol, Self
 from lit_adana import source_code
 from lit_adana.analysis.divergence import is_hopeless
 from lit_adana.errors import InputError, check_choice
+from lit_adana.grouping import grouped
 from lit_adana.storage import to_json
 from lit_adana.sweeps.names import Settings
 from lit_adana.sweeps.spec import Sweep
@@ -153,16 +154,16 @@ class Trials(ABC):
         """The axes that only follow the size, along which one search starts from the last."""
 
     @abstractmethod
-    def declared_type(self, trial: Trial, column: str) -> type | None:
-        """int for a count and float for any number, if the setting's owner says which it is."""
-
-    @abstractmethod
     def scaled_budget(self, trial: Trial, factor: float) -> Settings:
         """The settings that make it `factor` times as long, or none if that cannot be done fairly."""
 
     @abstractmethod
     def cost_of(self, row: Mapping[str, Any]) -> float | None:
         """The `size.cost` of a run in an earlier table, if its row tells."""
+
+    def declared_type(self, trial: Trial, column: str) -> type | None:
+        """int for a count and float for any number, if the setting's owner says which it is."""
+        return None
 
     def stored_rows(self) -> list[dict[str, Any]]:
         """Some timed runs of other sweeps in the store, where their times say something about this one's."""
@@ -194,10 +195,7 @@ class Trials(ABC):
 
 
 def distinct(trials: list[Trial]) -> list[Trial]:
-    found: dict[Path, Trial] = {}
-    for trial in trials:
-        found.setdefault(trial.folder, trial)
-    return list(found.values())
+    return [same[0] for same in grouped(trials, lambda trial: trial.folder).values()]
 
 
 def last_lines(log: Path, count: int = 5) -> str:
