@@ -11,17 +11,9 @@ from torch.optim import Optimizer
 from lit_adana.callbacks.monitor import StepMonitor
 from lit_adana.callbacks.reporting import report, report_theory
 from lit_adana.optim import shards
+from lit_adana.optim.diagnostics import measures
 from lit_adana.optim.diagnostics.inspection import clip_divisor, preview, rule_of
-from lit_adana.optim.diagnostics.measures import (
-    NORMS,
-    Sums,
-    Totals,
-    decay_share,
-    grad_part,
-    norm_part,
-    square,
-    update_numbers,
-)
+from lit_adana.optim.diagnostics.measures import NORMS, Sums, Totals, norm_part, square
 from lit_adana.optim.options import Group
 from lit_adana.optim.stepping import before_each_update
 
@@ -65,7 +57,7 @@ class UpdateMonitor(StepMonitor):
         yield norm_part("weight", square(weights))
         if param.grad is None:
             return
-        yield grad_part(param, clip_divisor(optimizer))
+        yield measures.grad_part(param, clip_divisor(optimizer))
         if rule_of(optimizer, group, param) is None:
             self._copies.append((group, param, weights.clone()))
             return
@@ -81,8 +73,8 @@ class UpdateMonitor(StepMonitor):
         return sums
 
     def publish(self, trainer: Trainer, optimizer: Optimizer, totals: Totals) -> None:
-        decay = decay_share(optimizer)
-        report(trainer, "updates", ({} if decay is None else {"decay": decay}) | update_numbers(totals))
+        decay = measures.decay_share(optimizer)
+        report(trainer, "updates", ({} if decay is None else {"decay": decay}) | measures.update_numbers(totals))
         decayed = {group.get("role") for group in optimizer.param_groups if group.get("omega")}
         if decay is not None:
             report_theory(trainer, {f"updates/relative/{role}": decay for role in totals if role in decayed})

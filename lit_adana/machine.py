@@ -12,14 +12,18 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def cpu_fields(*names: str) -> dict[str, str]:
-    """What Linux says of the processor, in its own order: these fields, or all. Empty elsewhere."""
+def cpu_fields() -> dict[str, str]:
+    """What Linux says of the processor, in its own order. Empty elsewhere."""
     try:
         described = _CPU_INFO.read_text(errors="replace")
     except OSError:
         return {}
-    found = re.findall(r"^(\w[\w ]*?)[ \t]*: (.+)$", described, re.MULTILINE)
-    return {name: value for name, value in found if name in names or not names}
+    return dict(re.findall(r"^(\w[\w ]*?)[ \t]*: (.+)$", described, re.MULTILINE))
+
+
+def cpu_traits(*names: str) -> list[str]:
+    """Those fields in words, such as "family 6"."""
+    return [f"{name.split()[-1]} {value}" for name, value in cpu_fields().items() if name in names]
 
 
 def spin_briefly() -> None:

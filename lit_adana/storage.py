@@ -84,12 +84,14 @@ def write_json(path: Path, kind: str, content: dict[str, Any]) -> None:
     write_atomically(path, to_json(stamped(kind, content)) + "\n")
 
 
-def read_json(path: Path, kind: str) -> dict[str, Any]:
+def read_json(path: Path, kind: str | None) -> Any:
+    """`kind` is None for another program's file, which has no format version."""
     try:
         content = json.loads(path.read_bytes())
     except ValueError as error:
         raise InputError(f"{path} is not valid JSON ({error}). Restore it from a copy.") from error
-    check_version(kind, content, path)
+    if kind:
+        check_version(kind, content, path)
     return content
 
 

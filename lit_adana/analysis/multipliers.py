@@ -133,13 +133,11 @@ class _Reading:
 
     def independent_margin(self, quantile: float) -> float:
         """The baseline's two points may share their seeds, so their margins add up in full."""
-        own, first, second = (
-            self._jackknife(
-                [[*self._samples[:i], np.delete(sample, k), *self._samples[i + 1 :]] for k in range(len(sample))],
-                quantile,
-            )
-            for i, sample in enumerate(self._samples)
-        )
+        parts = []
+        for i, sample in enumerate(self._samples):
+            less_one = [[*self._samples[:i], np.delete(sample, k), *self._samples[i + 1 :]] for k in range(len(sample))]
+            parts.append(self._jackknife(less_one, quantile))
+        own, first, second = parts
         return float(np.hypot(own, first + second))
 
     def _jackknife(self, left_out: list[list[np.ndarray]], quantile: float) -> float:

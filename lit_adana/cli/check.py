@@ -55,9 +55,8 @@ def _line(title: str, check: Callable[[], str]) -> bool:
 
 def _speed(device: torch.device, folder: Path) -> str:
     speed = measure_speed(device, folder)
-    lines = [
-        f"{name:<11}{rate:>12,.0f} tokens/s, "
-        + (f"MFU {speed.mfu[name]:.1%}" if speed.mfu else "no known peak for an MFU")
-        for name, rate in speed.tokens_per_second.items()
-    ]
-    return "\n          ".join([speed.model, *lines])
+    lines = [speed.model]
+    for name, rate in speed.tokens_per_second.items():
+        mfu = f"MFU {speed.mfu[name]:.1%}" if speed.mfu else "no known peak for an MFU"
+        lines.append(f"{name:<11}{rate:>12,.0f} tokens/s, {mfu}")
+    return "\n          ".join(lines)

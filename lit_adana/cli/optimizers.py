@@ -16,10 +16,8 @@ def run(arguments: list[str]) -> int:
     for name in optimizer_names():
         try:
             options = " ".join(f"{key}={value}" for key, value in default_options(name).items() if value is not None)
-            blocks, rest = (
-                sum(state_bytes(name, [(role, (_SIDE, _SIDE))], total_steps=1000)[:2]) / _SIDE**2
-                for role in ("mlp", "embedding")
-            )
+            states = [state_bytes(name, [(role, (_SIDE, _SIDE))], total_steps=1000) for role in ("mlp", "embedding")]
+            blocks, rest = (sum(state[:2]) / _SIDE**2 for state in states)
         except Exception as error:  # one broken plugin must not hide the rest
             print(f"{name:<18} cannot be built: {error}")
             continue

@@ -35,11 +35,8 @@ def run(arguments: list[str]) -> int:
     ahead = verdict._outlook(target) if target else None
     page = verdict._write(out, ahead)
     print(verdict, *(ahead.lines() if ahead else ()), sep="\n")
-    for label, remarks in (
-        ("Warning", verdict.warnings),
-        ("Note", verdict.notes),
-        ("Left out", verdict.fits["skipped"]),
-    ):
+    by_label = {"Warning": verdict.warnings, "Note": verdict.notes, "Left out": verdict.fits["skipped"]}
+    for label, remarks in by_label.items():
         for remark in remarks:
             print(f"{label}: {remark}", file=sys.stderr)
     print(f"The report is {page}")

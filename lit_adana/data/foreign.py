@@ -139,7 +139,5 @@ def bare_dtype(path: Path, id_bits: int | None = None) -> np.dtype:
         return np.dtype("<u2")
     dtype = np.dtype("<i8" if not low[1::2].any() and len(low) > 16 else "<u4")
     if size % dtype.itemsize:
-        raise InputError(
-            f"{path} seems to hold {8 * dtype.itemsize}-bit ids, but its last is cut short. Copy it again."
-        )
+        raise InputError(f"{path} seems to hold {8 * dtype.itemsize}-bit ids, the last cut short. Copy it again.")
     return dtype

@@ -136,8 +136,5 @@ class ShardWriter:
             self._file = None
 
     def listing(self) -> list[dict[str, Any]]:
-        paths = map(self.path, range(len(self.lengths)))
-        return [
-            {"file": path.name, "tokens": tokens, "sha256": checksum(path)}
-            for path, tokens in zip(paths, self.lengths, strict=True)
-        ]
+        shards = {self.path(index): tokens for index, tokens in enumerate(self.lengths)}
+        return [{"file": path.name, "tokens": tokens, "sha256": checksum(path)} for path, tokens in shards.items()]

@@ -15,7 +15,7 @@ from lit_adana.figures.calibration import calibrated
 from lit_adana.figures.results import Drawing, Results
 from lit_adana.planning.precision import cpu_emulates_bfloat16
 from lit_adana.reports.drawing.fonts import make_legible
-from lit_adana.reports.drawing.style import literal, readable_ticks, styled
+from lit_adana.reports.drawing.style import legend_above, literal, readable_ticks, styled
 from lit_adana.reports.reading.table import read_table
 from lit_adana.storage import write_csv
 from lit_adana.sweeps.cost import describe_cost, dry_run
@@ -83,9 +83,8 @@ def _joined_table(sweeps: list[Sweep], folder: Path) -> Path:
     tables = [path for sweep in sweeps if (path := Path(sweep.out, RESULTS)).exists()]
     if len(sweeps) > 1 and tables:
         folder.mkdir(exist_ok=True)
-        pd.concat(pd.read_csv(path, dtype=str, na_filter=False) for path in tables).to_csv(
-            folder / RESULTS, index=False
-        )
+        joined = pd.concat(pd.read_csv(path, dtype=str, na_filter=False) for path in tables)
+        joined.to_csv(folder / RESULTS, index=False)
     return folder / RESULTS
 
 
@@ -156,6 +155,8 @@ def make_figure(
     out.mkdir(parents=True, exist_ok=True)
     with styled():
         drawing = target.draw(subject)
+        if not any(axes.get_legend() for axes in drawing.figure.axes):
+            legend_above(drawing.figure)
         caption = literal(f"{origin} {drawing.note}")
         width = int(drawing.figure.get_figwidth() * 16)
         drawing.figure.supxlabel(textwrap.fill(caption, width), fontsize=7.5, color="#444444")

@@ -5,10 +5,8 @@ from typing import Any, NamedTuple
 import pandas as pd
 from matplotlib.figure import Figure
 
-from lit_adana.analysis.intervals import paired_contrast
-from lit_adana.analysis.noise import Sample
 from lit_adana.errors import InputError
-from lit_adana.figures.results import Drawing, Results
+from lit_adana.figures.results import Drawing, Results, loss_saved
 from lit_adana.reports.judging.remarks import PointRow
 from lit_adana.sweeps.names import Settings
 
@@ -59,11 +57,7 @@ def _point(points: pd.DataFrame, setting: Settings) -> PointRow:
 
 def _judged(better: list[PointRow], worse: list[PointRow]) -> dict[str, Any]:
     points = better + worse
-    gain, low, high, seeds = paired_contrast(
-        [Sample(point["pfh"], point["losses"], point["seed_labels"]) for point in points],
-        [point["noise"] for point in points],
-        [-1] * len(better) + [1] * len(worse),
-    )
+    gain, low, high, seeds = loss_saved(better, worse)
     verdict, losers = ("held", worse) if low > 0 else ("did not hold", better) if high < 0 else ("inconclusive", [])
     # Neither doubt is in the interval, and either could turn the verdict.
     doubts = {

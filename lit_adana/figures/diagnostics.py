@@ -36,9 +36,8 @@ def tau(results: Results) -> Drawing:
             panel.plot(edges, shares, color=colour, label=f"step {record['step']:,}")
             shared = {"role": role, "step": record["step"]}
             rows += [shared | {"tau": x, "share_below": y} for x, y in zip(edges, shares, strict=True)]
-        panel.set(
-            title=role, xscale="log", xlim=(records[-1]["floor"] / 2, 1), xlabel="τ̃", ylabel="share of parameters below"
-        )
+        panel.set(xscale="log", xlim=(records[-1]["floor"] / 2, 1))
+        panel.set(title=role, xlabel="τ̃", ylabel="share of parameters below")
     axes[0].legend()
     return Drawing(figure, rows, note)
 
@@ -51,9 +50,8 @@ def snr(results: Results) -> Drawing:
     for (name, label), panel in zip(labels.items(), axes, strict=True):
         for role, colour in _ROLES.items():
             panel.plot(table["step"], table[f"{name}/{role}"], color=colour, label=role)
-        panel.set(
-            xscale="log", yscale="linear" if name == "amplification" else "log", xlabel="optimizer step", ylabel=label
-        )
+        yscale = "linear" if name == "amplification" else "log"
+        panel.set(xscale="log", yscale=yscale, xlabel="optimizer step", ylabel=label)
     axes[-1].plot(table["step"], table["schedule"], "k--", label="unclipped t^(1−κ)")
     axes[-1].legend()
     return Drawing(figure, records, note)

@@ -6,17 +6,16 @@ import pandas as pd
 from matplotlib import colormaps
 from matplotlib.transforms import offset_copy
 
-from lit_adana.analysis.intervals import paired_contrast
-from lit_adana.analysis.noise import Sample
 from lit_adana.analysis.runs import groups
 from lit_adana.errors import InputError
-from lit_adana.figures.results import Drawing, Results
+from lit_adana.figures.results import Drawing, Results, loss_saved
 from lit_adana.optim.catalog import RIVALS
 from lit_adana.reports.drawing import plots
-from lit_adana.reports.drawing.style import colour, legend_above, panels
+from lit_adana.reports.drawing.style import colour, panels
 from lit_adana.reports.judging.findings import compared_points
 
 _RIVALS = RIVALS | {"from-adamw": "adamw"}
+_TOKEN_MULTIPLIER = ("token_multiplier", "token_low", "token_high", "token_extrapolated")
 
 
 def gains(results: Results) -> list[dict[str, Any]]:
@@ -31,14 +30,11 @@ def gains(results: Results) -> list[dict[str, Any]]:
         for ours in (point for point in points if point["optimizer"] == name):
             if not (theirs := rivals.get((ours["recipe"], ours["steps"]))):
                 continue
-            samples = [Sample(point["pfh"], point["losses"], point["seed_labels"]) for point in (theirs, ours)]
-            gain, low, high, seeds = paired_contrast(samples, [theirs["noise"], ours["noise"]], [1, -1])
+            gain, low, high, seeds = loss_saved([ours], [theirs])
             row = {"optimizer": name, "rival": rival, "steps": ours["steps"], "tokens": ours["tokens"], "seeds": seeds}
             row |= {"batch_tokens": round(ours["tokens"] / ours["steps"])}
             row |= {"failed_seeds": ours["failed"] + theirs["failed"], "gain": gain, "gain_low": low, "gain_high": high}
-            rows.append(
-                row | {f"token_{key}": ours[f"token_{key}"] for key in ("multiplier", "low", "high", "extrapolated")}
-            )
+            rows.append(row | {key: ours[key] for key in _TOKEN_MULTIPLIER})
     if not rows:
         raise InputError("This figure needs a drop-in and its rival, on the same fresh seed and at the same length.")
     return rows
@@ -51,7 +47,8 @@ def _doubts(results: Results) -> list[str]:
 
 def pilot(results: Results) -> Drawing:
     rows = gains(results)
-    results.require_one_model()
+    if len(results.table[["recipe", "total_params"]].drop_duplicates()) > 1:
+        raise InputError("This figure shows one model and recipe, and the table has several. Keep the rows of one.")
     figure, (left, right) = panels(2)
     plots.losses_by_tokens(left, results.findings, results.findings.points["recipe"].iloc[0])
     for place, row in enumerate(rows):
@@ -60,7 +57,6 @@ def pilot(results: Results) -> Drawing:
     right.axvline(0, color="black")
     right.set_yticks(range(len(rows)), [f"{row['optimizer']}, {row['steps']:,} steps" for row in rows])
     right.set(xlabel="loss below its rival's (nats)", ylim=(len(rows) - 0.5, -0.5))
-    legend_above(figure)
     note = "Each drop-in has its rival's tuned settings. Bars are 95% intervals, and need two seeds."
     return Drawing(figure, rows, note, _doubts(results))
 
@@ -88,6 +84,5 @@ def batches(results: Results) -> Drawing:
         panel.set(ylim=(low - (high - low) / 20, high + (high - low) / 20))
         panel.set(xlabel="optimizer steps", title=f"{name} against {_RIVALS[name]}")
     axes[0].set_ylabel("loss below the rival's (nats)")
-    legend_above(figure)
     note = "Each has its rival's tuned settings. Above zero it is better. Bars are 95% intervals."
     return Drawing(figure, cells.to_dict("records"), note, _doubts(results))

@@ -11,7 +11,7 @@ from lit_adana.figures.results import Drawing, Results
 from lit_adana.optim.catalog import BUILT_IN
 from lit_adana.optim.registry import default_options
 from lit_adana.reports.drawing import plots
-from lit_adana.reports.drawing.style import PALETTE, legend_above, literal, panels, series_styles
+from lit_adana.reports.drawing.style import PALETTE, literal, panels, series_styles
 
 _NOT_FOR_A_TABLE = ["series", "context", "recipe", "losses", "seed_labels", "searched", "by_rate", "edges"]
 _NOT_FOR_A_TABLE += ["hours_margin", "timed_on"]  # only runs with hours have these
@@ -36,7 +36,6 @@ def instability(results: Results) -> Drawing:
         rows += [{"panel": "rates", "optimizer": series, "lr": lr, "val_loss": loss} for lr, loss in by_rate.items()]
     left.set(xlabel="optimizer step", ylabel=plots.LOSS, yscale="log", title="Each at its best learning rate")
     right.set(xlabel="peak learning rate", ylabel=f"final {plots.LOSS}", xscale="log", yscale="log")
-    legend_above(figure)
     note = f"{table['total_params'].iloc[0]:,} parameters. A missing point is a run whose loss was not finite."
     return Drawing(figure, rows, note)
 
@@ -51,9 +50,8 @@ def _heat_map(panel: Any, cells: pd.DataFrame, across: str, up: str, title: str,
     if cells.duplicated([across, up]).any():
         raise InputError(f"Several runs share their {across} and {up}, and differ in a setting that this figure hides.")
     grid = cells.pivot(index=up, columns=across, values="val_loss")
-    shown = panel.imshow(
-        grid, origin="lower", aspect="auto", cmap="cividis_r", vmin=scale.min(), vmax=scale.quantile(0.8)
-    )
+    low, high = scale.min(), scale.quantile(0.8)
+    shown = panel.imshow(grid, origin="lower", aspect="auto", cmap="cividis_r", vmin=low, vmax=high)
     for cell in cells.to_dict("records"):
         loss, place = cell["val_loss"], (grid.columns.get_loc(cell[across]), grid.index.get_loc(cell[up]))
         dark = np.isfinite(loss) and shown.norm(loss) > 0.5
@@ -119,9 +117,7 @@ def clipsnr(results: Results) -> Drawing:
     figure, axes = panels(len(kinds))
     for ((optimizer,), own), panel in zip(kinds, axes, strict=True):
         _heat_map(panel, own, "kappa", "clipsnr", optimizer, cells["val_loss"])
-    note = (
-        f"Cells: {plots.LOSS} at the best learning rate tried. A star: that learning rate is at the edge of its grid."
-    )
+    note = f"Cells: {plots.LOSS} at the best learning rate tried. A star: that rate is at the edge of its grid."
     return Drawing(figure, _cell_rows(cells), f"{cells['total_params'].iloc[0]:,} parameters. {note}")
 
 

@@ -10,7 +10,7 @@ from lit_adana.analysis.runs import groups
 from lit_adana.errors import InputError
 from lit_adana.figures.results import Drawing, Results
 from lit_adana.reports.drawing import plots
-from lit_adana.reports.drawing.style import colour, legend_above, literal, panels, series_styles, short_count
+from lit_adana.reports.drawing.style import colour, literal, panels, series_styles, short_count
 from lit_adana.reports.judging.findings import Findings, analyse
 from lit_adana.reports.judging.laws import on_ladders
 from lit_adana.reports.judging.summary import multiplier_rows
@@ -28,7 +28,6 @@ def scaling(results: Results) -> Drawing:
         _mark_sizes(left, findings, context)
         plots.multipliers(right, findings, context)
         left.set_title(literal(context))
-    legend_above(figure)
     note = plots.marks(findings.points) + (" A cross is an outlier." if findings.points["outlier"].any() else "")
     if any("single" in laws for laws in findings.loss_laws.values()):
         note += " The curves of the loss are fitted: a + e·C^(−f), for the compute C."
@@ -56,7 +55,6 @@ def horizon(results: Results) -> Drawing:
     plots.losses_by_tokens(axes[0], findings, recipe)
     for kind, panel in zip(("token_", "time_"), axes[1:], strict=False):
         plots.against_budget(panel, findings, recipe, kind)
-    legend_above(figure)
     return Drawing(figure, multiplier_rows(findings), plots.marks(points, "token_"), findings.warnings)
 
 
@@ -75,7 +73,6 @@ def kappa(results: Results) -> Drawing:
             plots.intervals(panel, line, "kappa", colour(optimizer))
         panel.axhline(1, color="black", label=literal(findings.baseline or "baseline"))
         panel.set(title=f"{size:,} parameters", xlabel="κ", ylabel="compute multiplier (×)")
-    legend_above(figure)
     note = f"Each is at its best learning rate. {plots.marks(table)}"
     return Drawing(figure, multiplier_rows(findings), note, findings.warnings)
 
@@ -99,7 +96,6 @@ def best_kappa(results: Results) -> Drawing:
         edge = line[line["at_edge"]]
         right.plot(edge["total_params"], edge["kappa"], "o", color=colour(optimizer), mfc="white")
     right.set(xscale="log", xlabel="parameters", ylabel="κ of the lowest loss")
-    legend_above(figure)
     note = f"On the right, a hollow marker is the highest or lowest κ tried. {plots.marks(tried)}"
     return Drawing(figure, rows, note, findings.warnings)
 
@@ -122,7 +118,6 @@ def loss_curves(results: Results) -> Drawing:
             rows += [shared | {"tokens": x, "val_loss": y} for x, y in zip(tokens, losses, strict=True)]
         panel.set(title=f"{size:,} parameters", xlabel="tokens", ylabel=plots.LOSS, yscale="log")
         panel.xaxis.set_major_formatter(lambda value, _: short_count(value))
-    legend_above(figure)
     return Drawing(figure, rows, "The first seed, at its tuned learning rate.")
 
 
@@ -145,7 +140,6 @@ def fits(results: Results) -> Drawing:
         shared = {"form": form, "compute": findings.formula, "a": law.floor, "residual": law.residual}
         shared |= {"held_out_error": law.held_out_error, "unidentified": " ".join(law.unidentified)}
         rows += [shared | {"series": series} | terms for series, terms in law.terms.items()]
-    legend_above(figure)
     return Drawing(figure, rows, warnings=results.findings.warnings)
 
 
@@ -166,7 +160,6 @@ def floors(results: Results) -> Drawing:
     for (series,), line in groups(pd.DataFrame(rows), ["series"]):
         panel.plot(line["floor_limit"], line["f"], **styles[series])
     panel.set(xlabel="highest floor allowed, as a share of the lowest loss", ylabel="fitted exponent f")
-    legend_above(figure)
     return Drawing(figure, rows, "The loss is fitted as a + e·C^(−f), for the compute C, with one floor a for all.")
 
 
@@ -180,5 +173,4 @@ def lr_laws(results: Results) -> Drawing:
     plots.curvature(right, findings, "")
     laws = {series: {"a": law.a, "b": law.b, "d": law.d} for (_, series), law in findings.rate_laws.items()}
     rows = [row | laws.get(row["series"], {}) for row in findings.sensitivity.to_dict("records")]
-    legend_above(figure)
     return Drawing(figure, rows, plots.bands(findings), findings.warnings)

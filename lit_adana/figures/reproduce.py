@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import torch
 
+from lit_adana.analysis.compute import FLOPS_PER_PFH
 from lit_adana.callbacks.peaks import peak_flops
 from lit_adana.data.prepare import prepare
 from lit_adana.errors import InputError, check_choice
@@ -25,7 +26,6 @@ _SMOKE += ["--trainer.max_steps=60", "--trainer.precision=32-true"]
 _BATCH = 32
 _SPARE_TOKENS = 1.02  # 1% goes to validation
 _ASSUMED_MFU = 0.3
-_PETAFLOP_HOUR = 3.6e18
 _CAVEATS = """The published losses are by Ferbach et al. (arXiv:2602.05298), from their repository
 mlexpos/adana. Each is the bottom of a parabola through their runs, which had κ = 0.75 and no z-loss, as
 these have. Their validation text is not ours, so compare the gaps before the losses. Ours are of one seed, and have
@@ -91,10 +91,9 @@ def _duration(petaflop_hours: float) -> str:
     cost = f"{petaflop_hours:.2g} petaflop-hours"
     if not peak:
         return cost
-    hours = petaflop_hours * _PETAFLOP_HOUR / (3600 * _ASSUMED_MFU * peak)
-    return (
-        f"{cost}: about {hours:.1f} GPU-hours, at {_ASSUMED_MFU:.0%} of the peak of an {torch.cuda.get_device_name()}"
-    )
+    hours = petaflop_hours * FLOPS_PER_PFH / (3600 * _ASSUMED_MFU * peak)
+    gpu = torch.cuda.get_device_name()
+    return f"{cost}: about {hours:.1f} GPU-hours, at {_ASSUMED_MFU:.0%} of the peak of an {gpu}"
 
 
 def page(runs: list[Run], results: list[dict[str, Any]], is_the_papers: bool) -> str:
@@ -105,26 +104,18 @@ def page(runs: list[Run], results: list[dict[str, Any]], is_the_papers: bool) ->
     for adamw, dana, *ours in zip(runs[::2], runs[1::2], results[::2], results[1::2], strict=True):
         first, second = (result["val_loss"] for result in ours)
         here = shown(None if None in (first, second) else first - second)
-        gaps.append(
-            {"Heads": str(adamw.heads), "Here": here, "Published": shown(adamw.published_loss - dana.published_loss)}
-        )
-    each = [
-        {
-            "Heads": str(run.heads),
-            "Optimizer": run.optimizer,
-            "lr": f"{result['lr']:g}",
-            "Here": shown(result["val_loss"]),
-        }
-        | {"Published": shown(run.published_loss), "Passes over the data": f"{result['data']['passes']:.2f}"}
-        | {"Tokens a second": f"{result['tokens'] / 3600 / result['hours']:,.0f}" if result["hours"] else ""}
-        | {"Hardware": f"{result['hardware']['world_size']} × {result['hardware']['device']}"}
-        for run, result in zip(runs, results, strict=True)
-    ]
-    made_with = dict.fromkeys(
-        ", ".join(f"{name} {value}" for name, value in (result["versions"] | {"data": result["data"]["path"]}).items())
-        for result in results
-    )
+        published = shown(adamw.published_loss - dana.published_loss)
+        gaps.append({"Heads": str(adamw.heads), "Here": here, "Published": published})
+    each, made_with = [], []
+    for run, result in zip(runs, results, strict=True):
+        row = {"Heads": str(run.heads), "Optimizer": run.optimizer, "lr": f"{result['lr']:g}"}
+        row |= {"Here": shown(result["val_loss"]), "Published": shown(run.published_loss)}
+        row["Passes over the data"] = f"{result['data']['passes']:.2f}"
+        row["Tokens a second"] = f"{result['tokens'] / 3600 / result['hours']:,.0f}" if result["hours"] else ""
+        each.append(row | {"Hardware": f"{result['hardware']['world_size']} × {result['hardware']['device']}"})
+        versions = result["versions"] | {"data": result["data"]["path"]}
+        made_with.append(", ".join(f"{name} {value}" for name, value in versions.items()))
     warning = "" if is_the_papers else "**These are smoke runs of tiny models. They say nothing about the paper.**\n\n"
     tables = [("The gap: AdamW's validation loss minus DANA-MK4's.", gaps), ("Each run.", each)]
-    tables.append(("What made them.", [{"Versions and corpus": line} for line in made_with]))
+    tables.append(("What made them.", [{"Versions and corpus": line} for line in dict.fromkeys(made_with)]))
     return f"# Enoki beside its published losses\n\n{warning}{as_markdown(tables)}\n{_CAVEATS}"

@@ -9,9 +9,12 @@ from typing import Any, NamedTuple
 import pandas as pd
 from matplotlib.figure import Figure
 
+from lit_adana.analysis.intervals import paired_contrast
+from lit_adana.analysis.noise import Sample
 from lit_adana.analysis.runs import SIZE
 from lit_adana.errors import InputError
 from lit_adana.reports.judging.findings import Findings, analyse
+from lit_adana.reports.judging.remarks import PointRow
 from lit_adana.storage import Records
 
 
@@ -49,13 +52,15 @@ class Results:
         if (count := len(self.table[SIZE].drop_duplicates())) > 1:
             raise InputError(f"This figure shows one size and budget, and the table has {count}. Keep the rows of one.")
 
-    def require_one_model(self) -> None:
-        if self.table["recipe"].nunique() > 1 or self.table["total_params"].nunique() > 1:
-            raise InputError("This figure shows one model and recipe, and the table has several. Keep the rows of one.")
-
     def records(self, run: Any, topic: str) -> list[dict[str, Any]]:
         self.require("run")
         folder = self.store / str(run["run"])
         if not folder.is_dir():
             raise InputError(f"This figure needs the run's own logs, and there is no folder {folder}.")
         return Records(folder / "metrics" / f"{topic}.jsonl").read()
+
+
+def loss_saved(better: list[PointRow], worse: list[PointRow]) -> tuple[float, float, float, int]:
+    """The losses of `worse` less those of `better`, the ends of its 95% interval, and the count of shared seeds."""
+    samples = [Sample(point["pfh"], point["losses"], point["seed_labels"]) for point in better + worse]
+    return paired_contrast(samples, [point["noise"] for point in better + worse], [-1] * len(better) + [1] * len(worse))

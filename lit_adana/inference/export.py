@@ -27,15 +27,13 @@ def export(run: str | Path, out: str | Path, *, tokenizer: str | None = None, tr
         raise InputError(f"{out} already exists. Choose another --out, or delete it.")
     trained = open_trained(run, tokenizer, trust_remote_code)
     folder.parent.mkdir(parents=True, exist_ok=True)
-    scratch = Path(tempfile.mkdtemp(prefix=f".{folder.name}.", dir=folder.parent))
     try:
-        (partial := scratch / "model").mkdir()
-        _write(trained, partial, scratch / published.FOLDER)
-        partial.replace(folder)
+        with tempfile.TemporaryDirectory(prefix=f".{folder.name}.", dir=folder.parent) as scratch:
+            (partial := Path(scratch, "model")).mkdir()
+            _write(trained, partial, Path(scratch, published.FOLDER))
+            partial.replace(folder)
     except SafetensorError as error:
         raise InputError(f"{out} could not be written ({error}). Free some space, and export again.") from error
-    finally:
-        shutil.rmtree(scratch, ignore_errors=True)
 
 
 def _write(trained: Trained, folder: Path, source: Path) -> None:

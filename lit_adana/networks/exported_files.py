@@ -33,9 +33,8 @@ def write_tensors(tensors: Tensors, folder: Path) -> None:
         (folder / f"{index}.safetensors").rename(folder / name).chmod(folder.stat().st_mode & 0o666)
     if len(files) > 1:
         places = {tensor: name for name, own in zip(names, files, strict=True) for tensor in own}
-        write_plain_json(
-            folder / "model.safetensors.index.json", {"metadata": {"total_size": size}, "weight_map": places}
-        )
+        content = {"metadata": {"total_size": size}, "weight_map": places}
+        write_plain_json(folder / "model.safetensors.index.json", content)
 
 
 def write_plain_json(path: Path, content: dict[str, Any]) -> None:

@@ -59,17 +59,15 @@ class Rung(Network):
         mlp_tensors = shape.mlp_ratio * (3 if shape.mlp == "swiglu" else 2)
         block = 2 * wide + narrow * (8 + 2 * shape.gated_attention + mlp_tensors)
         if not work.compiled:  # each operator keeps its own input
-            block += (
-                2 * wide + narrow * shape.gated_attention * (2 + shape.mlp_ratio) + 4 * wide * (shape.norm == "rms")
-            )
+            gate = narrow * (2 + shape.mlp_ratio) if shape.gated_attention else 0
+            block += gate + wide * (6 if shape.norm == "rms" else 2)
         kept = shape.layers * wide + block if work.recomputed else shape.layers * block
         cast_weights = narrow * shape.non_embedding_params * (narrow < wide and not work.sharded)
         logits = work.loss_chunk_tokens * shape.vocab_size * (narrow + 4 * _FLOAT32 * (not work.compiled))
         scores = work.keeps_scores * work.tokens * shape.heads * self.seq_len * _FLOAT32  # of one block
+        besides = scores if work.recomputed else cast_weights + scores * shape.layers
         return PassBytes(
-            kept=stream * (kept + 2 * wide)
-            + cast_weights * (not work.recomputed)
-            + scores * (1 if work.recomputed else shape.layers),
+            kept=stream * (kept + 2 * wide) + besides,
             loss=logits + head * (_FLOAT32 + narrow * (2 - work.sharded)) + stream * 2 * narrow,
             backward=stream * narrow * 3 * shape.mlp_ratio + wide * (head + per_block) + 3 * scores,
             largest_unit=max(head, per_block),

@@ -8,20 +8,9 @@ from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
 from lit_adana.errors import as_switch
+from lit_adana.optim import options
 from lit_adana.optim.base import RuleOptimizer
 from lit_adana.optim.matrix.soap import Soap
-from lit_adana.optim.options import (
-    CLIPSNR,
-    COVARIANCE_BETA,
-    DELTA,
-    EPS,
-    HORIZON_RATIO,
-    KAPPA,
-    MAX_ROTATED_SIDE,
-    OMEGA,
-    REFRESH_EVERY,
-    arguments_of,
-)
 from lit_adana.optim.roles import check_qkv_in_thirds, parameter_groups
 from lit_adana.optim.rules import Rule
 from lit_adana.optim.stepping import watch_frozen
@@ -70,19 +59,19 @@ class ADana(RuleOptimizer):
         lr: float | Tensor = 1e-3,
         total_steps: int | None = None,
         *,
-        omega: float = OMEGA,
-        delta: float = DELTA,
-        kappa: float = KAPPA,
+        omega: float = options.OMEGA,
+        delta: float = options.DELTA,
+        kappa: float = options.KAPPA,
         alpha_scale: float = 1.0,
-        eps: float = EPS,
+        eps: float = options.EPS,
         convention: Literal["paper", "released"] = "paper",
         decay: Literal["log-time", "constant"] = "log-time",
-        horizon_ratio: float = HORIZON_RATIO,
+        horizon_ratio: float = options.HORIZON_RATIO,
         weight_decay: float | None = None,
         peak_lr: float | None = None,
         fused: bool = True,
     ) -> None:
-        super().__init__(params, self._rule, arguments_of(locals()))
+        super().__init__(params, self._rule, options.arguments_of(locals()))
 
 
 class DanaStar(ADana):
@@ -114,20 +103,20 @@ class DanaMK4(RuleOptimizer):
         lr: float | Tensor = 1e-3,
         total_steps: int | None = None,
         *,
-        clipsnr: float = CLIPSNR,
-        omega: float = OMEGA,
-        delta: float = DELTA,
-        kappa: float = KAPPA,
+        clipsnr: float = options.CLIPSNR,
+        omega: float = options.OMEGA,
+        delta: float = options.DELTA,
+        kappa: float = options.KAPPA,
         alpha_scale: float = 1.0,
-        eps: float = EPS,
+        eps: float = options.EPS,
         convention: Literal["paper", "released"] = "paper",
         decay: Literal["log-time", "constant"] = "log-time",
-        horizon_ratio: float = HORIZON_RATIO,
+        horizon_ratio: float = options.HORIZON_RATIO,
         weight_decay: float | None = None,
         peak_lr: float | None = None,
         fused: bool = True,
     ) -> None:
-        super().__init__(params, self._rule, arguments_of(locals()))
+        super().__init__(params, self._rule, options.arguments_of(locals()))
 
 
 class DanaStarMK4(DanaMK4):
@@ -173,22 +162,22 @@ class SoapDana(RuleOptimizer):
         lr: float | Tensor = 1e-3,
         total_steps: int | None = None,
         *,
-        omega: float = OMEGA,
-        delta: float = DELTA,
-        kappa: float = KAPPA,
+        omega: float = options.OMEGA,
+        delta: float = options.DELTA,
+        kappa: float = options.KAPPA,
         alpha_scale: float = 1.0,
-        eps: float = EPS,
-        covariance_beta: float = COVARIANCE_BETA,
-        refresh_every: int = REFRESH_EVERY,
-        max_rotated_side: int = MAX_ROTATED_SIDE,
+        eps: float = options.EPS,
+        covariance_beta: float = options.COVARIANCE_BETA,
+        refresh_every: int = options.REFRESH_EVERY,
+        max_rotated_side: int = options.MAX_ROTATED_SIDE,
         split_qkv: bool = False,
         decay: Literal["log-time", "constant"] = "log-time",
-        horizon_ratio: float = HORIZON_RATIO,
+        horizon_ratio: float = options.HORIZON_RATIO,
         weight_decay: float | None = None,
         peak_lr: float | None = None,
         fused: bool = True,
     ) -> None:
-        defaults, model = arguments_of(locals()), params
+        defaults, model = options.arguments_of(locals()), params
         if isinstance(params, nn.Module):
             if as_switch("split_qkv", split_qkv or False):
                 check_qkv_in_thirds(params)

@@ -73,6 +73,10 @@ def default_options(name: str) -> dict[str, Any]:
     }
 
 
+def takes_any_keyword(name: str) -> bool:
+    return any(p.kind is p.VAR_KEYWORD for p in inspect.signature(find_factory(name)).parameters.values())
+
+
 def create_optimizer(
     name: str,
     params: nn.Module | Iterable[Any],
@@ -98,9 +102,7 @@ def create_optimizer(
     factory, params = find_factory(name), _module_or_list(params)
     named = params if isinstance(params, list) and params and isinstance(params[0], tuple) else None
     params = module_of(named) if named else params
-    declared = inspect.signature(factory).parameters
-    takes_any = any(p.kind is p.VAR_KEYWORD for p in declared.values())
-    known = default_options(name)
+    declared, known, takes_any = inspect.signature(factory).parameters, default_options(name), takes_any_keyword(name)
     if name in BUILT_IN and known.get("omega") and "weight_decay" in options:
         refuse_weight_decay({"lr": lr, "total_steps": total_steps, "weight_decay": options.pop("weight_decay")})
         if options.get("omega"):

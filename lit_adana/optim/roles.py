@@ -78,10 +78,8 @@ def parameter_groups(model: nn.Module, roles: Mapping[str, str] | None = None) -
         if True in kinds:
             kernels = [param for param in params if stacked.get(param) is False]
             others = [param for param in params if stacked.get(param) is not False]
-            groups += [
-                {"params": others, **settings, "stacked": True},
-                {"params": kernels, **settings, "stacked": False},
-            ]
+            groups.append({"params": others, **settings, "stacked": True})
+            groups.append({"params": kernels, **settings, "stacked": False})
         else:
             groups.append({"params": params, **settings} | ({"stacked": False} if kinds else {}))
     groups = [group for group in groups if group["params"]]

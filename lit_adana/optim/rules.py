@@ -93,10 +93,8 @@ def _ademamix_warmup(group: Group, t: int) -> float:
 
 def ademamix_rate(group: Group, t: int) -> float:
     """1 − β of AdEMAMix's slow average, whose half-life grows linearly over the run."""
-    start, end = (
-        math.log(0.5) / math.log(beta) - 1 if beta > 0 else -1.0
-        for beta in (group["betas"][0], 1 - group["delta"] / group["total_steps"])
-    )
+    betas = group["betas"][0], 1 - group["delta"] / group["total_steps"]
+    start, end = (math.log(0.5) / math.log(beta) - 1 if beta > 0 else -1.0 for beta in betas)
     half_life = start + _ademamix_warmup(group, t) * (end - start)
     return 1 - 0.5 ** (1 / (half_life + 1)) if half_life > -1 else 1.0
 

@@ -131,11 +131,11 @@ def _parts(plan: Plan, place: Placement, work: Workload, optimizer: tuple[int, i
     # Without accumulation or DDP's buckets, gradients appear only as the activations are freed.
     gradients_wait = not accumulates and (place.fsdp or place.replicas == 1)
     passes = kept + max(loss, backward) - weights * gradients_wait
+    float32_copy = _FLOAT32 * count // place.shards if wide < _FLOAT32 else 0
     parts = {
         "weights": weights,
         "gradients": weights,
-        "optimizer": optimizer[0] * max(wide, _FLOAT32) // _FLOAT32
-        + _FLOAT32 * count // place.shards * (wide < _FLOAT32),
+        "optimizer": optimizer[0] * max(wide, _FLOAT32) // _FLOAT32 + float32_copy,
         "communication": buffers,
         "activations": int(_MARGIN * max(passes + weights, weights + optimizer[1], weights + backward)) - weights,
     }

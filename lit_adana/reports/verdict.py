@@ -76,9 +76,8 @@ class Verdict:
         return "\n".join(summary.terminal_lines(self._findings))
 
     def __repr__(self) -> str:
-        return "\n".join(
-            [*filter(None, [self.answer]), str(self), *(f"Warning: {warning}" for warning in self.warnings)]
-        )
+        warnings = [f"Warning: {warning}" for warning in self.warnings]
+        return "\n".join([*filter(None, [self.answer]), str(self), *warnings])
 
 
 def judge(
@@ -100,18 +99,15 @@ def judge(
     columns, assume = columns or {}, {name: str(value) for name, value in (assume or {}).items()}
     if both := columns.keys() & assume.keys():
         raise InputError(f"{min(both)} is given twice, by --columns and by --assume. Keep one.")
-    reading: dict[str, Any] = {
-        "assume": assume,
-        "tune": [tune] if isinstance(tune, str) else tune,
-        "run_names": run_names,
-        "maximize": maximize,
-    }
+    tuned = [tune] if isinstance(tune, str) else tune
     with tempfile.TemporaryDirectory() as folder:
         if isinstance(results, pd.DataFrame):  # as a file, so that both get exactly the same reading
             results.to_csv(path := Path(folder, "DataFrame"), index=any(results.index.names))
         else:
             path = Path(results).expanduser()
-        table, notes = read_table(path, columns, encoding, **reading)
+        table, notes = read_table(
+            path, columns, encoding, assume=assume, tune=tuned, run_names=run_names, maximize=maximize
+        )
     findings = analyse(table, baseline, compute, interpolation, allow_untuned=allow_untuned)
     if not maximize and should_rise(name := columns.get("val_loss", "")):
         findings.warnings.insert(0, f"{name} is judged as a loss, so lower wins. If it should rise, use --maximize.")

@@ -11,7 +11,7 @@ import lit_adana
 from lit_adana import release
 from lit_adana.compat.torch_versions import cpu_capabilities
 from lit_adana.errors import InputError, counted
-from lit_adana.machine import cpu_fields
+from lit_adana.machine import cpu_traits
 from lit_adana.planning.recipe import Plan
 from lit_adana.storage import as_json, read_json, write_json
 
@@ -48,14 +48,9 @@ def device_name(device: torch.device) -> str:
     if device.type != "cpu":
         return f"{device.type} ({platform.machine()})"
     model, threads = cpu_capabilities().get("cpu_name", platform.machine()), torch.get_num_threads()
-    traits = [model, *_cpu_generation(), torch.backends.cpu.get_cpu_capability()]
+    # A virtual machine may give one name, such as "AMD EPYC", to processors that differ twofold in speed.
+    traits = [model, *cpu_traits("cpu family", "model", "CPU part"), torch.backends.cpu.get_cpu_capability()]
     return f"cpu ({', '.join(traits)}, {counted(threads, 'thread')})"
-
-
-def _cpu_generation() -> list[str]:
-    """A virtual machine may give one name, such as "AMD EPYC", to processors that differ twofold in speed."""
-    fields = cpu_fields("cpu family", "model", "CPU part")
-    return [f"{name.split()[-1]} {value}" for name, value in fields.items()]
 
 
 def timing(result: dict[str, Any]) -> dict[str, Any]:

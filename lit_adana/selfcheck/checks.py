@@ -79,20 +79,16 @@ class Checks:
 
     def compiled_run(self) -> str:
         fast = {"model.compile": True, "model.optimizer_args": {}, "trainer.deterministic": False}
-        fast |= {
-            "trainer.max_steps": 150,
-            "model.lr": 5e-3,
-            "trainer.precision": "bf16-mixed" if self.on_gpu else "32-true",
-        }
+        precision = "bf16-mixed" if self.device.type == "cuda" else "32-true"
+        fast |= {"trainer.max_steps": 150, "model.lr": 5e-3, "trainer.precision": precision}
         loss = self._loss(self._fit("compiled", fast))
         # A uniform guess gives 5.8, and the bytes' frequencies alone about 3.1.
         return _require(loss < 2.8, f"validation loss {loss:.2f} after 150 steps")
 
     def strategy(self, name: str) -> str:
         settings = {"trainer.strategy": name, "trainer.devices": self.ranks, "data.micro_batch_size": 4}
-        gap = abs(
-            self._loss(self._fit(name, settings | {"model.optimizer": "muon-dana"})) - self._loss(self._one_device)
-        )
+        loss = self._loss(self._fit(name, settings | {"model.optimizer": "muon-dana"}))
+        gap = abs(loss - self._loss(self._one_device))
         return _require(gap < _AGREEMENT, f"loss differs by {gap:.1e} on {counted(self.ranks, 'rank')}")
 
     def resume(self) -> str:
@@ -101,10 +97,6 @@ class Checks:
         resumed, unbroken = (load_model(run).parameters() for run in (self._fit("resumed", settings), self._one_device))
         worst = max(_largest_difference(*pair) for pair in zip(resumed, unbroken, strict=True))
         return _require(worst == 0, f"parameters differ by {worst:g}")
-
-    @property
-    def on_gpu(self) -> bool:
-        return self.device.type == "cuda"
 
     @cached_property
     def _one_device(self) -> Path:

@@ -25,9 +25,8 @@ class _Block(nn.Module):
 
         q, k, v = self.qkv(self.norms[0](x)).unflatten(-1, (3, self.heads, -1)).unbind(2)
         q, k = rotate(self.norms[1](q)), rotate(self.norms[2](k))
-        x = x + self.out(
-            F.scaled_dot_product_attention(q, k, v.transpose(1, 2), is_causal=True).transpose(1, 2).flatten(2)
-        )
+        attended = F.scaled_dot_product_attention(q, k, v.transpose(1, 2), is_causal=True)
+        x = x + self.out(attended.transpose(1, 2).flatten(2))
         return x + self.mlp(self.norms[3](x))
 
 

@@ -9,11 +9,7 @@ import torch
 
 from lit_adana.optim import create_optimizer
 from lit_adana.optim.catalog import BUILT_IN
-from lit_adana.optim.registry import default_options, find_factory
-
-
-def takes_any_keyword(name: str) -> bool:
-    return any(p.kind is p.VAR_KEYWORD for p in inspect.signature(find_factory(name)).parameters.values())
+from lit_adana.optim.registry import default_options, find_factory, takes_any_keyword
 
 
 def options_of(name: str, given: dict[str, Any], candidates: dict[str, Any]) -> dict[str, Any]:

@@ -10,17 +10,8 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from lit_adana.errors import InputError, as_switch, check_choice, check_count, check_range
-from lit_adana.sweeps.names import (
-    BETAS,
-    Settings,
-    as_flags,
-    column_of,
-    is_bare_option,
-    is_number,
-    key_of,
-    listed,
-    resembles_a_short_name,
-)
+from lit_adana.sweeps import names
+from lit_adana.sweeps.names import BETAS, Settings, column_of, is_number, key_of, listed
 from lit_adana.text import find_config, read_config
 
 Section = TypeVar("Section")
@@ -148,20 +139,23 @@ class Sweep:
         if name == "lr" or (name == "model.lr" and not self.command):
             raise InputError("The learning rate is not an axis or a setting here. Give it as the sweep's own `lr`.")
         if not self.command:
-            return column_of(f"optimizer_args.{name}" if is_bare_option(name) and self._has_option(name) else name)
+            return column_of(
+                f"optimizer_args.{name}" if names.is_bare_option(name) and self._has_option(name) else name
+            )
         if name in _OUR_COLUMNS or not isinstance(name, str) or not re.fullmatch(r"[A-Za-z_][\w.-]*", name):
             raise InputError(f"{name!r} cannot name a setting. Use one word, other than {', '.join(_OUR_COLUMNS)}.")
         return name
 
     def _has_option(self, name: str) -> bool:
         """Whether one of the sweep's optimizers declares it, or takes any keyword and this is no slip for ours."""
-        from lit_adana.sweeps.options import default_options, takes_any_keyword  # which load torch
+        from lit_adana.optim.registry import default_options, takes_any_keyword  # which load torch
 
         sections = [section for section in (self.set, *listed(self.axes)) if isinstance(section, dict)]
         keys = ("optimizer", "model.optimizer")
         optimizers = [str(each) for section in sections for key in keys for each in listed(section.get(key, []))]
         return any(
-            name in default_options(optimizer) or (takes_any_keyword(optimizer) and not resembles_a_short_name(name))
+            name in default_options(optimizer)
+            or (takes_any_keyword(optimizer) and not names.resembles_a_short_name(name))
             for optimizer in optimizers
         )
 
@@ -279,7 +273,7 @@ class Sweep:
 
     def base_flags(self) -> list[str]:
         fixed = {self.column(name): value for name, value in self.set.items() if self.column(name) not in BETAS}
-        return [flag for name in listed(self.base) for flag in ("--config", str(name))] + as_flags(fixed)
+        return [flag for name in listed(self.base) for flag in ("--config", str(name))] + names.as_flags(fixed)
 
 
 def read_sweep(name: str, scale: str | None = None, **overrides: Any) -> Sweep:
@@ -328,13 +322,12 @@ def make_sweep(settings: dict[str, Any]) -> Sweep:
 
 
 def _section(kind: type[Section], settings: Any) -> Section:
+    section = kind.__name__.lower()
     if not isinstance(settings, dict):
-        raise InputError(f"`{kind.__name__.lower()}` must hold `key: value` settings, not {settings!r}.")
+        raise InputError(f"`{section}` must hold `key: value` settings, not {settings!r}.")
     for key in settings:
-        check_choice(f"{kind.__name__.lower()} setting", key, [f.name for f in dataclasses.fields(kind)])  # type: ignore[arg-type]
+        check_choice(f"{section} setting", key, [f.name for f in dataclasses.fields(kind)])  # type: ignore[arg-type]
     try:
         return kind(**settings)
     except TypeError:
-        raise InputError(
-            f"The {kind.__name__.lower()} {settings} is not complete. A range needs low and high."
-        ) from None
+        raise InputError(f"The {section} {settings} is not complete. A range needs low and high.") from None

@@ -60,9 +60,8 @@ class Table:
         varied = self._varied()
         for key, row in self.rows.items():
             if (trial := self.trials[key]).stage:
-                row["tuned"] = " ".join(
-                    name for name in trial.tunable if (trial.optimizer, row["stage"], name) in varied
-                )
+                tuned = [name for name in trial.tunable if (trial.optimizer, row["stage"], name) in varied]
+                row["tuned"] = " ".join(tuned)
         return sorted(self.rows.values(), key=place)
 
     def _varied(self) -> set[tuple[str, str, str]]:

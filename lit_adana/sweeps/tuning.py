@@ -36,7 +36,7 @@ class TunedLadder:
 
     def __init__(self, trials: Trials, ladder: Ladder, borrowed: Ladder) -> None:
         self.trials, self.sweep, self.ladder, self._borrowed = trials, trials.sweep, ladder, borrowed
-        self._spaces = [self._space(seeds[0]) for seeds in ladder]
+        self._spaces = [tuning_space(trials, t) if self.sweep.is_searched(t.heads) else None for t, *_ in ladder]
         self._winners: dict[str, list[_Winner]] = {FINAL: [], FINAL_LR_ALONE: []}
         self._varied: set[str] = set()  # the settings of which some search has tried two values
 
@@ -87,9 +87,6 @@ class TunedLadder:
                 turns += enumerate(self._trial(seed, stage, taken) for seed in others)
         return [trial for _, trial in sorted(turns, key=lambda turn: turn[0])]
 
-    def _space(self, trial: Trial) -> dict[str, Coordinate] | None:
-        return tuning_space(self.trials, trial) if self.sweep.is_searched(trial.heads) else None
-
     def _winners_at(
         self, runner: Runner, trial: Trial, space: dict[str, Coordinate] | None
     ) -> dict[str, Settings | None]:
@@ -110,9 +107,8 @@ class TunedLadder:
                     fallback=nearest and _own_settings_as_fallback(trial, nearest),
                 )
             else:
-                schedule = partial(
-                    descend, space={"lr": space["lr"]}, start=start, budget=LR_ALONE_RUNS, spend_all=False
-                )
+                rates = {"lr": space["lr"]}
+                schedule = partial(descend, space=rates, start=start, budget=LR_ALONE_RUNS, spend_all=False)
             search_stage = SEARCH if stage == FINAL else SEARCH_LR_ALONE
             found = runner.carry_out(schedule, partial(self._trial, trial, search_stage))
             winners[stage] = found.best

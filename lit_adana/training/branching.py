@@ -35,19 +35,15 @@ def described(plan: Plan, settings: dict[str, Any]) -> list[str]:
     parent, changed = branch["settings"], changes(branch["settings"], settings)
     in_both = [name for name in changed if None not in (parent.get(name), settings.get(name))]
     shown = [changed[name] for name in (in_both if "optimizer" in changed else changed)]
-    lines = [
-        f"Branching after step {branch['step']} from {branch['checkpoint']}: {'; '.join(shown) or 'nothing changed'}."
-    ]
-    if is_converted(parent["optimizer"], settings["optimizer"]):
-        lines.append(
-            "AdamW's state is converted as by from_adamw, and so are its lr and omega unless you changed them."
-        )
+    what = "; ".join(shown) or "nothing changed"
+    lines = [f"Branching after step {branch['step']} from {branch['checkpoint']}: {what}."]
+    old, new = parent["optimizer"], settings["optimizer"]
+    if is_converted(old, new):
+        lines.append("AdamW's state is converted as by from_adamw, as are its lr and omega unless you changed them.")
     elif _is_swapped(parent, settings):
         lines.append("adanaw goes on from AdamW's step count and averages.")
     elif not _keeps_state(parent, settings):
-        lines.append(
-            f"The state of {parent['optimizer']} cannot be converted, so {settings['optimizer']} starts a fresh one."
-        )
+        lines.append(f"The state of {old} cannot be converted, so {new} starts a fresh one.")
     if changed.keys() & {"corpus", "data_seed"}:
         lines.append("The data is in a new order, so text that the parent saw may come again.")
     return lines
@@ -62,10 +58,8 @@ def load_parents_optimizer(
         checkpoint.load_optimizer(optimizer, model, keep=(*_OF_THE_SCHEDULE, *options))
     elif is_converted(parent["optimizer"], settings["optimizer"]) or _is_swapped(parent, settings):
         params = dict(model.named_parameters())
-        groups = [
-            {"params": [params[name] for name in group["params"]]}
-            for group in checkpoint.content["optimizer"]["param_groups"]
-        ]
+        saved = checkpoint.content["optimizer"]["param_groups"]
+        groups = [{"params": [params[name] for name in group["params"]]} for group in saved]
         adamw = create_optimizer(parent["optimizer"], groups, lr=parent["lr"], total_steps=parent["steps"])
         checkpoint.load_optimizer(adamw, model)
         take_over_state(optimizer, adamw)

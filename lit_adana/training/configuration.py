@@ -52,11 +52,17 @@ _REPLACED = {
         "trainer.max_steps or model.tokens_per_param",
     ),
 }
+_PATHS = {
+    "run_dir": "By default runs/LADDER-HEADS-OPTIMIZER.",
+    "ckpt_path": "The checkpoint to validate, or to start from while the run folder has none of its own.",
+    "branch_from": "A run or a checkpoint to go on from in a new run_dir, with other settings if you like.",
+}
 _PRECISIONS = {name: name for name in ("bf16-mixed", "32-true", "64-true", "bf16-true")}
 _PRECISIONS |= {"bf16": "bf16-mixed", "32": "32-true", "64": "64-true"}
 _SECTIONS = ("model", "data", "trainer", "checkpoint")
 _MAPPINGS = ("model.optimizer_args", "model.network_args")
 _INNER_DOT = "→"  # two levels inside a mapping, jsonargparse would keep a flag's value as text and drop its neighbours
+_MISTYPED = re.compile(r"[Uu]nrecognized arguments: --([\w.]+)|does not accept (?:nested )?(?:key|option) '([\w.]+)'")
 _NOISE = (
     "LightningCLI's args parameter",
     ".*does not have many workers",
@@ -77,11 +83,7 @@ class _Parser(LightningArgumentParser):
 
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         """The cause alone. jsonargparse would print a page of usage before it."""
-        mistyped = re.search(
-            r"[Uu]nrecognized arguments: --([\w.]+)|does not accept (?:nested )?(?:key|option) '([\w.]+)'",
-            message,
-        )
-        if mistyped:
+        if mistyped := _MISTYPED.search(message):
             group = re.search(r"Group '(\w+)'", message)
             name = mistyped[1] or (f"{group[1]}." if group else "") + mistyped[2]
             raise self.unknown(name)
@@ -113,24 +115,12 @@ class Configuration(LightningCLI):
         )
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        parser.add_argument("--run_dir", type=str | None, help="By default runs/LADDER-HEADS-OPTIMIZER.")
-        parser.add_argument(
-            "--ckpt_path",
-            type=str | None,
-            help="The checkpoint to validate, or to start from while the run folder has none of its own.",
-        )
-        parser.add_argument(
-            "--branch_from",
-            type=str | None,
-            help="A run or a checkpoint to go on from in a new run_dir, with other settings if you like.",
-        )
+        for name, meaning in _PATHS.items():
+            parser.add_argument(f"--{name}", type=str | None, help=meaning)
         parser.add_argument("--corpus_fingerprint", help=argparse.SUPPRESS)  # by which a sweep pins its corpus
         if self.command == "plan":
-            parser.add_argument(
-                "--gpu_memory",
-                type=float | None,
-                help="GiB on each GPU. By default what is free on this machine's first, or else 80.",
-            )
+            meaning = "GiB on each GPU. By default what is free on this machine's first, or else 80."
+            parser.add_argument("--gpu_memory", type=float | None, help=meaning)
         parser.add_class_arguments(CheckpointPolicy, "checkpoint", instantiate=False)
         parser.link_arguments("seed_everything", "model.seed", compute_fn=_seed)
         parser.link_arguments("seed_everything", "data.seed", compute_fn=_seed)

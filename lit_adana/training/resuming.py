@@ -84,9 +84,8 @@ class RunKeeper(Callback):
     def setup(self, trainer: Trainer, module: Any, stage: str) -> None:
         start = trainer.strategy.broadcast(self.start)  # the first moment at which the ranks can talk
         if largest_over_ranks(trainer, bool(self.start.refusal)):
-            raise InputError(
-                self.start.refusal or start.refusal or "Another rank has refused the run; see its message."
-            )
+            refusal = self.start.refusal or start.refusal
+            raise InputError(refusal or "Another rank has refused the run; see its message.")
         if start.is_over:
             raise AlreadyOverError
         self.start, module.given_plan = start, start.plan

@@ -202,10 +202,9 @@ def _conclusion(trainer: Trainer, run_dir: Path) -> int:
     tensorboard = Path(sys.executable).with_name("tensorboard")
     program = str(tensorboard) if tensorboard.exists() else "tensorboard"
     # TensorBoard names a run by its path below the folder that it is given, and searches all of that folder.
-    is_among_runs = run_dir.resolve().parent.name == "runs"
-    named = (
-        ["--logdir", str(run_dir.parent)] if is_among_runs else ["--logdir_spec", f"{run_dir.resolve().name}:{run_dir}"]
-    )
+    named = ["--logdir_spec", f"{run_dir.resolve().name}:{run_dir}"]
+    if run_dir.resolve().parent.name == "runs":
+        named = ["--logdir", str(run_dir.parent)]
     print("To see the curves:", shlex.join([program, *named]))
     return {"finished": 0, "diverged": EXIT_DIVERGED}.get(result["status"], 1)
 
@@ -228,9 +227,8 @@ def validate(setup: Configuration) -> int:
     module.given_plan = plan_run(module.recipe.for_validation, data, 1, {"settings": saved, "origin": start})
     configured = as_json(module.given_plan.network.settings())
     check_vocabulary(data, saved["vocab_size"], is_trained=True)
-    if differing := [
-        f"{key} is {saved.get(key)}, not {value}" for key, value in configured.items() if saved.get(key) != value
-    ]:
+    differing = [f"{key} is {saved.get(key)}, not {new}" for key, new in configured.items() if saved.get(key) != new]
+    if differing:
         raise InputError(f"{checkpoint.path} holds another model: {'; '.join(differing)}. Use its run's config.yaml.")
     trainer.callbacks.insert(0, _Loader(checkpoint))  # type: ignore[attr-defined]
     module.stays_on_device = True

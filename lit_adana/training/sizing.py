@@ -52,6 +52,5 @@ def out_of_memory_advice(plan: Plan, work: Workload | None) -> str:
     if not plan.recipe.activation_checkpointing:
         remedies.append("--model.activation_checkpointing true")
     remedies.append("more devices with --trainer.strategy fsdp2")
-    return (
-        f"The device ran out of memory. Try {', or '.join(remedies)}. None of them changes the result beyond rounding."
-    )
+    advice = ", or ".join(remedies)
+    return f"The device ran out of memory. Try {advice}. None of them changes the result beyond rounding."

@@ -8,6 +8,7 @@ import platform
 import re
 import time
 import warnings
+from collections import defaultdict
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -22,6 +23,7 @@ from lit_adana.data.preparing.tokenizers import cached_gpt2_vocabulary, load_tok
 from lit_adana.data.preparing.writing import MANIFEST, PROGRESS, TOKEN_BYTES
 from lit_adana.data.shards import HEADER_BYTES, Shard, checksum
 from lit_adana.errors import InputError
+from lit_adana.grouping import grouped
 from lit_adana.storage import locked, read_json
 
 _PREPARE = "python -m lit_adana prepare SOURCE --out FOLDER"
@@ -124,10 +126,7 @@ def _token_files(folder: Path, found: list[Path]) -> list[Path]:
 
 
 def _foreign(folder: Path, files: list[Path], id_bits: int | None = None) -> Corpus:
-    by_split = {
-        name: [file for file in sorted(files) if _split_of(file.relative_to(folder)) == name]
-        for name in ("train", "val", None)
-    }
+    by_split = defaultdict(list, grouped(sorted(files), lambda file: _split_of(file.relative_to(folder))))
     unnamed = [file for file in by_split[None] if _seldom_names_a_split(file)]
     if unnamed and by_split["train"] and unnamed[0].suffix.lower() == ".npy":
         raise InputError(
@@ -149,13 +148,10 @@ def _foreign(folder: Path, files: list[Path], id_bits: int | None = None) -> Cor
     fingerprint = _fingerprint(train + val, [])
     if (folder / "meta.pkl").exists():
         return Corpus(folder, train, val, nanogpt_vocabulary(folder / "meta.pkl"), None, fingerprint)
-    has_header = (
-        train[0].offset == HEADER_BYTES and train[0].path.suffix == ".bin" and not is_litdata(train[0].path.parent)
-    )
-    is_wide = max(widths) > 16 and (
-        has_header or any(shard.ids()[: 1 << 20].max(initial=0) >= _GPT2_VOCABULARY for shard in train[:4])
-    )
-    guess = _LLAMA3_VOCABULARY if is_wide else _GPT2_VOCABULARY
+    first = train[0]
+    has_header = first.offset == HEADER_BYTES and first.path.suffix == ".bin" and not is_litdata(first.path.parent)
+    large_ids = (shard.ids()[: 1 << 20].max(initial=0) >= _GPT2_VOCABULARY for shard in train[:4])
+    guess = _LLAMA3_VOCABULARY if max(widths) > 16 and (has_header or any(large_ids)) else _GPT2_VOCABULARY
     return Corpus(folder, train, val, guess, None, fingerprint, knows_vocabulary=False)
 
 

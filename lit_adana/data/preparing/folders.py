@@ -1,6 +1,5 @@
 """Which files of a folder are the corpus, and which split each belongs to."""
 
-import json
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -8,6 +7,7 @@ from typing import Any, NamedTuple
 
 from lit_adana.data.preparing.readers import COLUMNAR, TABLES, format_of
 from lit_adana.errors import InputError
+from lit_adana.storage import read_json
 
 _DESCRIPTION = re.compile(
     r"(readme|licen[sc]e|copying|citation|changelog|notice|dataset_?card)([._-][a-z]{2})?(\.(md|txt|rst|cff|html))?"
@@ -85,8 +85,5 @@ def _saved_files(folder: Path) -> list[Path]:
 
 
 def _json_entry(path: Path, key: str) -> list[Any]:
-    try:
-        content = json.loads(path.read_bytes())
-    except ValueError as error:
-        raise InputError(f"{path} is not valid JSON ({error}). Copy or save the data set again.") from error
+    content = read_json(path, None)
     return content.get(key, []) if isinstance(content, dict) else []

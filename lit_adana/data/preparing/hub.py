@@ -16,6 +16,7 @@ from lit_adana.errors import InputError, import_for
 _ROWS_AT_ONCE = 1000
 _WAITS = (1, 2, 4, 8, 15, 30, *[60] * 14)  # seconds; a quarter of an hour without a single document ends the command
 _PASSING_STATUS = (408, 425, 429, *range(500, 600))
+_CHECK_THE_NAME = "If it is a local path, check its spelling; otherwise check the name, --subset and the network."
 _NETWORK_FAULT = re.compile("Timeout|Connect|Protocol|IncompleteRead|ChunkedEncoding|ReadError|Payload|Disconnected")
 
 
@@ -50,13 +51,9 @@ class Hub:
                 has_answered = bool(self._at["revision"] or any(reached))
                 cause = str(error).strip().partition("\n")[0]
                 if not _will_pass(error, has_answered) or (wait := next(waits, None)) is None:
-                    remedy = (
-                        "If it is a local path, check its spelling; otherwise check the name, --subset and the network."
-                    )
-                    remedy = "Run the same command again to go on from here." if any(reached) else remedy
-                    raise InputError(
-                        f"The Hugging Face data set {self._name} could not be read: {cause} {remedy}"
-                    ) from error
+                    remedy = "Run the same command again to go on from here." if any(reached) else _CHECK_THE_NAME
+                    message = f"The Hugging Face data set {self._name} could not be read: {cause} {remedy}"
+                    raise InputError(message) from error
                 print(f"The Hub failed ({cause}). Trying again in {wait} s.", file=sys.stderr)
                 time.sleep(wait)
 

@@ -79,9 +79,8 @@ def _byte_level(ranks: dict[bytes, int], end_of_text: int) -> tokenizers.Tokeniz
     def spelled(token: bytes) -> str:
         return "".join(characters[byte] for byte in token)
 
-    merges = [
-        (spelled(a), spelled(b)) for token in sorted(ranks, key=ranks.__getitem__) for a, b in _last_merge(token, ranks)
-    ]
+    in_order = sorted(ranks, key=ranks.__getitem__)
+    merges = [(spelled(a), spelled(b)) for token in in_order for a, b in _last_merge(token, ranks)]
     vocabulary = {spelled(token): rank for token, rank in ranks.items()} | {ENDOFTEXT: end_of_text}
     library = tokenizers.Tokenizer(models.BPE(vocabulary, merges, ignore_merges=True))
     library.pre_tokenizer, library.decoder = pre_tokenizers.ByteLevel(add_prefix_space=False), decoders.ByteLevel()

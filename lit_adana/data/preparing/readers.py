@@ -218,9 +218,8 @@ def _read_csv(file: IO[str], path: Path, column: str) -> Iterator[Piece]:
             raise _too_long(f"{path}, line {line}") from None
         raise InputError(f"{path}, line {line}: broken CSV ({error}). Check the quotes there.") from None
     if header_line > 1 or repeats:
-        print(
-            f"{path}: left out {header_line - 1} lines above the header, and {repeats} repeats of it.", file=sys.stderr
-        )
+        above = header_line - 1
+        print(f"{path}: left out {above} lines above the header, and {repeats} repeats of it.", file=sys.stderr)
 
 
 def _find_header(lines: Iterator[str], path: Path, column: str) -> tuple[int, str, list[str]] | None:

@@ -163,9 +163,8 @@ def _torch_files() -> list[Path]:
 
 def packages_digest() -> str:
     """Of the names and versions of what is installed."""
-    found = sorted(
-        {f"{each.name} {each.version}" for each in importlib.metadata.distributions(path=site.getsitepackages())}
-    )
+    installed = importlib.metadata.distributions(path=site.getsitepackages())
+    found = sorted({f"{each.name} {each.version}" for each in installed})
     return hashlib.sha256("\n".join(found).encode()).hexdigest()[:12]
 
 

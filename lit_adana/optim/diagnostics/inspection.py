@@ -56,10 +56,8 @@ def preview(optimizer: Any, group: Group, param: Any) -> Iterator[Preview]:
         found = batch.directions(rule, group, states, t, owners=optimizer._owners, divisor=divisor)
         rule, grad, divisor = rule.matrix_method.final_rule(rule), found.directions, None
     c = rules.coefficients(rule, group, max(t, 0))
-    c = c._replace(
-        grad_factor=c.grad_factor if divisor is None else c.grad_factor / divisor,
-        decay_factor=c.decay_factor if t >= 0 else 1.0,
-    )
+    grad_factor = c.grad_factor if divisor is None else c.grad_factor / divisor
+    c = c._replace(grad_factor=grad_factor, decay_factor=c.decay_factor if t >= 0 else 1.0)
     for part in _slices(param):
         before = _precise(param, state, part)
         old = _averages(rule, state, part) if state else dict.fromkeys(rule.state_names, torch.zeros_like(before))

@@ -31,9 +31,8 @@ class Outlook(NamedTuple):
             for name in QUANTITIES:
                 three = found.estimates.get(name, (math.nan,) * 3)
                 row |= dict(zip((name, f"{name}_low", f"{name}_high"), three, strict=True))
-            rows.append(
-                row | {"remark": " ".join(found.remarks), "measure": self.measure(found), "recipe": found.recipe}
-            )
+            row |= {"remark": " ".join(found.remarks), "measure": self.measure(found), "recipe": found.recipe}
+            rows.append(row)
         return rows
 
     def lines(self) -> Iterator[str]:
@@ -62,9 +61,7 @@ def outlook(findings: Findings, target: Mapping[str, Any], back_test: list[dict[
     for each in found:
         tests = [row for row in back_test if (row["optimizer"], row["recipe"]) == (each.series, each.recipe)]
         if "multiplier" in each.trends and not all(row["multiplier_covered"] for row in tests):
-            each.remarks.append(
-                "Its own largest run fell outside the forecast from its smaller ones, so trust this less."
-            )
+            each.remarks.append("Its largest run fell outside the forecast from its smaller ones, so trust this less.")
         if "multiplier" in each.trends and not wanted.batch_size:
             each.remarks.append("This holds at the pilots' batch size.")
     return Outlook(findings, wanted, found)

@@ -24,9 +24,8 @@ class Target(NamedTuple):
     seq_len: float | None = None
 
     def described(self, units: Units) -> str:
-        batch = "".join(
-            f", {name} {value:,.12g}" for name, value in zip(self._fields[2:], self[2:], strict=True) if value
-        )
+        shape = {"batch_size": self.batch_size, "seq_len": self.seq_len}
+        batch = "".join(f", {name} {value:,.12g}" for name, value in shape.items() if value)
         return f"{self.params:,.0f} parameters and {self.tokens:,.12g} {units.budget}{batch}"
 
 

@@ -6,7 +6,6 @@ from typing import Any
 
 import pandas as pd
 
-from lit_adana.analysis.loss_law import LossLaw
 from lit_adana.analysis.lr_law import RateLaw
 from lit_adana.analysis.selection import FINAL_LR_ALONE, SEARCH_LR_ALONE
 from lit_adana.analysis.size_data_laws import RateSizeDataLaw, SizeDataLaw
@@ -26,11 +25,10 @@ class Findings:
     table: pd.DataFrame
     baseline: str | None  # None for a table of one optimizer, which has nothing to be compared with
     formula: str
-    interpolation: str
     points: pd.DataFrame  # each optimizer at each size and budget, with its multipliers
     rows: list[PointRow]  # the same, cheapest first
     tuning: list[Tuning]
-    loss_laws: dict[str, dict[str, LossLaw]]  # by context and form
+    loss_laws: laws.LossLaws
     rate_laws: dict[laws.Key, RateLaw]
     sensitivity: pd.DataFrame
     size_data_laws: dict[laws.Key, SizeDataLaw]
@@ -70,18 +68,17 @@ def analyse(
     rows = multipliers(table, options, formula, remarks)
     points = pd.DataFrame(rows)
     loss_laws = laws.loss_laws(points, remarks)
-    rate_laws = laws.rate_laws(points, loss_laws, remarks)
+    rate_laws, sensitivity = laws.rate_laws(points, loss_laws, remarks)
     return Findings(
         table,
         None if points["baseline"].all() else options.baseline,
         formula,
-        interpolation,
         points,
         rows,
         describe_tuning(rows),
         loss_laws,
-        rate_laws.laws,
-        rate_laws.sensitivity,
+        rate_laws,
+        sensitivity,
         laws.size_data_laws(points, remarks),
         laws.rate_size_data_laws(points, remarks),
         laws.damping(points, remarks),

@@ -14,6 +14,7 @@ from lit_adana.analysis.size_data_laws import RateSizeDataLaw, SizeDataLaw, fit_
 from lit_adana.reports.judging.remarks import Remarks, named
 
 Key = tuple[str, str]  # a context or a recipe, and a series
+LossLaws = dict[str, dict[str, LossLaw]]  # by context and form
 
 _FORMS = {
     "single": {},
@@ -29,9 +30,9 @@ def on_ladders(points: pd.DataFrame) -> pd.DataFrame:
     return points[points.groupby("recipe")["context"].transform("nunique") <= _MOST_BUDGETS]
 
 
-def loss_laws(points: pd.DataFrame, remarks: Remarks) -> dict[str, dict[str, LossLaw]]:
-    """Loss against cost, by context and form."""
-    laws: dict[str, dict[str, LossLaw]] = {}
+def loss_laws(points: pd.DataFrame, remarks: Remarks) -> LossLaws:
+    """Loss against cost."""
+    laws: LossLaws = {}
     if score := remarks.units.score:
         remarks.skipped.append(f"Laws of the loss: a power that falls to a floor does not describe {score}.")
         return laws
@@ -53,13 +54,8 @@ def loss_laws(points: pd.DataFrame, remarks: Remarks) -> dict[str, dict[str, Los
     return laws
 
 
-class RateLaws(NamedTuple):
-    laws: dict[Key, RateLaw]
-    sensitivity: pd.DataFrame  # each size's curvature, and what the law's uncertainty costs
-
-
-def rate_laws(points: pd.DataFrame, losses: dict[str, dict[str, LossLaw]], remarks: Remarks) -> RateLaws:
-    """The best learning rate against the size, within each ladder."""
+def rate_laws(points: pd.DataFrame, losses: LossLaws, remarks: Remarks) -> tuple[dict[Key, RateLaw], pd.DataFrame]:
+    """Each ladder's best learning rate against the size; and each size's curvature, with the cost of a wrong rate."""
     laws, rows = {}, []
     searched = on_ladders(points)
     searched = searched[(searched["rates"] > 2) & ~searched["hole_is_best"]]
@@ -81,7 +77,7 @@ def rate_laws(points: pd.DataFrame, losses: dict[str, dict[str, LossLaw]], remar
     if not laws:
         needed = "two sizes at one budget with three learning rates each" if "lr" in points else "the column lr"
         remarks.skip(f"Learning-rate laws: they need {needed}.")
-    return RateLaws(laws, pd.DataFrame(rows))
+    return laws, pd.DataFrame(rows)
 
 
 def _by_series(points: pd.DataFrame) -> Iterator[tuple[Key, np.ndarray, np.ndarray, pd.DataFrame]]:
@@ -97,9 +93,8 @@ def size_data_laws(points: pd.DataFrame, remarks: Remarks) -> dict[Key, SizeData
         if law := fit_size_data_law(sizes, tokens, own["val_loss"].to_numpy()):
             laws[key] = law
             text = "Some runs lie far above L(N, D), as unstable ones do, and are left out of it"
-            remarks.warn_at(
-                text, own.iloc[list(law.unstable)].to_dict("records"), f" and {{tokens:,.12g}} {remarks.units.budget}"
-            )
+            unstable = own.iloc[list(law.unstable)].to_dict("records")
+            remarks.warn_at(text, unstable, f" and {{tokens:,.12g}} {remarks.units.budget}")
             if loose := [name for name in ("E", "alpha", "beta") if law.intervals[name][0] < law.values[name] / 2]:
                 text = "The data cannot identify some parameters of a loss law, so use it only to interpolate"
                 remarks.warn(text, f"{', '.join(loose)} of L(N, D) for {named(*key)}")

@@ -84,11 +84,10 @@ def headline(findings: Findings) -> str | None:
     last = max(rows, key=lambda row: (row["total_params"], row["tokens"]))
     there = [row for row in rows if (row["context"], row["total_params"]) == (last["context"], last["total_params"])]
     best = max(there, key=lambda row: row["multiplier"])
-    doubts = [
-        "one seed, so no interval" if pd.isna(best["low"]) else f"95% interval {best['low']:.2f} to {best['high']:.2f}"
-    ]
-    if best["extrapolated"]:
-        doubts.append("extrapolated")
+    doubts = "one seed, so no interval"
+    if pd.notna(best["low"]):
+        doubts = f"95% interval {best['low']:.2f} to {best['high']:.2f}"
+    doubts += "; extrapolated" if best["extrapolated"] else ""
     if best["low"] > 1 or best["high"] < 1:
         verdict = f"{best['series']} is {'better' if best['low'] > 1 else 'worse'} than {findings.baseline}"
     else:
@@ -96,7 +95,7 @@ def headline(findings: Findings) -> str | None:
     return (
         f"{verdict}: at {best['total_params']:,.0f} parameters and {amount(best['tokens'])} {findings.units.budget}, "
         f"{findings.baseline} needs {best['multiplier']:.2f} times {best['what']} to reach the same "
-        f"{findings.units.measure} ({'; '.join(doubts)})."
+        f"{findings.units.measure} ({doubts})."
     )
 
 
@@ -143,7 +142,7 @@ def fits(findings: Findings) -> dict[str, Any]:
     return {
         "baseline": findings.baseline or findings.points["optimizer"].iloc[0],
         "compute": findings.formula,
-        "interpolation": findings.interpolation,
+        "interpolation": findings.options.interpolation,
         "loss_laws": [
             {"context": context, "form": form} | asdict(law)
             for context, by_form in findings.loss_laws.items()

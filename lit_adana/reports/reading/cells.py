@@ -46,6 +46,11 @@ def is_known(name: str) -> bool:
     return name in KNOWN or name.startswith(PREFIXES)
 
 
+def check_known(flag: str, name: str) -> None:
+    if not is_known(name):
+        raise InputError(f"{flag}: {name!r} is not one of {', '.join(sorted(KNOWN))}, or optimizer_args.NAME.")
+
+
 def column_names(header: list[str], renamed: Mapping[str, str]) -> list[str]:
     """Our name for each column. A mapped column displaces the one that already has that name."""
     theirs = [plain(cell) for cell in header]

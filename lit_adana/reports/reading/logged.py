@@ -10,7 +10,7 @@ from lit_adana.analysis.runs import SIZE
 from lit_adana.analysis.selection import Record
 from lit_adana.errors import InputError
 from lit_adana.grouping import grouped
-from lit_adana.reports.reading.cells import KNOWN, column_names, is_known, parse_value, plain
+from lit_adana.reports.reading.cells import KNOWN, check_known, column_names, is_known, parse_value, plain
 
 _ALONG_A_RUN = ("step", "val_loss", "score", "status", "tokens", "flops", "pfh", "hours", "hardware", "lr", "diverged")
 _BUDGETS = ("tokens", "tokens_per_param", "flops", "pfh", "steps")
@@ -71,9 +71,8 @@ def _checkpoints(rows: list[Row]) -> list[Row]:
     for row in measured[1:]:
         if row.values.get(budgets[0], math.inf) * gap < kept[-1].values.get(budgets[0], 0):
             kept.append(row)
-    settings = {
-        name: value for name, value in whole.values.items() if name == "lr" or name not in (*_ALONG_A_RUN, *_BUDGETS)
-    }
+    changing = {*_ALONG_A_RUN, *_BUDGETS} - {"lr"}
+    settings = {name: value for name, value in whole.values.items() if name not in changing}
     return [row._replace(values=row.values | settings | {"checkpoint": True}) for row in kept]
 
 
@@ -177,12 +176,10 @@ def settings_in_name(name: str, pattern: str | None) -> Record:
     if pattern:
         pieces = re.split(r"\{([^{}]*)\}", pattern)
         fields = pieces[1::2]
-        if unknown := [field for field in fields if field and not is_known(field)]:
-            raise InputError(f"--run_names: {unknown[0]!r} is not one of {', '.join(sorted(KNOWN))}.")
-        groups = [
-            r"(.+?)" if field in ("", "optimizer", "schedule", "decay") else rf"({_NUMBER}[a-z]?|\w+?)"
-            for field in fields
-        ]
+        for field in filter(None, fields):
+            check_known("--run_names", field)
+        free_text = ("", "optimizer", "schedule", "decay")
+        groups = [r"(.+?)" if field in free_text else rf"({_NUMBER}[a-z]?|\w+?)" for field in fields]
         expression = "".join(re.escape(text) + group for text, group in zip(pieces[::2], [*groups, ""], strict=True))
         if not (found := re.fullmatch(expression, name, re.IGNORECASE)):
             raise InputError(f"--run_names: the run {name!r} does not fit {pattern!r}.")

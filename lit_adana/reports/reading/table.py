@@ -20,8 +20,8 @@ from lit_adana.errors import InputError
 from lit_adana.grouping import grouped
 from lit_adana.reports.reading.cells import (
     FINISHED,
-    KNOWN,
     UNFINISHED,
+    check_known,
     column_names,
     completed,
     is_known,
@@ -80,9 +80,8 @@ def read_table(
     rows = list(_rows(header, required, path, notes))
     swept_for = {row.values.pop(MAXIMIZED) for row in rows if MAXIMIZED in row.values}
     if swept_for and "val_loss" not in columns:  # a sweep's table says which of its columns is the score
-        return read_table(
-            path, columns, encoding, assume=assume, tune=tune, run_names=run_names, maximize=min(swept_for)
-        )
+        score = min(swept_for)
+        return read_table(path, columns, encoding, assume=assume, tune=tune, run_names=run_names, maximize=score)
     for row in rows:
         if "tunable" in row.values:  # what a search never varied may still differ between optimizers
             row.values["tuned"] = row.values.pop("tunable")
@@ -138,15 +137,10 @@ def _at(path: Path, line: int | None = None) -> Iterator[None]:
         raise InputError(f"{path}, line {line}: {error}" if line else f"{path}: {error}") from None
 
 
-def _check_known(flag: str, name: str) -> None:
-    if not is_known(name):
-        raise InputError(f"{flag}: {name!r} is not one of {', '.join(sorted(KNOWN))}, or optimizer_args.NAME.")
-
-
 def _checked_mapping(columns: Mapping[str, str]) -> dict[str, str]:
     renamed: dict[str, str] = {}
     for ours, theirs in columns.items():
-        _check_known("--columns", ours)
+        check_known("--columns", ours)
         if renamed.setdefault(plain(theirs), ours) != ours:
             raise InputError(f"--columns maps {theirs!r} twice, to {renamed[plain(theirs)]} and to {ours}. Keep one.")
     return renamed
@@ -154,7 +148,7 @@ def _checked_mapping(columns: Mapping[str, str]) -> dict[str, str]:
 
 def _checked_assumptions(assume: Mapping[str, str]) -> Record:
     for name in assume:
-        _check_known("--assume", name)
+        check_known("--assume", name)
     if {"val_loss", "step"} & assume.keys():
         raise InputError("--assume cannot give the loss or the step, which must come from the table.")
     try:
@@ -172,9 +166,8 @@ def _tuned_column(name: str, header: _Header, renamed: Mapping[str, str], path: 
     if spellings or (header.wide and is_known(ours)):
         return (spellings or [ours])[0]
     if plain(name) not in theirs:
-        raise InputError(
-            f"--tune: {path} has no column {name!r}. It has: {', '.join(map(str.strip, header.cells[:30]))}."
-        )
+        present = ", ".join(map(str.strip, header.cells[:30]))
+        raise InputError(f"--tune: {path} has no column {name!r}. It has: {present}.")
     header.names[theirs.index(plain(name))] = f"optimizer_args.{plain(name)}"
     return f"optimizer_args.{plain(name)}"
 
@@ -217,17 +210,14 @@ def _rows(header: _Header, required: list[str], path: Path, notes: list[str]) ->
                 notes.append(f"Line {rows.line_num} was left out as a spreadsheet's summary row ({filled[0]}).")
                 continue
             with _at(path, rows.line_num):
+                fields = f"{len(cells)} fields under {len(names)} columns"
                 if any(cell.strip() for cell in cells[len(names) :]):
-                    raise InputError(
-                        f"{len(cells)} fields under {len(names)} columns. Quote numbers that have a decimal comma."
-                    )
+                    raise InputError(f"{fields}. Quote numbers that have a decimal comma.")
                 if header.wide:
                     yield from header.wide.rows(rows.line_num, cells)
                     continue
                 if len(cells) <= max(map(names.index, required)):
-                    raise InputError(
-                        f"only {len(cells)} fields under {len(names)} columns. Complete or remove the row."
-                    )
+                    raise InputError(f"only {fields}. Complete or remove the row.")
                 given = [(name, cell) for name, cell in zip(names, cells, strict=False) if cell.strip()]
                 values = {name: parse(name, cell) for name, cell in given if is_known(name)}
                 yield Row(rows.line_num, values, {name: cell.strip() for name, cell in given if not is_known(name)})
@@ -243,7 +233,8 @@ def _without_repeated_failures(runs: list[Row], notes: list[str]) -> list[Row]:
 
     def identity(row: Row) -> str:
         settings = {name: value for name, value in row.values.items() if name not in _OF_AN_ATTEMPT and value == value}
-        return str([sorted(each.items()) for each in (settings, _hyperparameters(row))])
+        others = {name: text for name, text in row.unused.items() if _HYPERPARAMETER.search(name)}
+        return str([sorted(settings.items()), sorted(others.items())])
 
     failed = [row for row in runs if not row.values["val_loss"] > 0]
     failed = [row for row in failed if pd.notna(row.values.get("seed")) or _BROKE.search(str(row.values.get("status")))]
@@ -254,10 +245,6 @@ def _without_repeated_failures(runs: list[Row], notes: list[str]) -> list[Row]:
         lines = ", ".join(map(str, replaced.values()))
         notes.append(f"The failed attempts on these lines were left out, since those runs were made again: {lines}.")
     return [row for row in runs if id(row) not in replaced]
-
-
-def _hyperparameters(row: Row) -> dict[str, str]:
-    return {name: text for name, text in row.unused.items() if _HYPERPARAMETER.search(name)}
 
 
 def _finished(runs: list[Row], path: Path, notes: list[str]) -> list[Row]:

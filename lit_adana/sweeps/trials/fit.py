@@ -22,13 +22,14 @@ from lit_adana.compat.old_releases import identifying
 from lit_adana.data.datamodule import TokenData
 from lit_adana.errors import InputError, nearest_hint
 from lit_adana.optim.catalog import BUILT_IN, RIVALS
+from lit_adana.optim.registry import takes_any_keyword
 from lit_adana.planning.recipe import Plan, Recipe
 from lit_adana.run_folder.origins import Record
 from lit_adana.run_folder.results import RESULT, read_result, run_settings, timing
 from lit_adana.signals import run_in_child
 from lit_adana.storage import locked, to_json
 from lit_adana.sweeps.names import BETAS, OPTION, Settings, as_flags, is_number, key_of, listed
-from lit_adana.sweeps.options import option_type, options_of, takes_any_keyword
+from lit_adana.sweeps.options import option_type, options_of
 from lit_adana.sweeps.search.bracketing import rounded
 from lit_adana.sweeps.spec import Range, Sweep
 from lit_adana.sweeps.trials.trial import Outcome, Size, Trial, Trials, distinct
@@ -95,12 +96,7 @@ class FitTrial(Trial):
         row: dict[str, Any] = {name: summary.pop(name) for name in ("ladder", "heads", "optimizer") if name in summary}
         if network := summary.pop("network", None):
             row["model.network"], summary["counted_flops"] = network, bool(summary.pop("flops_per_token"))
-        row |= {
-            "val_loss": outcome["val_loss"],
-            "status": outcome["status"],
-            "lr": summary.pop("lr"),
-            "seed": self.seed,
-        }
+        row |= {name: outcome[name] for name in ("val_loss", "status")} | {"lr": summary.pop("lr"), "seed": self.seed}
         row |= {name: self.settings.get(name) for name in ("head_dim", "vocab_size", "seq_len", "batch_size")}
         row["kappa"] = self.settings.get("optimizer_args.kappa")
         row |= self.point | self.tuning_columns() | summary | timing(outcome) | {"run": self.folder.name}

@@ -12,7 +12,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from lit_adana.machine import cpu_fields
+from lit_adana.machine import cpu_traits
 from lit_adana.signals import StopRequest, requeue_slurm_job
 from lit_adana.storage import read_json, write_json
 from lit_adana.sweeps.trials.processes import ProcessTree
@@ -106,8 +106,7 @@ def _hardware() -> str:
         names = subprocess.run(query, capture_output=True, text=True, check=True, timeout=60).stdout.splitlines()
         if names and visible != "":
             return f"{len(visible.split(',') if visible else names)} x {' or '.join(sorted(set(names)))}"
-    fields = cpu_fields("model name", "cpu family", "model")
-    name = ", ".join(f"{key.split()[-1]} {value}" for key, value in fields.items()) or platform.machine()
+    name = ", ".join(cpu_traits("model name", "cpu family", "model")) or platform.machine()
     return f"cpu ({name}, threads: {os.environ.get('OMP_NUM_THREADS', 'all')})"
 
 

@@ -128,9 +128,8 @@ class Trial(ABC):
 
     def tuning_columns(self) -> dict[str, Any]:
         """The table fills in `tuned`, since that depends on the other runs."""
-        return (
-            self.tunable | {"stage": self.stage, "tuned": "", "tunable": " ".join(self.tunable)} if self.stage else {}
-        )
+        columns = {"stage": self.stage, "tuned": "", "tunable": " ".join(self.tunable)}
+        return self.tunable | columns if self.stage else {}
 
 
 class Trials(ABC):
