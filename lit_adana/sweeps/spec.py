@@ -139,9 +139,8 @@ class Sweep:
         if name == "lr" or (name == "model.lr" and not self.command):
             raise InputError("The learning rate is not an axis or a setting here. Give it as the sweep's own `lr`.")
         if not self.command:
-            return column_of(
-                f"optimizer_args.{name}" if names.is_bare_option(name) and self._has_option(name) else name
-            )
+            is_option = names.is_bare_option(name) and self._has_option(name)
+            return column_of(f"optimizer_args.{name}" if is_option else name)
         if name in _OUR_COLUMNS or not isinstance(name, str) or not re.fullmatch(r"[A-Za-z_][\w.-]*", name):
             raise InputError(f"{name!r} cannot name a setting. Use one word, other than {', '.join(_OUR_COLUMNS)}.")
         return name
@@ -153,11 +152,8 @@ class Sweep:
         sections = [section for section in (self.set, *listed(self.axes)) if isinstance(section, dict)]
         keys = ("optimizer", "model.optimizer")
         optimizers = [str(each) for section in sections for key in keys for each in listed(section.get(key, []))]
-        return any(
-            name in default_options(optimizer)
-            or (takes_any_keyword(optimizer) and not names.resembles_a_short_name(name))
-            for optimizer in optimizers
-        )
+        is_slip = names.resembles_a_short_name(name)
+        return any(name in default_options(each) or (takes_any_keyword(each) and not is_slip) for each in optimizers)
 
     def _check_command(self) -> None:
         if not self.command:
