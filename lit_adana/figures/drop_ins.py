@@ -84,5 +84,5 @@ def batches(results: Results) -> Drawing:
         panel.set(ylim=(low - (high - low) / 20, high + (high - low) / 20))
         panel.set(xlabel="optimizer steps", title=f"{name} against {_RIVALS[name]}")
     axes[0].set_ylabel("loss below the rival's (nats)")
-    note = "Each has its rival's tuned settings. Above zero it is better. Bars are 95% intervals."
+    note = "Each has its rival's tuned settings. Above zero it is better. Bars are 95% intervals, set slightly apart."
     return Drawing(figure, cells.to_dict("records"), note, _doubts(results))
