@@ -3,6 +3,7 @@
 import argparse
 import logging
 import os
+import pkgutil
 import re
 import warnings
 from pathlib import Path
@@ -202,6 +203,11 @@ class Configuration(LightningCLI):
             environment.auto_requeue = False  # it would save inside the signal handler
             _check_slurm_tasks(trainer)
         return trainer, self.config_init.model
+
+
+def fit_command(arguments: list[str]) -> int:
+    """`run.fit_command`, where earlier releases had it."""
+    return pkgutil.resolve_name("lit_adana.training.run:fit_command")(arguments)
 
 
 def _starts_its_own_ranks(options: Any) -> bool:

@@ -158,6 +158,11 @@ def test_an_old_import_path_gives_the_moved_module(old, new):
     assert importlib.import_module(f"lit_adana.{old}") is importlib.import_module(f"lit_adana.{new}")
 
 
+def test_fit_command_is_still_where_it_was_released():
+    with pytest.raises(InputError, match=r"Unknown setting 'model\.haeds'"):
+        importlib.import_module("lit_adana.training.configuration").fit_command(["--model.haeds=2"])
+
+
 def test_a_search_is_a_function_of_the_results_so_far():
     def schedule(evaluate):
         return search(evaluate, 1e-2, 24)
