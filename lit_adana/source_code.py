@@ -5,6 +5,7 @@ import hashlib
 import importlib.metadata
 import sys
 import sysconfig
+import threading
 from collections.abc import Iterable, Iterator
 from functools import cache
 from importlib.machinery import PathFinder
@@ -16,6 +17,7 @@ Fingerprints = dict[Path, str]
 _PACKAGE = Path(__file__).resolve().parent
 _RECORDED_ELSEWHERE = ("torch", "lightning", "lit_adana")  # result.json has their versions
 _WHOLE_UP_TO = 64 << 20
+_ONE_AT_A_TIME = threading.Lock()  # in Python 3.11, neither ast.parse nor invalidate_caches is thread-safe
 
 
 def of_import_paths(paths: Iterable[str]) -> Fingerprints:
@@ -74,7 +76,8 @@ def fingerprint(file: Path) -> str:
 
 def _parsed(source: bytes) -> ast.Module | None:
     try:
-        return ast.parse(source)
+        with _ONE_AT_A_TIME:
+            return ast.parse(source)
     except (SyntaxError, ValueError):
         return None
 
@@ -92,7 +95,8 @@ def _imported(file: Path, roots: list[str]) -> Iterator[Path]:
 def _module_files(parts: list[str], roots: list[str]) -> Iterator[Path]:
     """Of each package and module along the name. Nothing is imported."""
     for part in parts:
-        PathFinder.invalidate_caches()
+        with _ONE_AT_A_TIME:
+            PathFinder.invalidate_caches()
         if (spec := PathFinder.find_spec(part, roots)) is None:
             return
         if spec.origin:
