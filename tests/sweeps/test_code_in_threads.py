@@ -20,7 +20,7 @@ def side_by_side(task, threads=4):
 
 def test_threads_may_switch_while_a_file_is_parsed(tmp_path):
     script = tmp_path / "train.py"
-    script.write_text("\n".join(f"x{line} = f(a + {line}, b)" for line in range(1500)))
+    script.write_text("\n".join(f"x{line} = f(a + {line}, b)" for line in range(300)))
     alone = source_code.fingerprint(script)
 
     def let_another_thread_run(phase, info):
@@ -30,7 +30,8 @@ def test_threads_may_switch_while_a_file_is_parsed(tmp_path):
     gc.set_threshold(700)  # Python's default, at which parsing this file sets off collections
     gc.callbacks.append(let_another_thread_run)
     try:
-        assert side_by_side(lambda: source_code.fingerprint(script)) == [alone] * 4
+        for _ in range(10):  # a round often misses the moment
+            assert side_by_side(lambda: source_code.fingerprint(script)) == [alone] * 4
     finally:
         gc.callbacks.remove(let_another_thread_run)
         gc.set_threshold(*threshold)
