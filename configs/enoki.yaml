@@ -4,6 +4,7 @@ model:
   heads: 6
   optimizer: adana
   lr: auto
+  default_omega: 4 # the paper's decay
   compile: true
 data:
   path: data/fineweb

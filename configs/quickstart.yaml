@@ -6,6 +6,7 @@ model:
   head_dim: 32
   optimizer: adana
   lr: 2e-3
+  default_omega: 4 # the paper's decay
 data:
   path: python-stdlib
   seq_len: 128

@@ -17,7 +17,7 @@ from filelock import FileLock, Timeout
 from lit_adana.errors import InputError
 
 # Raising one of these needs a migration, and a new sample beside the old ones in tests/samples/formats.
-FORMAT_VERSIONS = {"manifest": 1, "checkpoint": 1, "result": 1, "law": 1, "fits": 1, "trial": 1, "sweep": 1}
+FORMAT_VERSIONS = {"manifest": 1, "checkpoint": 2, "result": 1, "law": 1, "fits": 1, "trial": 1, "sweep": 1}
 
 
 class NewerFormatError(InputError):

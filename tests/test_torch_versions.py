@@ -9,7 +9,10 @@ from support import ROOT
 
 pytestmark = pytest.mark.slow
 
-TORCH_ALONE = [f"tests/optim/test_{name}.py" for name in ("optimizer_contract", "from_adamw", "any_loop", "drop_ins")]
+TORCH_ALONE = [
+    f"tests/optim/test_{name}.py"
+    for name in ("optimizer_contract", "from_adamw", "any_loop", "drop_ins", "torchs_contract")
+]
 TRAINER = [*TORCH_ALONE, "tests/training/test_training.py", "tests/networks", "tests/callbacks/test_own_module.py"]
 
 

@@ -38,7 +38,7 @@ def plan(arguments: list[str]) -> int:
             "--model.activation_checkpointing true, or leave data.micro_batch_size unset."
         )
     facts = planned.summary() | {
-        "optimizer_args": planned.optimizer_args,
+        "optimizer_args": planned.options,
         "schedule": planned.recipe.schedule,
         "warmup_steps": planned.warmup_steps,
         "batch_tokens": planned.batch_tokens,

@@ -73,9 +73,11 @@ def _keep_layouts(saved: list[Group], current: list[Group]) -> None:
             old.setdefault("stacked", new["stacked"])
 
 
-def keep_grouped_kernels(saved: list[Group], current: list[Group]) -> bool:
-    """Earlier releases gave them to Muon and SOAP, and their runs go on so. Returns whether that changed a group."""
-    older = [new for old, new in zip(saved, current, strict=False) if "grouped_kernels" in new.keys() - old.keys()]
-    for group in older:
-        del group["grouped_kernels"]
-    return bool(older)
+def keep_matrices(saved: list[Group], current: list[Group], keys: tuple[str, ...]) -> bool:
+    """Earlier releases left fewer matrices out of Muon and SOAP, and their runs go on so. Returns whether any were."""
+    has_changed = False
+    for old, new in zip(saved, current, strict=False):
+        for key in new.keys() & set(keys) - old.keys():
+            del new[key]
+            has_changed = True
+    return has_changed

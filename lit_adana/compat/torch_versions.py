@@ -3,6 +3,7 @@
 import inspect
 import itertools
 import platform
+import threading
 import types
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -14,6 +15,10 @@ import torch
 from lit_adana.machine import cpu_fields
 
 _compiled = itertools.count()
+
+# The precision of products is the process's. Of two threads that changed it at once, or compiled meanwhile, one would
+# take the other's value for the user's, and put that back.
+PRECISION_LOCK = threading.RLock()
 
 
 def compile_apart(function: Any, options: dict[str, Any]) -> Callable[..., None]:
@@ -86,29 +91,38 @@ def has_bfloat16_without_amx() -> bool:
 def tf32_products(*, allowed: bool) -> Iterator[None]:
     """torch 2.9 has two switches for this, and raises if it finds them at odds. The older one sets both."""
     cublas, mkldnn = torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)
-    newer = [(switch, switch.fp32_precision) for switch in (cublas, mkldnn)] if mkldnn else []
-    try:
-        older = torch.get_float32_matmul_precision()
-    except RuntimeError:  # the user has set the newer one alone
-        older = "highest"
-    cublas.allow_tf32 = allowed
-    try:
-        yield
-    finally:
-        torch.set_float32_matmul_precision(older)
-        for switch, value in newer:
-            switch.fp32_precision = value
+    with PRECISION_LOCK:
+        newer = [(switch, switch.fp32_precision) for switch in (cublas, mkldnn)] if mkldnn else []
+        try:
+            older = torch.get_float32_matmul_precision()
+        except RuntimeError:  # the user has set the newer one alone
+            older = "highest"
+        cublas.allow_tf32 = allowed
+        try:
+            yield
+        finally:
+            torch.set_float32_matmul_precision(older)
+            for switch, value in newer:
+                _put_back(switch, value)
 
 
 @contextmanager
 def onednn_products(precision: str) -> Iterator[None]:
     """With "bf16", oneDNN makes the CPU's float32 products, and may round their inputs. From torch 2.9 on."""
     switch: Any = getattr(torch.backends.mkldnn, "matmul", None) or types.SimpleNamespace(fp32_precision=None)
-    before, switch.fp32_precision = switch.fp32_precision, precision
-    try:
-        yield
-    finally:
-        switch.fp32_precision = before
+    with PRECISION_LOCK:
+        before, switch.fp32_precision = switch.fp32_precision, precision
+        try:
+            yield
+        finally:
+            _put_back(switch, before)
+
+
+def _put_back(switch: Any, precision: str) -> None:
+    """A switch that is not set reads as the general one, and must go on following that."""
+    switch.fp32_precision = "none"
+    if switch.fp32_precision != precision:
+        switch.fp32_precision = precision
 
 
 def ddp_leaves_buffers_alone() -> dict[str, bool]:

@@ -5,9 +5,8 @@ from torch.optim import Optimizer
 
 from lit_adana.errors import InputError
 from lit_adana.optim import options
-from lit_adana.optim.adamw_settings import converted_groups
-from lit_adana.optim.base import RuleOptimizer
-from lit_adana.optim.dana import ADana, DanaMK4, DanaStar, DanaStarMK4, SoapDana
+from lit_adana.optim.adamw_settings import PAPERS_RULES, converted
+from lit_adana.optim.dana import SoapDana
 from lit_adana.optim.decay import ScheduledAdamW
 from lit_adana.optim.drop_in import MUON_DANAW, ADanaW, DropIn
 from lit_adana.optim.factories import ADAM, CONSTANT_DECAY, LOG_DECAY, Factory, factory_of, rule_factory
@@ -16,6 +15,8 @@ from lit_adana.optim.matrix.soap import Soap
 from lit_adana.optim.matrix.soap_muon import SoapMuon
 from lit_adana.optim.options import Group
 from lit_adana.optim.rules import ADAMW, ADANAW, Rule
+
+TORCHS_WEIGHT_DECAY = {"adanaw": 0.01, "muon-danaw": 0.1}
 
 _LOG_ADAM = {"delta": options.DELTA, "eps": options.EPS}
 _DAMPED = {"delta": options.DELTA, "kappa": options.KAPPA, "alpha_scale": 1.0}
@@ -30,6 +31,7 @@ _SOAP = {
     "split_qkv": False,
 }
 _SOAP_MUON = _SOAP | _MUON | ADAM | {"covariance_beta": 0.9}
+_SOAP |= {"correct_covariances": True}  # which SOAP-Muon's, at 10% a step, are not
 
 
 def _sgd(groups: list[Group], settings: Group) -> Optimizer:
@@ -40,15 +42,14 @@ def _sgd(groups: list[Group], settings: Group) -> Optimizer:
 
 def _from_adamw(groups: list[Group], settings: Group) -> Optimizer:
     if settings["total_steps"] is None:
-        raise InputError("total_steps is needed: the converted learning rate depends on the run's length.")
-    passed_on = {name: settings.pop(name) for name in ("alpha_scale", "fused")}
+        raise InputError("total_steps is needed: the converted decay depends on the run's length.")
+    name, passed_on = settings.pop("rule"), {option: settings.pop(option) for option in ("alpha_scale", "fused")}
     adamw = ScheduledAdamW(groups, settings | {"fused": False})
     peaks = [float(group["peak_lr"]) for group in adamw.param_groups]
-    converted, arguments = converted_groups(adamw, peaks, settings["total_steps"], passed_on)
-    return ADana(converted, **arguments)
+    return converted(adamw, peaks, settings["total_steps"], name, passed_on)
 
 
-def _drop_in(defaults: Group, torchs_weight_decay: float, matrix_rule: Rule | None = None) -> Factory:
+def _drop_in(name: str, defaults: Group, matrix_rule: Rule | None = None) -> Factory:
     """With torch's `weight_decay` or, where `omega` or `decay` is given, with the very decay of `adamw` and `muon`."""
 
     def build(groups: list[Group], settings: Group) -> Optimizer:
@@ -58,9 +59,10 @@ def _drop_in(defaults: Group, torchs_weight_decay: float, matrix_rule: Rule | No
         if of_the_paper := settings.keys() & CONSTANT_DECAY.keys():
             if "weight_decay" in settings:
                 raise InputError(f"weight_decay is torch's decay, and {min(of_the_paper)} is the paper's. Give one.")
-            return RuleOptimizer(groups, ADANAW, CONSTANT_DECAY | {"total_steps": None} | settings, matrix_rule)
+            return DropIn(groups, ADANAW, CONSTANT_DECAY | {"total_steps": None} | settings, matrix_rule)
+        groups = [dict(group) for group in groups]  # the user's stay as they are, as under every other name
         settings.pop("total_steps", None)
-        settings.setdefault("weight_decay", torchs_weight_decay)
+        settings.setdefault("weight_decay", TORCHS_WEIGHT_DECAY[name])
         return DropIn(groups, ADANAW, settings, matrix_rule) if matrix_rule else ADanaW(groups, **settings)
 
     unset = dict.fromkeys(["weight_decay", *CONSTANT_DECAY])
@@ -77,14 +79,11 @@ _ORTHOGONAL = Rule(momentum=None, variance=None, matrix_method=Muon())
 _ROTATED = ADAMW._replace(matrix_method=Soap())
 
 BUILT_IN: dict[str, Factory] = {
-    "adana": ADana,
-    "dana-mk4": DanaMK4,
-    "dana-star": DanaStar,
-    "dana-star-mk4": DanaStarMK4,
+    **PAPERS_RULES,
     "adamw": factory_of(ScheduledAdamW, ADAM | CONSTANT_DECAY | {"fused": True}),
     "adamw-dw": factory_of(ScheduledAdamW, ADAM | LOG_DECAY | {"fused": True}),
-    "from-adamw": factory_of(_from_adamw, ADAM | CONSTANT_DECAY | {"alpha_scale": 1.0, "fused": True}),
-    "adanaw": _drop_in({}, torchs_weight_decay=0.01),
+    "from-adamw": factory_of(_from_adamw, ADAM | CONSTANT_DECAY | {"rule": None, "alpha_scale": 1.0, "fused": True}),
+    "adanaw": _drop_in("adanaw", {}),
     "log-adamw": rule_factory(Rule(gradient_term="none", momentum="one"), _LOG_ADAM | LOG_DECAY),
     "log-nadamw": rule_factory(Rule(momentum="nesterov"), _LOG_ADAM | LOG_DECAY),
     "adana-no-gradient": _ablation(Rule(gradient_term="none")),
@@ -99,7 +98,7 @@ BUILT_IN: dict[str, Factory] = {
     "muon": rule_factory(ADAMW, _MUON | ADAM | CONSTANT_DECAY, _ORTHOGONAL),
     "muon-dw": rule_factory(ADAMW, _MUON | ADAM | LOG_DECAY, _ORTHOGONAL),
     "muon-dana": rule_factory(Rule(), _MUON | _DAMPED | _LOG_ADAM | LOG_DECAY, _ORTHOGONAL._replace(momentum="damped")),
-    "muon-danaw": _drop_in(_MUON, torchs_weight_decay=0.1, matrix_rule=MUON_DANAW),
+    "muon-danaw": _drop_in("muon-danaw", _MUON, MUON_DANAW),
     "soap": rule_factory(ADAMW, _SOAP | CONSTANT_DECAY, _ROTATED),
     "soap-dw": rule_factory(ADAMW, _SOAP | LOG_DECAY, _ROTATED),
     "soap-dana": SoapDana,
@@ -118,6 +117,6 @@ REMARKS = {
     **{name: f"this project's own; it takes the settings of {rival}" for name, rival in RIVALS.items()},
     "muon-dana": "experimental; this project's own, not in the paper",
     "soap-dana": "this project's own, not in the paper",
-    "from-adamw": "adana, from AdamW's own lr and omega",
+    "from-adamw": "adanaw with log-time decay, from AdamW's own lr and omega",
     "log-nadamw": "meant to diverge",
 }

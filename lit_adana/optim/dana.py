@@ -10,10 +10,10 @@ from torch.optim.optimizer import ParamsT
 from lit_adana.errors import as_switch
 from lit_adana.optim import options
 from lit_adana.optim.base import RuleOptimizer
+from lit_adana.optim.frozen import train_once_unfrozen
 from lit_adana.optim.matrix.soap import Soap
 from lit_adana.optim.roles import check_qkv_in_thirds, parameter_groups
 from lit_adana.optim.rules import Rule
-from lit_adana.optim.stepping import watch_frozen
 
 
 class ADana(RuleOptimizer):
@@ -37,7 +37,8 @@ class ADana(RuleOptimizer):
         params: Parameters or parameter groups. A group can override any option below.
         lr: The learning rate, at its peak unless a scheduler or `peak_lr` says otherwise.
         total_steps: T, the planned number of updates. Not needed with `omega=0`.
-        omega: ω, the strength of the weight decay. `lr` does not scale it.
+        omega: ω, the strength of the weight decay. `lr` does not scale it. The default, min(4, 0.2·lr·T) at the peak
+            `lr`, is the paper's 4 unless that would erase a trained model or a short run.
         delta: δ. The averages remember about the last 1/δ of the run so far.
         kappa: κ, the damping of the momentum. Smaller is faster and less stable.
         alpha_scale: α̃. The paper uses 1 at 65,536 tokens a batch, growing as batch^0.33.
@@ -45,9 +46,9 @@ class ADana(RuleOptimizer):
         convention: "paper", or "released" for the numbers of the authors' public code.
         decay: "log-time", or "constant" for λ = ω/T.
         horizon_ratio: Ω.
-        weight_decay: Only 0 is accepted, and means `omega=0`.
-        peak_lr: The highest learning rate of the schedule. By default it is the maximum of a
-            `OneCycleLR` or a `CyclicLR`, and otherwise the `lr` that the group was added with.
+        weight_decay: Only 0 is accepted, and means no decay unless `omega` is given beside it.
+        peak_lr: The highest learning rate of the schedule. By default it is found from the scheduler, and from the
+            rates that are set.
         fused: Compile the step into one pass over memory.
     """
 
@@ -59,7 +60,7 @@ class ADana(RuleOptimizer):
         lr: float | Tensor = 1e-3,
         total_steps: int | None = None,
         *,
-        omega: float = options.OMEGA,
+        omega: float | None = None,
         delta: float = options.DELTA,
         kappa: float = options.KAPPA,
         alpha_scale: float = 1.0,
@@ -104,7 +105,7 @@ class DanaMK4(RuleOptimizer):
         total_steps: int | None = None,
         *,
         clipsnr: float = options.CLIPSNR,
-        omega: float = options.OMEGA,
+        omega: float | None = None,
         delta: float = options.DELTA,
         kappa: float = options.KAPPA,
         alpha_scale: float = 1.0,
@@ -148,9 +149,9 @@ class SoapDana(RuleOptimizer):
     ['mlp', 'norm']
 
     Args:
-        params: A module, or groups with a "role" as `parameter_groups` makes them. Without roles,
-            every matrix is rotated.
+        params: A module, or groups with a "role" as `parameter_groups` makes them.
         covariance_beta: The share of L and R that a step keeps.
+        correct_covariances: Correct the bias of L and R, so that the first gradient weighs no more than the next.
         refresh_every: Updates between the power steps that refresh Q_L and Q_R.
         max_rotated_side: A longer side stays unrotated, since its L and Q take its length squared.
         split_qkv: Treat a fused projection of queries, keys and values as three matrices.
@@ -162,12 +163,13 @@ class SoapDana(RuleOptimizer):
         lr: float | Tensor = 1e-3,
         total_steps: int | None = None,
         *,
-        omega: float = options.OMEGA,
+        omega: float | None = None,
         delta: float = options.DELTA,
         kappa: float = options.KAPPA,
         alpha_scale: float = 1.0,
         eps: float = options.EPS,
         covariance_beta: float = options.COVARIANCE_BETA,
+        correct_covariances: bool = True,
         refresh_every: int = options.REFRESH_EVERY,
         max_rotated_side: int = options.MAX_ROTATED_SIDE,
         split_qkv: bool = False,
@@ -184,4 +186,4 @@ class SoapDana(RuleOptimizer):
             params = parameter_groups(params)
         super().__init__(params, Rule(), defaults, Rule(matrix_method=Soap()))
         if isinstance(model, nn.Module):
-            watch_frozen(self, model)
+            train_once_unfrozen(self, model)

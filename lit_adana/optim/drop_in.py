@@ -1,19 +1,18 @@
 """ADanaW and MuonDanaW: ADana's momentum behind the arguments of torch's AdamW and Muon. They are not in the paper."""
 
-import functools
-from collections.abc import Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from lit_adana.compat.old_roles import regroup_for
 from lit_adana.errors import InputError
+from lit_adana.migrations import optimizer_states
 from lit_adana.optim.base import RuleOptimizer
+from lit_adana.optim.matrix.layout import flattened_error
 from lit_adana.optim.matrix.muon import ITERATIONS, NORM_EPS, QUINTIC, TorchMuon
-from lit_adana.optim.notes import note
-from lit_adana.optim.options import BETAS, DELTA, EPS, KAPPA, Group, arguments_of, check_options, state_dtype
-from lit_adana.optim.rules import ADANAW, LARGEST_BETA1, Rule
+from lit_adana.optim.options import BETAS, DELTA, EPS, KAPPA, Group, arguments_of, check_options
+from lit_adana.optim.rules import ADANAW, Rule
 
 MUON_DANAW = Rule(momentum="growing", variance=None, matrix_method=TorchMuon())
 
@@ -26,45 +25,63 @@ _REFUSED = {
 _OF_THIS_PROCESS = ("fused", "foreach", "capturable", "differentiable")
 
 
+def refuse_l2_penalty(group: Group) -> None:
+    if group.get("weight_decay") and not group.get("decoupled_weight_decay", True):
+        raise InputError(
+            "This is an Adam that adds its weight_decay to the gradient, as an L2 penalty. ADana's decay is decoupled, "
+            "as AdamW's is, and the same number would mean something else. Set each group's weight_decay to 0 and add "
+            "the penalty to the loss, or set it to what suits AdamW, with decoupled_weight_decay=True."
+        )
+
+
 class DropIn(RuleOptimizer):
-    """Reads `lr` and `weight_decay` afresh at every step, as torch's optimizers do, and so needs no peak or length."""
+    """Keeps its rival's state, and loads that as its own.
+
+    It reads `lr` and `weight_decay` afresh at every step, as torch's optimizers do, and so needs no peak or length.
+    With an `omega` among the defaults, it has the paper's decay in place of that.
+    """
 
     def __init__(self, params: ParamsT, rule: Rule, defaults: Group, matrix_rule: Rule | None = None) -> None:
-        check_options(defaults)
+        if "omega" not in defaults:
+            check_options(defaults, as_torch=True)
         super().__init__(params, rule, defaults, matrix_rule)
 
     def _resolved(self, param_group: Group) -> Group:
-        group = self.defaults | param_group
+        if "omega" in self.defaults:
+            return super()._resolved(param_group)
+        if "omega" in param_group:
+            raise InputError(f"{type(self).__name__} decays by torch's weight_decay, and a group has an omega.")
+        param_group.update(self._honoured(self.defaults | param_group))
+        return param_group  # the very dictionary, as in torch, so that its owner can go on setting its `lr`
+
+    def _honoured(self, group: Group) -> Group:
         for name, reason in _REFUSED.items():
             if group.get(name):
                 raise InputError(f"{type(self).__name__} cannot honour {name}=True: {reason}.")
-        if "omega" in group:
-            raise InputError(f"{type(self).__name__} decays by torch's weight_decay, and a group has an omega.")
-        check_options(group)
-        # Either of torch's fast steps, or no preference, means ours. Neither means the plain one.
-        fused, foreach = group["fused"], group.get("foreach")
-        return group | {"fused": bool(fused or foreach or (fused is None and foreach is None))}
+        refuse_l2_penalty(group)
+        check_options(group, as_torch=True)
+        return group
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Its own state, or that of the torch optimizer which it replaces."""
+    def _adopted(self, state_dict: dict[str, Any]) -> dict[str, Any]:
+        """Its own state, or that of an optimizer which it replaces."""
         saved_groups = state_dict["param_groups"]
+        states = optimizer_states.drop_in_states(state_dict["state"], saved_groups)
+        needed = self.defaults.keys() & {"betas", "adjust_lr_fn"}
+        self._check_own_kind(state_dict | {"state": states}, needed, optional=("long_avg",))
+        regroup_for(self, state_dict)
         if len(saved_groups) != len(self.param_groups):
             raise InputError(f"This state has {len(saved_groups)} groups, and the optimizer {len(self.param_groups)}.")
-        groups, state = [], dict(state_dict["state"])
+        groups = []
         for saved, current in zip(saved_groups, self.param_groups, strict=True):
-            if self._is_rivals(saved):
-                state |= {key: self._taken_over(state[key], saved) for key in saved["params"] if state.get(key)}
-                saved = current | saved
-            kept = {name: current[name] for name in _OF_THIS_PROCESS if name in current}
-            self._resolved(saved | kept)  # which refuses what cannot be honoured
-            groups.append(saved | kept)
-        super().load_state_dict(state_dict | {"state": state, "param_groups": groups})
-
-    def _is_rivals(self, saved: Group) -> bool:
-        return False
-
-    def _taken_over(self, state: dict[str, Any], saved: Group) -> dict[str, Any]:
-        raise NotImplementedError
+            group = {name: current[name] for name in current if name in self.defaults or name == "peak_lr"} | saved
+            group |= {name: current.get(name) for name in _OF_THIS_PROCESS if name in group}
+            if "decay_step" not in current:  # the hooks of another optimizer counted it
+                group.pop("decay_step", None)
+            steps = group.pop("step", 0)  # apex counts them for the whole group
+            states |= {key: {"step": steps} | states[key] for key in saved["params"] if states.get(key)}
+            self._honoured(group | {"peak_lr": None})  # which is 0 until a group that began at lr=0 has made a step
+            groups.append(group)
+        return state_dict | {"state": states, "param_groups": groups}
 
 
 class ADanaW(DropIn):
@@ -72,12 +89,15 @@ class ADanaW(DropIn):
 
     With t completed updates, and b̂ the bias-corrected average of g at β = min(β₁, 0.75):
 
-        ρ = δ/(δ + t)     m ← m + ρ(g − m)     v ← v + ρ(g² − v)     α = α̃·((1 + t)^(1−κ) − 1)
+        ρ = δ/(δ + t)     m ← m + ρ(g − m)     v ← max(v + ρ(g² − v), (1 − β₂)·g²)     α = α̃·((1 + t)^(1−κ) − 1)
         θ ← (1 − lr·weight_decay)·θ − lr·(b̂ + α·m)/((√v + ε)·(1 + α)^0.6)
 
     Its first step is AdamW's. Then the long momentum `m` takes a growing share of a step of about AdamW's size.
-    `load_state_dict` also takes the state of an AdamW, and `m` then starts from zero.
 
+    Its state is AdamW's, with `m` as `long_avg`, so each loads the other's at any step. `m` counts as zero where it
+    is missing, and wherever `exp_avg_sq` is zero.
+
+    >>> import torch
     >>> weight = torch.nn.Parameter(torch.ones(1))
     >>> optimizer = ADanaW([weight], lr=0.1, weight_decay=0.5)
     >>> weight.square().sum().backward()
@@ -88,7 +108,7 @@ class ADanaW(DropIn):
     Args:
         params: Parameters or parameter groups. A group can override any option below.
         lr: As for AdamW.
-        betas: β₁ counts up to 0.75, since `m` has the longer memory. β₂ is not used, since that of `v` grows with t.
+        betas: β₁ counts up to 0.75, since `m` has the longer memory. β₂ sets the floor of `v`, which bounds a step.
         eps: As for AdamW.
         weight_decay: As for AdamW.
         amsgrad: True is refused.
@@ -120,41 +140,7 @@ class ADanaW(DropIn):
         delta: float = DELTA,
         alpha_scale: float = 1.0,
     ) -> None:
-        super().__init__(params, ADANAW, arguments_of(locals()))
-
-    def add_param_group(self, param_group: Group) -> None:
-        super().add_param_group(param_group)
-        if (betas := self.param_groups[-1]["betas"]) != BETAS:
-            _explain_betas(betas)
-
-    def _is_rivals(self, saved: Group) -> bool:
-        return "amsgrad" in saved and "kappa" not in saved
-
-    def _taken_over(self, state: dict[str, Any], saved: Group) -> dict[str, Any]:
-        if saved["weight_decay"] and not saved.get("decoupled_weight_decay", True):
-            raise InputError(
-                "This state is of an Adam that adds its weight_decay to the gradient, which ADanaW cannot do. "
-                "Set each saved group's weight_decay to what suits AdamW, and its decoupled_weight_decay to True."
-            )
-        return adanaw_state_from_adamw(state, saved["betas"], saved["betas"][0])
-
-
-def adanaw_state_from_adamw(state: dict[str, Any], adamws_betas: Sequence[Any], beta1: Any) -> dict[str, Any]:
-    """Each average keeps its bias-corrected value. A ten-step average is too noisy to amplify, so `m` is zero."""
-    t, (old_beta1, beta2) = int(state["step"]), map(float, adamws_betas)
-    first, second = (state[name].to(state_dtype(state[name])) for name in ("exp_avg", "exp_avg_sq"))
-    if t:
-        first = first * ((1 - min(float(beta1), LARGEST_BETA1) ** t) / (1 - old_beta1**t))
-        second = second / (1 - beta2**t)
-    return {"step": t, "m": torch.zeros_like(first), "v": second, "short": first}
-
-
-@functools.cache  # once a process
-def _explain_betas(betas: tuple[float, float]) -> None:
-    note(
-        f"ADanaW: of betas={betas}, it takes {min(betas[0], LARGEST_BETA1):g} for the first and does not use the "
-        "second. Its longer averages follow the step count instead."
-    )
+        super().__init__(params, ADANAW, arguments_of(locals()) | {"decoupled_weight_decay": True})
 
 
 class MuonDanaW(DropIn):
@@ -166,8 +152,10 @@ class MuonDanaW(DropIn):
         θ ← (1 − lr·weight_decay)·θ − lr·(o + α·m)/(1 + α)^0.6
 
     Like torch's, it takes matrices only, and orthogonalises in bfloat16, unless the parameters are in float64.
-    `load_state_dict` also takes the state of a Muon, and t then starts from zero, since Muon keeps no count.
+    Its state is Muon's, with `step` and with `m` as `long_avg`, so each loads the other's. From a Muon's, t starts
+    from zero, since Muon keeps no count.
 
+    >>> import torch
     >>> weight = torch.nn.Parameter(torch.ones(2, 2))
     >>> optimizer = MuonDanaW([weight], lr=0.1, weight_decay=0.5)
     >>> weight.grad = torch.zeros(2, 2)
@@ -184,7 +172,7 @@ class MuonDanaW(DropIn):
         ns_coefficients: Of the Newton-Schulz polynomial.
         eps: The least norm that a matrix is divided by.
         ns_steps: Newton-Schulz steps.
-        adjust_lr_fn: "original", which None also means, or "match_rms_adamw".
+        adjust_lr_fn: "original", which None also means, "match_rms_adamw" or "spectral_unclamped".
         fused: Compile the elementwise part of the step into one pass over memory.
         kappa: As for `ADanaW`.
         delta: As for `ADanaW`.
@@ -210,21 +198,18 @@ class MuonDanaW(DropIn):
     ) -> None:
         super().__init__(params, MUON_DANAW, arguments_of(locals()))
 
-    def add_param_group(self, param_group: Group) -> None:
-        super().add_param_group(param_group)
-        if shapes := [tuple(param.shape) for param in self.param_groups[-1]["params"] if param.ndim != 2]:
-            self.param_groups.pop()
+    def _check_parameters(self, group: Group) -> None:
+        if shapes := [tuple(param.shape) for param in group["params"] if param.ndim != 2]:
             raise InputError(
-                f"MuonDanaW takes 2D parameters only, as torch's Muon does, and one has the shape {shapes[0]}. "
-                "Give the others to ADanaW. For FSDP, use fully_shard, which keeps the shapes."
+                f"MuonDanaW only supports 2D parameters, as torch's Muon does, and one has the shape {shapes[0]}. "
+                'Give the others to ADanaW, or let create_optimizer("muon-danaw", model) do that. '
+                "For FSDP, use fully_shard, which keeps the shapes."
             )
 
+    def _takes_matrices(self, group: Group) -> bool:
+        return True
+
     def _rule_for(self, group: Group, param: Tensor) -> Rule:
+        if param.ndim != 2:
+            raise flattened_error()
         return MUON_DANAW if param.numel() else MUON_DANAW._replace(matrix_method=None)
-
-    def _is_rivals(self, saved: Group) -> bool:
-        return "ns_steps" in saved and "kappa" not in saved
-
-    def _taken_over(self, state: dict[str, Any], saved: Group) -> dict[str, Any]:
-        buffer = state["momentum_buffer"]
-        return {"step": 0, "m": torch.zeros_like(buffer), "momentum_buffer": buffer}

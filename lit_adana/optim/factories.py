@@ -13,7 +13,7 @@ from lit_adana.optim.rules import Rule
 
 Factory = Callable[..., Optimizer]
 
-LOG_DECAY = {"omega": options.OMEGA, "decay": "log-time", "horizon_ratio": options.HORIZON_RATIO, "peak_lr": None}
+LOG_DECAY = {"omega": None, "decay": "log-time", "horizon_ratio": options.HORIZON_RATIO, "peak_lr": None}
 CONSTANT_DECAY = LOG_DECAY | {"decay": "constant"}
 ADAM = {"betas": options.BETAS, "eps": options.EPS}
 

@@ -1,6 +1,7 @@
 """`rules.apply` as one compiled kernel over flat tensors of any length."""
 
 import functools
+import itertools
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
@@ -8,7 +9,7 @@ from contextlib import nullcontext
 import torch
 from torch import Tensor
 
-from lit_adana.compat.torch_versions import compile_apart, twice_the_vector_width
+from lit_adana.compat.torch_versions import PRECISION_LOCK, compile_apart, twice_the_vector_width
 from lit_adana.optim.rules import Coefficients, Rule, apply
 
 Kernel = Callable[[Tensor, Tensor, list[Tensor], Tensor], None]
@@ -35,12 +36,13 @@ def launches(rule: Rule, items: list[list[Tensor]], packed: Tensor, *, fused: bo
     param, grad = items[0][:2]
     kernel = _kernel(_arithmetic(rule), param.device, param.dtype, grad.dtype, packed.dtype) if fused else None
     small = []
+    overlapping = _overlapping([item[0] for item in items if item[0].numel() <= _GATHER_UP_TO]) if kernel else False
     for param, grad, *state in items:
         # torch.compile would specialise on lengths 0 and 1.
         if kernel and param.numel() > 1 and param.is_contiguous() and all(s.is_contiguous() for s in state):
             # Detached, a view no longer shows the compiler its base, whose shape would be guarded.
             flat = [(t if t.ndim == 1 else t.reshape(-1)).detach() for t in (param, grad, *state)]
-            if param.numel() <= _GATHER_UP_TO:
+            if param.numel() <= _GATHER_UP_TO and not overlapping:
                 small.append(flat)
             else:
                 yield functools.partial(kernel, flat[0], flat[1], flat[2:], packed)
@@ -55,6 +57,12 @@ def is_compiled(device: torch.device) -> bool:
     return device.type not in _failed_devices
 
 
+def _overlapping(params: list[Tensor]) -> bool:
+    """Whether two share memory. If they were copied out and back, one's update would overwrite the other's."""
+    spans = sorted((param.data_ptr(), param.data_ptr() + param.nbytes) for param in params)
+    return any(start < end for (_, end), (start, _) in itertools.pairwise(spans))
+
+
 def _update_gathered(kernel: Kernel, items: list[list[Tensor]], packed: Tensor) -> None:
     columns = list(zip(*items, strict=True))
     param, grad, *state = map(torch.cat, columns)
@@ -67,7 +75,9 @@ def _update_gathered(kernel: Kernel, items: list[list[Tensor]], packed: Tensor) 
 @functools.cache
 def _arithmetic(rule: Rule) -> Rule:
     """Rules that differ in their scalars alone share a kernel."""
-    return rule._replace(momentum=rule.momentum and "one", matrix_method=None)
+    if rule.momentum and not (rule.is_drop_in and rule.variance):
+        rule = rule._replace(momentum="one")
+    return rule._replace(matrix_method=None)
 
 
 @functools.cache
@@ -87,7 +97,7 @@ def _kernel(
         kernel = compile_apart(update, _OPTIONS)
         # Compile on scratch tensors, so that a failure cannot leave real parameters half updated.
         state = [scratch(dtype) for _ in range(len(rule.state_names) + (param_dtype != dtype))]
-        with twice_the_vector_width() if param_dtype.itemsize == 2 else nullcontext():
+        with PRECISION_LOCK, twice_the_vector_width() if param_dtype.itemsize == 2 else nullcontext():
             kernel(scratch(param_dtype), scratch(grad_dtype), state, scratch(dtype, len(Coefficients._fields)))
     except Exception as error:  # a missing or broken toolchain surfaces as many types
         _failed_devices.add(device.type)

@@ -1,6 +1,7 @@
 """Defaults and checks of the hyperparameters, shared by all optimizers."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -10,7 +11,8 @@ from lit_adana.errors import InputError, as_switch, check_choice, check_count, c
 
 Group = dict[str, Any]
 
-OMEGA = 4.0
+OMEGA = 4.0  # the paper's
+_MOST_WEIGHT_DECAY = 0.2  # by default, in torch's convention
 HORIZON_RATIO = 10.0
 DELTA = 8.0
 KAPPA = 0.85
@@ -33,8 +35,10 @@ _RANGES = {
     "momentum": "[0, 1)",
     "covariance_beta": "[0, 1)",
 }
+_AS_TORCH = _RANGES | {"eps": "[0, inf)"}
 _CHOICES = {"convention": ("paper", "released"), "decay": ("log-time", "constant")}
-_SWITCHES = ("fused", "split_qkv", "bfloat16", "nesterov", "maximize")
+_SWITCHES = ("fused", "split_qkv", "bfloat16", "nesterov", "maximize", "correct_covariances")
+_MUON_SCALINGS = ("original", "match_rms_adamw", "spectral_unclamped")
 
 
 def state_dtype(param: Tensor) -> torch.dtype:
@@ -42,13 +46,22 @@ def state_dtype(param: Tensor) -> torch.dtype:
     return torch.promote_types(param.dtype, torch.float32)
 
 
-def check_options(group: Group) -> None:
-    """Check each hyperparameter that `group` has, and store it as a plain Python number."""
-    for name, interval in _RANGES.items():
-        if name in group:
-            value = group[name]
-            check_range(name, _number(value), interval)
-            group[name] = value if isinstance(value, Tensor) else float(value)
+def default_omega(peak_lr: float, total_steps: int) -> float:
+    """The paper's ω, unless that would take more than the updates can give back, and so erase a model."""
+    return min(OMEGA, _MOST_WEIGHT_DECAY * peak_lr * total_steps)
+
+
+def is_fused(group: Group) -> bool:
+    """Either of torch's fast steps, or no preference, means ours. Neither means the plain one."""
+    fused, foreach = group["fused"], group.get("foreach")
+    return bool(fused or foreach or (fused is None and foreach is None))
+
+
+def check_options(group: Group, *, as_torch: bool = False) -> None:
+    """Check each hyperparameter that `group` has, and store it as a Python number, unless it is a tensor."""
+    for name, interval in (_AS_TORCH if as_torch else _RANGES).items():
+        if name in group and (name != "omega" or group[name] is not None):
+            group[name] = _checked(name, group[name], interval)
     for name, choices in _CHOICES.items():
         if name in group:
             check_choice(name, group[name], choices)
@@ -56,7 +69,7 @@ def check_options(group: Group) -> None:
     if group.get("peak_lr") is not None:
         group["peak_lr"] = _number(group["peak_lr"])
         check_range("peak_lr", group["peak_lr"], "(0, inf)")
-    for name, least in (("refresh_every", 1), ("max_rotated_side", 0), ("ns_steps", 1)):
+    for name, least in (("refresh_every", 1), ("max_rotated_side", 0), ("ns_steps", 0)):
         if name in group:
             check_count(name, group[name], least)
     if "betas" in group:
@@ -64,12 +77,12 @@ def check_options(group: Group) -> None:
     if "ns_coefficients" in group:
         group["ns_coefficients"] = _numbers("ns_coefficients", group["ns_coefficients"], 3, "(-inf, inf)")
     if group.get("adjust_lr_fn") is not None:
-        check_choice("adjust_lr_fn", group["adjust_lr_fn"], ("original", "match_rms_adamw"))
+        check_choice("adjust_lr_fn", group["adjust_lr_fn"], _MUON_SCALINGS)
     check_range("weight_decay", _number(group.get("weight_decay")), "[0, inf)", optional=True)
     if group.get("total_steps") is not None:
         check_range("total_steps", group["total_steps"], "[1, inf)")
         group["total_steps"] = int(group["total_steps"])
-    elif group.get("omega"):
+    elif group.get("omega", 0) != 0:
         raise InputError(
             "total_steps is needed to schedule the weight decay. "
             "Pass the planned number of updates, or omega=0 for no decay."
@@ -77,16 +90,24 @@ def check_options(group: Group) -> None:
 
 
 def _number(value: Any) -> Any:
-    return float(value) if isinstance(value, Tensor) else value
+    """The number in a tensor or an array of one element."""
+    return value.item() if hasattr(value, "shape") and math.prod(value.shape) == 1 else value
 
 
-def _numbers(name: str, values: Any, count: int, interval: str) -> tuple[float, ...]:
-    """From any sequence, since Hydra has a list class of its own."""
-    if not isinstance(values, Sequence) or isinstance(values, str) or len(values) != count:
+def _checked(name: str, value: Any, interval: str) -> Any:
+    """A tensor stays the one that was given, since a scheduler may change it in place."""
+    check_range(name, _number(value), interval)
+    return value if isinstance(value, Tensor) else float(_number(value))
+
+
+def _numbers(name: str, values: Any, count: int, interval: str) -> tuple[Any, ...]:
+    """From any sequence: a list of Hydra's, an array or a tensor too."""
+    is_sequence = (
+        hasattr(values, "__len__") and getattr(values, "ndim", None) != 0 and not isinstance(values, str | Mapping)
+    )
+    if not is_sequence or len(values) != count:
         raise InputError(f"{name} must be {({2: 'two', 3: 'three'})[count]} numbers, not {values!r}.")
-    for value in values:
-        check_range(f"each of {name}", _number(value), interval)
-    return tuple(map(float, values))
+    return tuple(_checked(f"each of {name}", value, interval) for value in values)
 
 
 def arguments_of(constructors_locals: dict[str, Any]) -> Group:
@@ -103,7 +124,7 @@ def refuse_weight_decay(group: Group) -> None:
     if group.get("total_steps"):
         conversion += f" = {weight_decay * float(group['lr']) * group['total_steps']:.4g}"
     raise InputError(
-        f"weight_decay={weight_decay} is not supported: the decay is set by omega (default {OMEGA:g}), "
+        f"weight_decay={weight_decay} is not supported: the decay is set by omega (at most {OMEGA:g} by default), "
         f"which the learning rate does not scale. The same constant decay is {conversion}, "
         "with decay='constant'. Only weight_decay=0, for no decay, is accepted. from_adamw converts an AdamW."
     )
@@ -111,10 +132,10 @@ def refuse_weight_decay(group: Group) -> None:
 
 def resolve_group(group: Group, defaults: Group, ignores: tuple[str, ...] = ("maximize", "amsgrad")) -> Group:
     """A checked copy of `group`, with the defaults filled in and its peak learning rate noted."""
-    if not isinstance(group, dict):
-        raise TypeError(f"param_group must be a dict, not {type(group).__name__}.")
     resolved = defaults | group
-    if resolved.get("weight_decay") == 0 and ("weight_decay" in group or "omega" not in group):
+    # An ω beside weight_decay=0 was asked for, and acts. A group's own weight_decay=0 exempts it from the optimizer's.
+    source = group if "weight_decay" in group else resolved
+    if source.get("weight_decay") == 0 and source.get("omega") is None:
         resolved["omega"] = 0.0
     check_options(resolved)
     refuse_weight_decay(resolved)
@@ -133,9 +154,3 @@ def note_peak(group: Group, *, is_shared: bool) -> None:
         given *= group.get("lr_scale", 1.0) if is_shared else 1.0
         group["peak_lr_given"] = True
     group["peak_lr"] = group["peak_lr_noted"] = float(given or group["lr"])
-
-
-def wants_decay(defaults: Group) -> float:
-    """The ω that the user expects to act: 0 if they gave weight_decay=0 and left ω at its default."""
-    omega = defaults.get("omega", 0.0)
-    return 0.0 if defaults.get("weight_decay") == 0 and omega is OMEGA else omega

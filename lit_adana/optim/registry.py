@@ -13,12 +13,13 @@ from torch.optim import Optimizer
 from lit_adana.compat.old_roles import mark_one_group, regroup_for
 from lit_adana.errors import InputError, as_switch, check_choice, check_range, unknown
 from lit_adana.optim.base import RuleOptimizer
-from lit_adana.optim.catalog import BUILT_IN
-from lit_adana.optim.decay.scheduled import ScheduledAdamW, watch_torchs_own_step
+from lit_adana.optim.catalog import BUILT_IN, RIVALS
+from lit_adana.optim.decay.scheduled import ScheduledAdamW
 from lit_adana.optim.factories import Factory
+from lit_adana.optim.frozen import train_once_unfrozen
 from lit_adana.optim.options import Group, refuse_weight_decay
+from lit_adana.optim.precision import step_in_float32
 from lit_adana.optim.roles import ROLES, check_qkv_in_thirds, module_of, parameter_groups
-from lit_adana.optim.stepping import watch_frozen
 
 ENTRY_POINT_GROUP = "lit_adana.optimizers"
 
@@ -73,6 +74,11 @@ def default_options(name: str) -> dict[str, Any]:
     }
 
 
+def has_papers_decay(name: str) -> bool:
+    """Whether it is a built-in optimizer that decays by ω even if it is given none."""
+    return name in BUILT_IN and name not in RIVALS and "omega" in default_options(name)
+
+
 def takes_any_keyword(name: str) -> bool:
     return any(p.kind is p.VAR_KEYWORD for p in inspect.signature(find_factory(name)).parameters.values())
 
@@ -97,17 +103,15 @@ def create_optimizer(
 
     >>> optimizer = create_optimizer("ademamix-dw", nn.Linear(4, 4), lr=1e-3, total_steps=1000)
     >>> [(group["role"], group["omega"]) for group in optimizer.param_groups]
-    [('mlp', 4.0), ('norm', 0.0)]
+    [('mlp', 0.2), ('norm', 0.0)]
     """
     factory, params = find_factory(name), _module_or_list(params)
     named = params if isinstance(params, list) and params and isinstance(params[0], tuple) else None
     params = module_of(named) if named else params
     declared, known, takes_any = inspect.signature(factory).parameters, default_options(name), takes_any_keyword(name)
-    if name in BUILT_IN and known.get("omega") and "weight_decay" in options:
+    if has_papers_decay(name) and "weight_decay" in options:
         refuse_weight_decay({"lr": lr, "total_steps": total_steps, "weight_decay": options.pop("weight_decay")})
-        if options.get("omega"):
-            warnings.warn(f"omega={options['omega']} is not used: weight_decay=0 turns the decay off.", stacklevel=2)
-        options["omega"] = 0.0
+        options["omega"] = options.get("omega") or 0.0
     if roles is not None and "roles" in declared:  # a plugin's own option
         options["roles"], roles = roles, None
     if lr_scales is not None and "lr_scales" in declared:
@@ -134,9 +138,9 @@ def create_optimizer(
         vars(optimizer)["_name"] = name
     if not isinstance(optimizer, RuleOptimizer | ScheduledAdamW):  # which do this themselves
         optimizer.register_load_state_dict_pre_hook(regroup_for)
-    watch_torchs_own_step(optimizer)
+    step_in_float32(optimizer)
     if isinstance(params, nn.Module):
-        watch_frozen(optimizer, params)
+        train_once_unfrozen(optimizer, params, roles, lr_scales)
     return optimizer
 
 

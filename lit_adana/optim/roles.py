@@ -16,6 +16,7 @@ from lit_adana.optim.options import Group
 ROLES = ("embedding", "attention", "mlp", "head", "norm")
 BLOCK_ROLES = ("attention", "mlp")
 UNDECAYED_ROLES = ("embedding", "norm")
+NOT_MATRICES = ("grouped_kernels", "outside_blocks")  # a group's lists of the positions that Muon and SOAP leave out
 
 # What torch.compile, DDP, FSDP, activation checkpointing, Fabric and peft put into a parameter's name.
 _WRAPPERS = re.compile(
@@ -46,6 +47,12 @@ class _Place(NamedTuple):
         return _is_matrix_layer(self.modules[-1]) and self.name.rpartition(".")[2] == "weight"
 
     @property
+    def is_in_a_block(self) -> bool:
+        path = _ADAPTER.sub("", self.name.lower()).split(".")[:-1]
+        numbered = path[:-1] if self.is_layer_weight else path  # a numbered layer is no block by itself
+        return any(part.isdigit() for part in numbered) or not _MLP_NAMES.isdisjoint(path)
+
+    @property
     def is_kernel(self) -> bool:
         return isinstance(self.modules[-1], nn.modules.conv._ConvNd) or "conv" in self.name.rpartition(".")[2]
 
@@ -67,7 +74,14 @@ def parameter_groups(model: nn.Module, roles: Mapping[str, str] | None = None) -
         roles: Roles by name pattern, such as {"pooler.*": "head"}. The last match counts. A pattern
             that matches matrices leaves the biases and norm scales among its matches without decay.
     """
-    found = parameter_roles(model, roles)
+    groups = groups_by_role(model, parameter_roles(model, roles), roles)
+    if not roles:
+        mark_changed_groups(model, groups)
+    return groups
+
+
+def groups_by_role(model: nn.Module, found: dict[nn.Parameter, str], roles: Mapping[str, str] | None) -> list[Group]:
+    """Of the parameters in `found`. `roles` are the user's patterns, which leave nothing to doubt."""
     stacked = {place.param: not place.is_kernel for place in _places(model) if place.param.ndim > 2}
     groups = []
     for role in ROLES:
@@ -85,21 +99,47 @@ def parameter_groups(model: nn.Module, roles: Mapping[str, str] | None = None) -
     groups = [group for group in groups if group["params"]]
     # Each group of channels has a linear map of its own, so such a kernel is no matrix for Muon or SOAP.
     grouped = {place.param for place in _places(model) if place.is_grouped_kernel}
+    doubtful = _may_be_embedding_or_head(model, roles or {})
     for group in groups:
-        if positions := [index for index, param in enumerate(group["params"]) if param in grouped]:
-            group["grouped_kernels"] = positions
-    if not roles:
-        mark_changed_groups(model, groups)
+        for key, left_out in zip(NOT_MATRICES, (grouped, doubtful), strict=True):
+            if positions := [index for index, param in enumerate(group["params"]) if param in left_out]:
+                group[key] = positions
     return groups
+
+
+def _may_be_embedding_or_head(model: nn.Module, overrides: Mapping[str, str]) -> set[nn.Parameter]:
+    """The matrices outside the blocks that are "mlp" only for want of a telling name."""
+    roles = every_role(model, overrides)
+    matrices = [place for place in _places(model) if place.param.ndim >= 2 and roles[place.param] != "norm"]
+    layers = [place for place in matrices if place.is_layer_weight]
+    outside = [place for place in matrices if place.param.ndim == 2 and not place.is_in_a_block]
+    table_rows = {len(place.param) for place in matrices if roles[place.param] == "embedding"}
+    has_blocks, is_stand_in = len(outside) < len(matrices), isinstance(model, _StandIn)
+    doubtful = []
+    for place in outside:
+        is_layer = place.is_layer_weight
+        is_last = is_layer and place is layers[-1] and len(layers) > 1 and "head" not in roles.values()
+        rows, columns = place.param.shape
+        has_a_row_for_each_token = rows in table_rows and rows != columns
+        # Neither a bare parameter nor a name says whether a matrix is looked up or multiplied.
+        may_be_a_table = (is_stand_in or not is_layer) and (has_blocks or (is_layer and place is matrices[0]))
+        if is_last or has_a_row_for_each_token or (may_be_a_table and len(matrices) > 1):
+            doubtful.append(place)
+    unnamed = [place for place in doubtful if not any(_matches(place, pattern) for pattern in overrides)]
+    return {place.param for place in unnamed if roles[place.param] == "mlp"}
+
+
+class _StandIn(nn.Module):
+    """For a model of which only the parameters' names and shapes are known."""
 
 
 def module_of(named: Iterable[tuple[str, nn.Parameter]]) -> nn.Module:
     """A stand-in for the model whose `named_parameters()` these are. A layer's name and shape tell its kind."""
-    root = nn.Module()
+    root = _StandIn()
     params = dict(named)
     for name, param in params.items():
         *path, leaf = name.split(".")
-        owner = root
+        owner: nn.Module = root
         for depth, part in enumerate(path, 1):
             if part not in owner._modules:
                 owner._modules[part] = _stand_in(part, params.get(".".join([*path[:depth], "weight"])))
@@ -122,16 +162,21 @@ def _stand_in(name: str, weight: nn.Parameter | None) -> nn.Module:
     return layer
 
 
-def parameter_roles(model: nn.Module, overrides: Mapping[str, str] | None = None) -> dict[nn.Parameter, str]:
-    """The role of each trainable parameter. One that is tied to an embedding is an embedding."""
+def every_role(model: nn.Module, overrides: Mapping[str, str] | None) -> dict[nn.Parameter, str | None]:
+    """Of frozen parameters too, and None if it cannot be known. One that is tied to an embedding is an embedding."""
     places, heads = list(_places(model)), _declared_heads(model)
     roles: dict[nn.Parameter, str | None] = {}
     for place in places:
         role = _role(place, heads)
         if place.param not in roles or role == "embedding":
             roles[place.param] = role
-    roles |= _overridden(places, roles, overrides or {})
-    for place in places:
+    return roles | _overridden(places, roles, overrides or {})
+
+
+def parameter_roles(model: nn.Module, overrides: Mapping[str, str] | None = None) -> dict[nn.Parameter, str]:
+    """The role of each trainable parameter."""
+    roles = every_role(model, overrides)
+    for place in _places(model):
         if place.param.requires_grad and roles[place.param] is None:
             raise InputError(
                 f"The role of {place.full_name} cannot be known, because FSDP or DeepSpeed has flattened it. Shard "
@@ -220,6 +265,10 @@ def _is_named_like_a_head(place: _Place, path: list[str]) -> bool:
     return with_matrices[-1:] == [layer]
 
 
+def _matches(place: _Place, pattern: str) -> bool:
+    return fnmatchcase(place.name, pattern) or fnmatchcase(place.full_name, pattern)
+
+
 def _overridden(
     places: list[_Place], found: Mapping[nn.Parameter, str | None], overrides: Mapping[str, str]
 ) -> dict[nn.Parameter, str]:
@@ -228,7 +277,7 @@ def _overridden(
     chosen: dict[nn.Parameter, str] = {}
     for pattern, role in overrides.items():
         check_choice("role", role, ROLES)
-        matched = [p.param for p in places if fnmatchcase(p.name, pattern) or fnmatchcase(p.full_name, pattern)]
+        matched = [place.param for place in places if _matches(place, pattern)]
         if not matched:
             names = [place.name for place in places]
             nearest = difflib.get_close_matches(pattern, names, n=3, cutoff=0.3) or names[:3]

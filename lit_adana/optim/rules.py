@@ -15,13 +15,14 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from lit_adana.errors import InputError
 from lit_adana.optim.options import BETAS, CLIPSNR, EPS, Group
 from lit_adana.optim.power import power
 
 State = dict[str, Tensor]
 
 MASTER = "master"  # a float32 copy of a 16-bit parameter, in which steps below its precision add up
+MISSED = "missed_steps"  # of the run, in which a parameter had no gradient. The decay's clock counts them too
+TORCHS_KEYS = {"short": "exp_avg", "v": "exp_avg_sq", "m": "long_avg"}
 
 # Of the drop-ins. docs/optimizers.md says how these were chosen.
 LARGEST_BETA1 = 0.75
@@ -45,7 +46,7 @@ class Rule(NamedTuple):
 
     @property
     def state_names(self) -> tuple[str, ...]:
-        """The averages that the rule keeps. Checkpoints hold these names; "short" is Adam's first moment."""
+        """The symbols of the averages that the rule keeps; "short" is Adam's first moment."""
         used = {
             "m": self.momentum is not None,
             "v": self.variance is not None,
@@ -53,6 +54,11 @@ class Rule(NamedTuple):
             "tau": self.star,
         }
         return tuple(name for name in used if used[name])
+
+    @property
+    def state_keys(self) -> tuple[str, ...]:
+        """Their keys in the optimizer's state. A drop-in has its rival's."""
+        return tuple(TORCHS_KEYS[name] for name in self.state_names) if self.is_drop_in else self.state_names
 
 
 ADAMW = Rule(gradient_term="average", momentum=None, variance="constant")
@@ -74,12 +80,7 @@ def scheduled_decay(group: Group, t: int) -> float:
     rate, lr = decay_rate(group, t), float(group["lr"])
     if rate == 0 or lr == 0:
         return 0.0
-    if group["peak_lr"] == 0:
-        raise InputError(
-            "This group was added with lr=0, so its decay has no peak learning rate to follow. "
-            "Pass the schedule's highest learning rate as peak_lr."
-        )
-    return min(lr / group["peak_lr"], 1.0) * rate
+    return lr / max(group["peak_lr"], lr) * rate
 
 
 def log_time_rate(group: Group, t: int) -> float:
@@ -120,6 +121,8 @@ class Coefficients(NamedTuple):
     step_size: Any  # s·lr
     m_rate: Any  # ρ
     v_rate: Any  # ρ, or Adam's 1 − β₂
+    v_scale: Any  # 1, but for ADanaW, which stores v as Adam does, before its bias correction
+    v_floor: Any  # ADanaW's 1 − β₂, likewise
     v_correction: Any  # Adam's bias correction
     short_rate: Any  # Adam's 1 − β₁
     short_correction: Any
@@ -133,38 +136,52 @@ class Coefficients(NamedTuple):
     tau_floor: Any  # 1/(1 + t)
 
 
-def coefficients(rule: Rule, group: Group, t: int) -> Coefficients:
-    """The scalars of the update that follows `t` completed ones.
+def _variance_rates(rule: Rule, beta2: float, rho: float, t: int) -> tuple[float, float, float, float]:
+    """v_rate, v_scale, v_floor and v_correction."""
+    before, after = 1 - beta2**t, 1 - beta2 ** (t + 1)
+    if rule.variance == "constant":
+        return 1 - beta2, 1.0, 0.0, 1 / after
+    if not rule.is_drop_in:
+        return rho, 1.0, 0.0, 1.0
+    # What is stored goes from before·v to after·(v + ρ(g² − v)).
+    fading = 1 - (1 - rho) * after / before if t else 1.0
+    return rho * after, fading / (rho * after), (1 - beta2) * after, 1 / after
+
+
+def coefficients(rule: Rule, group: Group, t: int, missed: int = 0) -> Coefficients:
+    """The scalars of the update that follows `t` completed ones, and `missed` steps of the run without one.
 
     The authors' code, `convention="released"`, has t + 1 for t and the decay after the step. On m it has
     1 + (2+t)^(1−κ) in ADana and 1 + t_eff^(1−κ) in Dana-Star, and (2+t)^(1−κ) inside MK4's clamp.
     """
     released = group.get("convention") == "released"
     time = t + 1 if released else t
-    lr, decay = float(group["lr"]), scheduled_decay(group, time)
-    beta1, beta2 = group.get("betas", BETAS)
+    lr, decay = float(group["lr"]), scheduled_decay(group, time + missed)
+    beta1, beta2 = map(float, group.get("betas", BETAS))
     exponent = 1 - group.get("kappa", 1.0)
     rho = log_time_rate(group, time) if "delta" in group else 0.0
     if rule.clipped:
         momentum_factor = (time + released) ** exponent
     else:
         momentum_factor = released + MOMENTUM_FACTORS[rule.momentum](group, time) if rule.momentum else 0.0
-    adam_variance = rule.variance == "constant"
+    v_rate, v_scale, v_floor, v_correction = _variance_rates(rule, beta2, rho, t)
     if rule.is_drop_in:
         if "omega" not in group:
             decay = lr * float(group["weight_decay"])
         lr /= (1 + group["alpha_scale"] * momentum_factor) ** STEP_EXPONENT
-        beta1 = min(float(beta1), LARGEST_BETA1)
+        beta1 = min(beta1, LARGEST_BETA1)
     return Coefficients(
         grad_factor=-1.0 if group.get("maximize") else 1.0,
         decay_factor=1 - decay if released else max(1 - decay, 0.0),
         step_size=lr * (1 - decay) if released else lr,
         m_rate=ademamix_rate(group, t) if rule.momentum == "ademamix" else rho,
-        v_rate=1 - beta2 if adam_variance else rho,
-        v_correction=1 / (1 - beta2 ** (t + 1)) if adam_variance else 1.0,
+        v_rate=v_rate,
+        v_scale=v_scale,
+        v_floor=v_floor,
+        v_correction=v_correction,
         short_rate=1 - beta1,
         short_correction=1 / (1 - beta1 ** (t + 1)),
-        eps=group.get("eps", EPS),
+        eps=float(group.get("eps", EPS)),
         alpha_scale=group.get("alpha_scale", 1.0),
         momentum_factor=momentum_factor,
         clipsnr=group.get("clipsnr", CLIPSNR),
@@ -194,11 +211,18 @@ def direction(rule: Rule, g: Tensor, state: State, c: Coefficients) -> Direction
 
     if rule.momentum:
         # m ← m + ρ(g − m)
-        new["m"] = state["m"] + c.m_rate * (g - state["m"])
+        m = state["m"]
+        if rule.is_drop_in and rule.variance:  # a script that resets Adam's moments resets this one too
+            m = torch.where(state["v"] == 0, 0.0, m)
+        new["m"] = m + c.m_rate * (g - m)
     if rule.variance:
         # v ← v + ρ(g² − v)     r = 1/(√v + ε)
-        new["v"] = state["v"] + c.v_rate * (g * g - state["v"])
-        rms = (new["v"] * c.v_correction if rule.variance == "constant" else new["v"]).sqrt() + c.eps
+        v = (c.v_scale * state["v"]).clamp(max=torch.finfo(g.dtype).max)  # after an overflow, ∞ − ∞ would be NaN
+        new["v"] = state["v"] + c.v_rate * (g * g - v)
+        if rule.is_drop_in:
+            # v ← max(v, (1 − β₂)·g²)
+            new["v"] = torch.maximum(new["v"], c.v_floor * (g * g))
+        rms = (new["v"] * c.v_correction).sqrt() + c.eps
         r = rms.reciprocal()
     preconditioner = r
 

@@ -5,8 +5,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lit_adana.errors import InputError
-
 
 def is_sharded(tensor: Any) -> bool:
     # Asking by attribute spares single-device users the import of torch.distributed.tensor.
@@ -23,14 +21,6 @@ def is_flattened(param: Any) -> bool:
     return param.ndim == 1 and any(hasattr(param, mark) for mark in ("_is_flat_param", "_fsdp_flattened", "ds_shape"))
 
 
-def refuse_flattened(params: list[Tensor]) -> None:
-    if any(map(is_flattened, params)):
-        raise InputError(
-            "Muon and SOAP need whole matrices, and FSDP or DeepSpeed has flattened these. "
-            "Shard the model with FSDP2 (fully_shard), or use an elementwise optimizer such as adana."
-        )
-
-
 def from_local(part: Tensor, like: Any) -> Tensor:
     """The tensor, sharded as `like`, of which `part` is this rank's."""
     from torch.distributed.tensor import DTensor
@@ -39,13 +29,16 @@ def from_local(part: Tensor, like: Any) -> Tensor:
 
 
 def local(tensor: Any) -> Tensor:
-    """This rank's part, sharing its memory."""
-    return tensor.to_local() if is_sharded(tensor) else tensor
+    """This rank's part, sharing its memory. A complex number is two real ones, as in torch's optimizers."""
+    part = tensor.to_local() if is_sharded(tensor) else tensor
+    return torch.view_as_real(part) if part.is_complex() else part
 
 
 def gradient(param: Any) -> Any:
     """Its gradient, laid out as it is. Tensor parallelism can leave a partial sum, or a whole copy on each rank."""
     grad = param.grad
+    if grad is not None and grad.is_conj():
+        grad = param.grad = grad.resolve_conj()
     if is_sharded(grad) and is_sharded(param) and grad.placements != param.placements:
         param.grad = grad.redistribute(param.device_mesh, param.placements)
     return param.grad

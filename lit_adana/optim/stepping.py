@@ -1,12 +1,11 @@
 """Around any optimizer's `step`: its wrappers, a hook before the update, and a note of the last step."""
 
-import warnings
 import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.optim import Optimizer
 
 
@@ -24,26 +23,6 @@ def refuse_graph_capture(optimizer: Optimizer) -> None:
             "at every step, and a replay would repeat this step's for ever. Capture the forward and backward passes "
             "alone, and call step() outside the graph."
         )
-
-
-def watch_frozen(optimizer: Optimizer, model: nn.Module) -> None:
-    """Warn when a parameter that was left out as frozen has been unfrozen, and still is in none of the groups."""
-    frozen = {name: param for name, param in model.named_parameters() if not param.requires_grad}
-
-    @torch._disable_dynamo
-    def look(stepping: Optimizer, *_: Any) -> None:
-        if not (thawed := {name: frozen.pop(name) for name in list(frozen) if frozen[name].grad is not None}):
-            return
-        held = {param for group in stepping.param_groups for param in group["params"]}
-        if missing := [name for name, param in thawed.items() if param not in held]:
-            warnings.warn(
-                f"{missing[0]} was frozen when this optimizer was made, so it gets gradients and no updates "
-                f"({len(missing)} in all). Add what you unfreeze with optimizer.add_param_group.",
-                stacklevel=2,
-            )
-
-    if frozen:
-        optimizer.register_step_post_hook(look)
 
 
 class LastStep(NamedTuple):

@@ -84,14 +84,15 @@ def memory_per_device(plan: Plan, place: Placement, work: Workload) -> dict[str,
 def _optimizer_bytes(plan: Plan, place: Placement) -> tuple[int, int]:
     """The state on the rank that owns the most matrices, and what its step needs besides."""
     ranks, shapes = place.shards * place.replicas, plan.network.parameter_shapes
-    options = {k: v for k, v in plan.optimizer_args.items() if k not in ("roles", "lr_scales")}
+    options = {k: v for k, v in plan.options.items() if k not in ("roles", "lr_scales")}
     options["total_steps"] = plan.steps
     counts = Counter(shapes)
     owned = [entry for entry, count in counts.items() for _ in range(-(-count // ranks))]
     everything = state_bytes(plan.recipe.optimizer, shapes, **options)
     state = everything.elementwise // place.shards + state_bytes(plan.recipe.optimizer, owned, **options).matrices
     if not everything.acts_on_matrices:
-        return state, 0
+        widens = place.precision == "bf16-true" and plan.recipe.optimizer.startswith(("adamw", "sgd"))  # the gradients
+        return state, widens * _FLOAT32 * sum(math.prod(shape) for _, shape in shapes) // place.shards
     temporaries = 0.0
     for (role, shape), count in counts.items():
         if role in ("attention", "mlp"):

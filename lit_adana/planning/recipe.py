@@ -12,15 +12,17 @@ from lit_adana import source_code
 from lit_adana.compat.old_releases import identifying
 from lit_adana.data.loading.corpus import vocabulary_size
 from lit_adana.errors import InputError, check_choice, check_count, check_range
+from lit_adana.migrations.runs import EARLIER_OMEGA, earlier_options
 from lit_adana.models import Architecture, architecture
 from lit_adana.networks import own_network
 from lit_adana.networks.description import Build, Network
 from lit_adana.networks.own import short_name
 from lit_adana.networks.rung import Rung
 from lit_adana.optim import create_optimizer, registry
-from lit_adana.optim.adamw_settings import short_run_warning
 from lit_adana.optim.catalog import BUILT_IN, RIVALS
-from lit_adana.optim.registry import default_options
+from lit_adana.optim.factories import CONSTANT_DECAY
+from lit_adana.optim.options import default_omega
+from lit_adana.optim.registry import default_options, has_papers_decay
 from lit_adana.optim.rules import decay_rate
 from lit_adana.optim.schedules import PAPER_BATCH_TOKENS, SCHEDULES, alpha_scale_for, lr_factor
 from lit_adana.planning import lr_laws
@@ -29,7 +31,7 @@ NO_PARENT = {"step": 0, "sequences": 0, "tokens": 0}
 
 _SPEED_ONLY = ("compile", "activation_checkpointing", "loss_chunk_tokens")
 _OF_THE_NETWORK = ("ladder", "heads", "head_dim", "vocab_size", "network", "network_args", "trust_remote_code")
-_WORKED_OUT = ("optimizer_args", "lr", "lr_law", "tokens_per_param", "init_from")
+_WORKED_OUT = ("optimizer_args", "lr", "lr_law", "tokens_per_param", "init_from", "default_omega", "earlier_defaults")
 _ROW_MULTIPLE = 64  # matrix kernels are faster on such sizes; it makes GPT-2's 50,257 into 50,304
 
 
@@ -44,7 +46,7 @@ class Batches(Protocol):
 
 @dataclass(frozen=True)
 class Recipe:
-    """The model and how it is trained. The defaults are the paper's.
+    """The model and how it is trained. The defaults are the paper's, but for that of omega.
 
     Args:
         ladder: The family of models: enoki or qwen3.
@@ -73,6 +75,9 @@ class Recipe:
         init_from: Start from the parameters of a run, a checkpoint, or a transformers folder or owner/name. It also
             supplies the network, unless one is given. The decay is then off by default, and lr: auto is low.
         warmup_steps: The warm-up in steps, in place of warmup_fraction, so that it does not depend on the run's length.
+        default_omega: The strength of the decay, for an optimizer that has the paper's and is given no omega. By
+            default it is min(4, 0.2·lr·steps), and the paper's configs set 4.
+        earlier_defaults: Take the defaults of release 88d4ca2. A run that began under those keeps them anyway.
     """
 
     ladder: str = "enoki"
@@ -99,6 +104,8 @@ class Recipe:
     trust_remote_code: bool = False
     init_from: str | None = None
     warmup_steps: int | None = None
+    default_omega: float | None = None
+    earlier_defaults: bool = False
 
     def __post_init__(self) -> None:
         check_choice("schedule", self.schedule, SCHEDULES)
@@ -109,6 +116,7 @@ class Recipe:
         if self.lr != "auto":
             check_range("model.lr", self.lr, "(0, inf)")
         check_range("model.grad_clip", self.grad_clip, "(0, inf]", optional=True)
+        check_range("model.default_omega", self.default_omega, "[0, inf)", optional=True)
         check_count("model.warmup_steps", self.warmup_steps, least=0, optional=True)
         check_count("model.loss_chunk_tokens", self.loss_chunk_tokens, optional=True)
         if reserved := {"lr", "total_steps"} & self.optimizer_args.keys():
@@ -175,6 +183,22 @@ class Plan:
         given = self.recipe.warmup_steps
         return _floor(self.recipe.warmup_fraction, self.steps) if given is None else given
 
+    @property
+    def options(self) -> dict[str, Any]:
+        """`optimizer_args`, with the defaults that depend on the run."""
+        recipe, options = self.recipe, dict(self.optimizer_args)
+        if recipe.earlier_defaults and recipe.optimizer in BUILT_IN:
+            options = earlier_options(default_options(recipe.optimizer)) | options
+        if has_papers_decay(recipe.optimizer) or _is_drop_in_with_omega(recipe.optimizer, options):
+            options["omega"] = self._omega(options)
+        return options
+
+    def _omega(self, options: dict[str, Any]) -> float:
+        turned_off = 0.0 if options.get("weight_decay") == 0 else None
+        earlier = EARLIER_OMEGA if self.recipe.earlier_defaults else None
+        choices = options.get("omega"), turned_off, self.recipe.default_omega, earlier
+        return next((omega for omega in choices if omega is not None), _rounded(default_omega(self.lr, self.steps)))
+
     def lr_factor(self, t: int) -> float:
         return lr_factor(
             t,
@@ -197,7 +221,8 @@ class Plan:
         own = [each for each in fields(Recipe) if each.name not in (*_OF_THE_NETWORK, *_WORKED_OUT, *_SPEED_ONLY)]
         settings = identifying({each.name: getattr(self.recipe, each.name) for each in own}, asdict(Recipe()))
         built_in = default_options(self.recipe.optimizer) if self.recipe.optimizer in BUILT_IN else {}
-        options = identifying(built_in | self.optimizer_args, built_in)
+        options = identifying(built_in | self.options, built_in | earlier_options(built_in))
+        options |= {"rule": "adanaw"} if options.get("rule", "") is None and built_in else {}
         if isinstance(options.get("lr_scales"), dict) and "lr_scales" not in default_options(self.recipe.optimizer):
             options |= {f"lr_scales.{role}": scale for role, scale in options.pop("lr_scales").items() if scale != 1}
         settings |= {f"optimizer_args.{name}": value for name, value in options.items() if name != "fused"}
@@ -215,7 +240,7 @@ class Plan:
 
     def optimizer(self, model: torch.nn.Module) -> torch.optim.Optimizer:
         module, roles = self.network.optimized(model)
-        options, name = dict(self.optimizer_args), self.recipe.optimizer
+        options, name = self.options, self.recipe.optimizer
         if roles and "roles" not in default_options(name):  # which would be a plugin's own option
             options["roles"] = roles | (options.get("roles") or {})
         return create_optimizer(name, module, lr=self.lr, total_steps=self.steps, **options)
@@ -238,6 +263,8 @@ def make_plan(recipe: Recipe, data: Batches, max_steps: int = -1, network: Netwo
 
     options, defaults = dict(recipe.optimizer_args), default_options(recipe.optimizer)
     follows_paper = recipe.optimizer in BUILT_IN.keys() - RIVALS.keys() and "ademamix" not in recipe.optimizer
+    if recipe.optimizer == "from-adamw":
+        follows_paper = options.get("rule", recipe.earlier_defaults or None) is not None
     if follows_paper and "alpha_scale" in defaults and batch_tokens > PAPER_BATCH_TOKENS:
         options.setdefault("alpha_scale", alpha_scale_for(batch_tokens))
     probe: Any = [{"params": [torch.nn.Parameter(torch.zeros(2, 2))], "role": "mlp"}]
@@ -256,21 +283,33 @@ def make_plan(recipe: Recipe, data: Batches, max_steps: int = -1, network: Netwo
         run |= {"batch_tokens": batch_tokens, "batch_size": data.batch_size, "seq_len": data.seq_len}
         if max_steps != -1:
             run["tokens_per_param"] = float(f"{steps * batch_tokens / sizes['total_params']:.3g}")
-        lr, warnings = lr_laws.learning_rate(laws, sizes["non_embedding_params"], run)
+        run.pop("omega", None)  # the default follows from the learning rate, so that comes first
+        lr, _ = lr_laws.learning_rate(laws, sizes["non_embedding_params"], run)
+        trial = Plan(recipe, network, data.seq_len, data.batch_size, steps, lr, options, [])
+        lr, warnings = lr_laws.learning_rate(laws, sizes["non_embedding_params"], run | trial.options)
     else:
         lr, warnings = float(recipe.lr), []
     plan = Plan(recipe, network, data.seq_len, data.batch_size, steps, lr, options, warnings)
     warnings += network.caveats(recipe.build)
     group, first = optimizer.param_groups[0], plan.warmup_steps
+    if group.get("omega") and recipe.optimizer in BUILT_IN.keys() - {"from-adamw"}:
+        group["omega"] = plan.options["omega"]  # the trial had another learning rate
     if "peak_lr" in group and plan.lr_factor(first) * decay_rate(group, first) >= 1:
         warnings.append(f"in a run of only {steps} steps, the decay at omega={group['omega']:g} erases the parameters.")
-    if recipe.optimizer == "from-adamw" and (doubt := short_run_warning(steps)):
-        warnings.append(doubt)
     if recipe.warmup_steps is not None and recipe.warmup_fraction != Recipe.warmup_fraction:
         warnings.append("model.warmup_fraction is not used, since model.warmup_steps is set.")
     if recipe.warmup_steps is not None and recipe.warmup_steps >= steps:
         warnings.append(f"this run of {steps} steps ends inside its warm-up of {recipe.warmup_steps}.")
     return plan
+
+
+def _is_drop_in_with_omega(name: str, options: dict[str, Any]) -> bool:
+    return name in RIVALS and any(options.get(option) is not None for option in CONSTANT_DECAY)
+
+
+def _rounded(omega: float) -> float:
+    """Without the noise of the product, which would show in every table."""
+    return float(f"{omega:.12g}")
 
 
 def _floor(setting: float, amount: int | Fraction) -> int:

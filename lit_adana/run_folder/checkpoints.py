@@ -17,12 +17,15 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from lit_adana.compat.old_roles import keep_grouped_kernels
+from lit_adana.compat.old_roles import keep_matrices
 from lit_adana.errors import InputError, counted
+from lit_adana.migrations.optimizer_states import DROP_IN_KEYS, drop_in_states
 from lit_adana.networks import stored_network
 from lit_adana.networks.description import Build, Model, Network
 from lit_adana.optim import shards
 from lit_adana.optim.base import RuleOptimizer
+from lit_adana.optim.frozen import rejoin
+from lit_adana.optim.roles import NOT_MATRICES
 from lit_adana.optim.sharing import holdings, is_shared_out, share_matrices
 from lit_adana.run_folder import sharded_files
 from lit_adana.storage import check_version, stamped, sync
@@ -219,7 +222,8 @@ class Checkpoint:
     def load_optimizer(self, optimizer: Optimizer, model: nn.Module, keep: tuple[str, ...] = ()) -> None:
         """All but the options in `keep`. torch's own helper would take a dummy step to make the state."""
         saved, params = self.content["optimizer"], dict(model.named_parameters())
-        if keep_grouped_kernels(saved["param_groups"], optimizer.param_groups) and is_shared_out(optimizer):
+        rejoin(optimizer, params, saved["param_groups"])
+        if keep_matrices(saved["param_groups"], optimizer.param_groups, NOT_MATRICES) and is_shared_out(optimizer):
             share_matrices(optimizer)
         held, state = holdings(optimizer), dict(saved["state"])
         targets: dict[str, Tensor] = {}
@@ -228,7 +232,8 @@ class Checkpoint:
             if param is None or param not in held:
                 state[name] = self._placed(entries, param, targets)
                 continue
-            shared = {key: value for key, value in entries.items() if key in held[param].shared}
+            names = held[param].shared
+            shared = {key: value for key, value in entries.items() if key in names or DROP_IN_KEYS.get(key) in names}
             own = {key: value for key, value in entries.items() if key not in shared and held[param].is_owner}
             # A matrix method's own state stays whole, even where it has the shape of a stack of experts.
             state[name] = self._placed(shared, param, targets) | self._placed(own, param, targets, whole=True)
@@ -241,6 +246,7 @@ class Checkpoint:
                 group.pop(name, None)
         if isinstance(optimizer, RuleOptimizer):  # its `load_state_dict` would make a second copy of the state
             optimizer.load_state_dict(saved | {"state": {}, "param_groups": groups})
+            state = drop_in_states(state, saved["param_groups"]) if optimizer._rules[0].is_drop_in else state
             optimizer.state.update({params[name]: entry for name, entry in state.items()})
             return
         numbered = {number.get(name, name): value for name, value in state.items()}

@@ -12,11 +12,12 @@ from pathlib import Path
 from typing import Any
 
 from lit_adana.errors import InputError
+from lit_adana.migrations.runs import began_under_earlier_defaults
 from lit_adana.models.ladders import GPT2_ROWS
 from lit_adana.networks import stored_network
 from lit_adana.networks.description import Network
-from lit_adana.optim.catalog import BUILT_IN, RIVALS
-from lit_adana.optim.conversion import CONVERTIBLE
+from lit_adana.optim.adamw_settings import PAPERS_RULES
+from lit_adana.optim.catalog import BUILT_IN, RIVALS, TORCHS_WEIGHT_DECAY
 from lit_adana.optim.options import KAPPA
 from lit_adana.optim.registry import default_options
 from lit_adana.optim.schedules import DECAY_OVER_ADAMW, lr_over_adamw
@@ -64,6 +65,10 @@ def plan_run(recipe: Recipe, data: Any, max_steps: int, saved: Record, branch_fr
             recipe = replace(recipe, vocab_size=GPT2_ROWS)  # as an earlier release guessed it, whatever meta.pkl says
     origin, network = _origin(recipe, data, saved.get("origin") or {}, branch_from), None
     notes: list[str] = []
+    if "format_version" in saved:
+        recipe = replace(recipe, earlier_defaults=recipe.earlier_defaults or began_under_earlier_defaults(saved))
+    if branch_from:
+        recipe = _with_parents_defaults(recipe, origin["branch"])
     if recipe.init_from:
         network = _supplied_network(recipe, data, origin["start"], notes)
         recipe = _with_fine_tuning_defaults(recipe, data, max_steps, network, notes)
@@ -153,10 +158,34 @@ def _of_parent(branch_from: str, data: Any) -> dict[str, Any]:
             "sequences": before["sequences"] + own_sequences if is_same_corpus else 0,
             "tokens": before["tokens"] + own_sequences * settings["seq_len"],
             "settings": settings,
+            "earlier_defaults": began_under_earlier_defaults(content),
             "converted": {name: values for name, values in converted.items() if settings.get(name) == values[1]},
             "identity": hashlib.sha256(to_json([settings, step, content.get("code")]).encode()).hexdigest()[:16],
         }
     }
+
+
+def _with_parents_defaults(recipe: Recipe, branch: dict[str, Any]) -> Recipe:
+    """What a branch does not set stays as the parent had it, also where it spells its decay otherwise."""
+    parent, name = branch["settings"], recipe.optimizer
+    if "earlier_defaults" not in branch:  # an earlier release began this branch
+        return recipe
+    if parent["optimizer"].removesuffix("-dw") == name.removesuffix("-dw") and branch["earlier_defaults"]:
+        recipe = replace(recipe, earlier_defaults=True)
+    is_way_back = RIVALS.get(parent["optimizer"]) == name
+    is_conversion = name == "from-adamw" != parent["optimizer"]
+    if "weight_decay" in recipe.optimizer_args or not (name in RIVALS or is_conversion or is_way_back):
+        return recipe
+    decay = {option: parent.get(f"optimizer_args.{option}") for option in ("omega", "decay", "horizon_ratio")}
+    if decay["omega"] is None and is_way_back:
+        weight_decay = parent["optimizer_args.weight_decay"]
+        weight_decay = TORCHS_WEIGHT_DECAY[parent["optimizer"]] if weight_decay is None else weight_decay
+        decay = {"omega": weight_decay * parent["lr"] * parent["steps"]}
+    elif parent["optimizer"] == "from-adamw" and decay["decay"] == "constant":  # which is AdamW's, as it was given
+        decay |= {"omega": DECAY_OVER_ADAMW * decay["omega"], "decay": "log-time"}
+    # JSON holds an infinite horizon_ratio as text.
+    known = {option: float(value) if value == "inf" else value for option, value in decay.items() if value is not None}
+    return replace(recipe, optimizer_args=known | recipe.optimizer_args)
 
 
 def _as_branch(plan: Plan, data: Any, max_steps: int, branch: dict[str, Any]) -> Plan:
@@ -175,7 +204,7 @@ def _as_branch(plan: Plan, data: Any, max_steps: int, branch: dict[str, Any]) ->
         raise InputError(f"{branch['parent']} is at step {step}. trainer.max_steps counts those too, so raise it.")
 
     # The config of a switch to ADana still has AdamW's values, and so has that of each branch of it.
-    converted = branch.get("converted") if recipe.optimizer in CONVERTIBLE else None
+    converted = branch.get("converted") if recipe.optimizer in PAPERS_RULES else None
     if is_converted(parent["optimizer"], recipe.optimizer):
         converted = _conversion(parent, plan.settings())
     if not converted:
@@ -188,7 +217,7 @@ def _as_branch(plan: Plan, data: Any, max_steps: int, branch: dict[str, Any]) ->
 
 
 def is_converted(parent_optimizer: str, optimizer: str) -> bool:
-    return parent_optimizer in ("adamw", "adamw-dw") and optimizer in CONVERTIBLE
+    return parent_optimizer in ("adamw", "adamw-dw") and optimizer in PAPERS_RULES
 
 
 def _conversion(adamw: dict[str, Any], settings: dict[str, Any]) -> dict[str, list[float]]:

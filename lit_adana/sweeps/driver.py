@@ -34,7 +34,8 @@ def run_sweep(
     """
     trials, time_limit = trials_of(sweep), time_limit or TimeLimit()
     time_limit.ends_the_runs = sweep.slurm is None
-    points, table = trials.all(), Table(Path(sweep.out), reuse)
+    table = Table(Path(sweep.out), reuse)
+    points = trials.keep_stored_defaults(trials.all(), table.reusable)
     trials.check_precision(points)
     chains, borrowed = searched_and_borrowed(trials, points)
     # Planning checks every candidate, and takes seconds of a core that would otherwise slow a timed run.

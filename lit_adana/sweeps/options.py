@@ -37,6 +37,8 @@ def option_type(name: str, option: str) -> type | None:
     parameter = inspect.signature(find_factory(name)).parameters.get(option)
     if parameter and (words := set(re.findall(r"\b(int|float)\b", str(parameter.annotation)))):
         return float if "float" in words else int
+    if option == "omega":  # whose default follows from the learning rate
+        return float
     defaults = (default_options(other).get(option) for other in BUILT_IN)
     if known := next((type(default) for default in defaults if type(default) in (int, float)), None):
         return known

@@ -30,6 +30,10 @@ class Table:
         is_own = reuse is not None and reuse.resolve() == self.path.resolve()
         self._waiting = {(row["run"], row.get("stage") or ""): row for row in earlier if is_own}
 
+    @property
+    def reusable(self) -> list[dict[str, Any]]:
+        return list(self._known.values())
+
     def known(self, trial: Trial) -> Outcome | None:
         """By the name of its folder, which stands for all its settings and its data."""
         row = self._known.get(trial.folder.name)

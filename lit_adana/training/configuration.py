@@ -21,7 +21,9 @@ from lit_adana.callbacks.progress import StepProgressBar
 from lit_adana.callbacks.throughput import Throughput
 from lit_adana.data.datamodule import TokenData
 from lit_adana.errors import InputError, counted, nearest_hint
+from lit_adana.migrations.runs import EARLIER_PRECISION
 from lit_adana.planning.driver import driver_mismatch
+from lit_adana.planning.precision import default_precision
 from lit_adana.planning.recipe import Plan, Recipe
 from lit_adana.run_folder.origins import Record, plan_run, saved_record
 from lit_adana.text import find_config, read_config
@@ -30,7 +32,6 @@ from lit_adana.training.module import LanguageModel
 from lit_adana.training.resuming import CheckpointPolicy
 
 _TRAINER_DEFAULTS = {
-    "precision": "bf16-mixed",
     "val_check_interval": 0.1,
     "num_sanity_val_steps": 0,
     "log_every_n_steps": 10,
@@ -96,7 +97,7 @@ class Configuration(LightningCLI):
     """Parses at once, and builds the trainer only on request, so that a laptop can plan a cluster's run."""
 
     def __init__(self, command: str, arguments: list[str]) -> None:
-        self.command = command
+        self.command, self.is_reparsed = command, False
         for noise in _NOISE:
             warnings.filterwarnings("ignore", noise)
         for name in ("lightning.pytorch.utilities.rank_zero", "lightning.fabric.utilities.seed"):
@@ -135,6 +136,7 @@ class Configuration(LightningCLI):
 
     def parse(self, arguments: list[str]) -> None:
         """Take other arguments. Building the parser is the slow part."""
+        self.is_reparsed = True  # for a sweep's trial, which has no folder yet
         self.parse_arguments(self.parser, _with_configs_read(arguments))
         self.instantiate_classes()
 
@@ -148,14 +150,24 @@ class Configuration(LightningCLI):
         for name, replacement in _REPLACED.items():
             if options[name] != self.parser.get_default(f"trainer.{name}"):
                 raise InputError(f"trainer.{name} is not used here. In its place set {replacement}.")
-        if str(options.precision) not in _PRECISIONS:
-            raise InputError(f"trainer.precision={options.precision} is not supported. Use bf16-mixed or 32-true.")
-        self.precision = _PRECISIONS[str(options.precision)]
         self.recipe = Recipe(**self.config.model.as_dict())
         self.data = TokenData(**self.config.data.as_dict())
         self.policy = CheckpointPolicy(**self.config.checkpoint.as_dict())
         self.run_dir = Path(self.config.run_dir or f"runs/{self.recipe.folder_name}").expanduser()
         self.ckpt_path = Path(self.config.ckpt_path).expanduser() if self.config.ckpt_path else None
+        self.has_default_precision = options.precision is None
+        options.precision = options.precision or self._default_precision()
+        if str(options.precision) not in _PRECISIONS:
+            raise InputError(f"trainer.precision={options.precision} is not supported. Use bf16-mixed or 32-true.")
+        self.precision = _PRECISIONS[str(options.precision)]
+
+    def _default_precision(self) -> str:
+        """A run that began in bfloat16 goes on in it, also on a CPU that emulates it."""
+        precision = default_precision(self.config.trainer.accelerator)
+        if precision == EARLIER_PRECISION or self.recipe.earlier_defaults:
+            return EARLIER_PRECISION
+        saved = saved_record(self.run_dir, self.ckpt_path) if self.config.run_dir or not self.is_reparsed else {}
+        return EARLIER_PRECISION if saved.get("settings", {}).get("precision") == EARLIER_PRECISION else precision
 
     def plan(self, saved: Record | None = None) -> Plan:
         """With the corpus and the origin that are `saved`, by default in the run's folder or at its `ckpt_path`."""

@@ -120,6 +120,9 @@ class LanguageModel(LightningModule):
     def configure_optimizers(self) -> Optimizer:
         optimizer = self.plan.optimizer(self.model)
         self._peak_lrs = [float(group["lr"]) for group in optimizer.param_groups]
+        for group in optimizer.param_groups:
+            if "peak_lr" in group:  # a branch may never reach it
+                group["peak_lr_given"] = True
         if self.trainer.world_size > 1:
             share_matrices(optimizer)
         if is_schedule_free(optimizer):

@@ -190,7 +190,9 @@ class RunKeeper(Callback):
 
     def _record(self) -> dict[str, Any]:
         """What is saved of the plan."""
-        return {"settings": self.start.settings, "code": self.start.code, "origin": self.start.plan.origin}
+        plan = self.start.plan
+        record = {"settings": self.start.settings, "code": self.start.code, "origin": plan.origin}
+        return record | {"earlier_defaults": plan.recipe.earlier_defaults}
 
     def _result(self, trainer: Trainer, status: str) -> dict[str, Any]:
         module: Any = trainer.lightning_module

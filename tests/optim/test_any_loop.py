@@ -50,18 +50,17 @@ def train(model, optimizer, seeds):
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
 @pytest.mark.parametrize("name", ALL)
-def test_16_bit_parameters_are_the_rounding_of_float32_ones_or_it_warns(name, dtype):
+def test_16_bit_parameters_are_the_rounding_of_float32_ones(name, dtype):
     """Each step is far below the parameters' spacing."""
     wide, narrow = new_model(dtype).float(), new_model(dtype)
     options = {"lr": 2e-5, "total_steps": 10**6}
-    if name in TORCHS_OWN:
-        with pytest.warns(UserWarning, match="rounds each update"):
-            train(narrow, build(name, narrow, **options), range(1))
-        return
     start = copy.deepcopy(wide)
     expected = [param.to(dtype) for param in train(wide, build(name, wide, **options), range(120))]
     assert not torch.equal(expected[1], start.up.weight.to(dtype))
-    torch.testing.assert_close(train(narrow, build(name, narrow, **options), range(120)), expected, rtol=0, atol=0)
+    train(narrow, first := build(name, narrow, **options), range(60))
+    resumed = build(name, narrow, **options)
+    resumed.load_state_dict(first.state_dict())
+    torch.testing.assert_close(train(narrow, resumed, range(60, 120)), expected, rtol=0, atol=0)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
@@ -203,18 +202,50 @@ def test_a_matrix_method_of_ones_own_takes_its_steps_and_resumes():
     torch.testing.assert_close(model.up.weight.detach(), expected)
 
 
-def test_a_layer_that_is_unfrozen_later_is_pointed_out_unless_it_was_added():
-    for is_added in (False, True):
-        model = new_model()
-        model.up.requires_grad_(False)
-        optimizer = build("adana", model, omega=0)
-        model.up.requires_grad_(True)
-        if is_added:
-            optimizer.add_param_group({"params": [model.up.weight]})
-        with warnings.catch_warnings(record=True) as said:
-            warnings.simplefilter("always")
-            train(model, optimizer, range(3))
-        assert [str(each.message)[:20] for each in said] == ([] if is_added else ["up.weight was frozen"])
+@pytest.mark.parametrize("name", ["adana", "adamw", "adanaw", "muon", "sgd"])
+@pytest.mark.parametrize("is_unfrozen_at_the_restart", [False, True])
+def test_a_layer_that_is_unfrozen_later_trains_as_if_it_had_always_been_there(name, is_unfrozen_at_the_restart):
+    """Through a GradScaler and a scheduler, which both know the groups before the step, and through a restart."""
+
+    def made(is_frozen):
+        torch.manual_seed(0)
+        layers = {"embed": nn.Embedding(6, 8), "mlp": nn.Sequential(nn.Linear(8, 8), nn.Linear(8, 8))}
+        model = nn.ModuleDict(layers)
+        for layer in (model.embed, model.mlp[0]):
+            layer.requires_grad_(not is_frozen)
+        optimizer = build(name, model, lr=0.01)
+        return model, optimizer, torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.9)
+
+    def steps(model, optimizer, scheduler, is_frozen):
+        scaler = torch.amp.GradScaler("cpu")
+        for layer in (model.embed, model.mlp[0]):
+            layer.requires_grad_(not is_frozen)
+        for _ in range(3):
+            scaler.scale(model.mlp(model.embed(torch.arange(6))).square().mean()).backward()
+            scaler.step(optimizer), scaler.update(), scheduler.step(), optimizer.zero_grad()
+
+    always, late, restarted = made(False), made(True), made(not is_unfrozen_at_the_restart)
+    for is_frozen in (True, False):
+        steps(*always, is_frozen), steps(*late, is_frozen)
+    if is_unfrozen_at_the_restart:  # the scheduler then comes after the load, which takes a group away
+        restarted[1].load_state_dict(late[1].state_dict())
+        restarted = (*restarted[:2], torch.optim.lr_scheduler.ExponentialLR(restarted[1], 0.9))
+    for new, old in zip(restarted, late, strict=True):
+        new.load_state_dict(copy.deepcopy(old.state_dict()))
+    steps(*always, False), steps(*restarted, False)
+    torch.testing.assert_close(restarted[0].state_dict(), always[0].state_dict())
+
+
+def test_an_unfrozen_layer_stays_in_the_group_that_it_was_given_and_is_refused_if_none_suits_it():
+    model = new_model()
+    model.up.requires_grad_(False)
+    given, refusing = build("muon", model, omega=0), build("muon", model, omega=0)
+    model.up.requires_grad_(True)
+    given.add_param_group({"params": [model.up.weight], "role": "mlp"})
+    train(model, given, range(2))
+    assert [len(group["params"]) for group in given.param_groups] == [1, 1, 1]
+    with pytest.raises(InputError, match=r"up\.weight was frozen"):
+        train(model, refusing, range(1))
 
 
 @pytest.mark.parametrize("name", ["adana", "adamw"])

@@ -1,9 +1,8 @@
-"""The decay is what was asked for, whatever the scheduler, the scaler or the optimizer; or the user is told."""
+"""The decay is what was asked for, whatever the scheduler, the scaler or the optimizer; or it is refused."""
 
 import copy
 import io
 import math
-import re
 import warnings
 
 import pytest
@@ -13,7 +12,6 @@ from torch import nn
 from torch.optim import lr_scheduler
 
 from lit_adana.errors import InputError
-from lit_adana.models import Transformer, architecture
 from lit_adana.optim import ADana, add_log_time_decay, clipped_gradients, create_optimizer, parameter_groups
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -72,22 +70,76 @@ def inverse_square_root(optimizer):
 
 
 @every_kind
-def test_a_schedule_far_below_the_peak_warns_once_and_peak_lr_is_the_remedy(build):
-    optimizer = build([small()], 1.0)
-    with pytest.warns(UserWarning, match="never passed 0.02.*peak_lr") as said:
-        idle(optimizer, inverse_square_root(optimizer))
-    assert len(said) == 1
-    for optimizer in (build([small()], 1.0, peak_lr=0.02), build([{"params": [small()], "peak_lr": 0.02}], 1.0)):
+def test_a_scheduler_whose_base_is_one_has_its_real_peak_from_the_first_step(build):
+    made = [build([small()], 1.0), build([small()], 1.0, peak_lr=0.05)]
+    for optimizer, peak in zip(made, (0.02, 0.05), strict=True):
         left, rates = idle(optimizer, inverse_square_root(optimizer))
-        assert left == pytest.approx(closed_form(rates, 0.02), rel=1e-9)
+        assert left == pytest.approx(closed_form(rates, peak), rel=1e-9)
+
+
+def shares_taken(optimizer, rates, start=0):
+    """s of each step, from what the decay takes at these rates, which are set by hand."""
+    shares = []
+    for t, lr in enumerate(rates, start):
+        optimizer.param_groups[0]["lr"] = lr
+        shares.append((1 - idle(optimizer, steps=1)[0]) * (STEPS / 10 + t) / OMEGA)
+    return shares
 
 
 @every_kind
-def test_above_the_peak_the_factor_stays_at_one_and_it_warns_once(build):
-    optimizer = build([small()], 1e-3)
-    with pytest.warns(UserWarning, match="above its peak.*peak_lr") as said:
-        left, rates = idle(optimizer, lr_scheduler.LambdaLR(optimizer, lambda t: 0.5 + t / 4))
-    assert len(said) == 1 and left == pytest.approx(closed_form(rates, 1e-3), rel=1e-9)
+@pytest.mark.parametrize("made_with", [0.0, 1e-5, 1e-3, 4e-3, 1.0])
+@pytest.mark.parametrize("plateau", [0, 20])
+def test_after_its_warm_up_a_schedule_set_by_hand_has_its_real_peak_also_across_a_restart(build, made_with, plateau):
+    factors = [0.25, 0.5, 0.75, *[1.0] * (1 + plateau), *(0.9**t for t in range(1, 20))]
+    rates, first, second = (
+        [1e-3 * factor for factor in factors],
+        build([small()], made_with),
+        build([small()], made_with),
+    )
+    shares = shares_taken(first, rates[:4])
+    second.load_state_dict(first.state_dict())
+    shares += shares_taken(second, rates[4:], 4)
+    known = 4 + min(plateau, STEPS // 10) if made_with > 1e-3 else 3  # a pause shows the peak only once it is long
+    assert shares[known:] == pytest.approx(factors[known:], rel=1e-6)
+
+
+@every_kind
+def test_a_schedulers_phase_below_its_base_is_not_taken_for_the_peak(build):
+    optimizer = build([small()], 1e-2)
+    left, rates = idle(optimizer, lr_scheduler.ConstantLR(optimizer, 0.25, total_iters=30))
+    assert left == pytest.approx(closed_form(rates, 1e-2), rel=1e-9)
+
+
+@every_kind
+def test_the_decays_clock_is_the_runs_for_a_group_that_joins_late_and_a_parameter_that_skips(build):
+    early, late, skipping = small(), small(), small()
+    optimizer = build([early, skipping], 1e-2)
+    for t in range(40):
+        if t == 10:
+            optimizer.add_param_group({"params": [late]})
+        stepping = [early, skipping] if t < 10 else [late] if t < 30 else [skipping]  # none has had every step
+        before = [param[0, 0].item() for param in stepping]
+        for param in stepping:
+            param.grad = torch.zeros_like(param)
+        optimizer.step(), optimizer.zero_grad()
+        expected = [value * (1 - OMEGA / (STEPS / 10 + t)) for value in before]
+        assert [param[0, 0].item() for param in stepping] == pytest.approx(expected, rel=1e-12)
+
+
+@every_kind
+@pytest.mark.parametrize("stage", [1, 3])
+def test_the_clock_advances_once_a_step_when_zero_calls_step_for_each_part(build, stage):
+    """ZeRO-1 shows the optimizer one group at a time. ZeRO-3 shows it all, with one flat tensor in one of them."""
+    optimizer = build([{"params": [small()]}, {"params": [small()]}], 1e-2)
+    groups, parts = optimizer.param_groups, [(index, small()) for index in ([0, 1] if stage == 1 else [0, 0, 0, 1])]
+    for _ in range(10):
+        for index, part in parts:
+            for group in groups:
+                group["params"] = []
+            groups[index]["params"], part.grad = [part], torch.zeros_like(part)
+            optimizer.param_groups = [groups[index]] if stage == 1 else groups
+            optimizer.step()
+    assert [part[0, 0].item() / 0.01 for _, part in parts] == pytest.approx([closed_form([1] * 10, 1)] * len(parts))
 
 
 @every_kind
@@ -114,61 +166,41 @@ def first_step(model, name="adana", **options):
     return optimizer
 
 
-def trained_looking():
-    model = nn.Sequential(nn.Linear(64, 64), nn.LayerNorm(64))
-    nn.init.normal_(model[0].weight, std=0.04)
-    nn.init.normal_(model[1].weight, 0.8, 0.1)
-    return model
+@pytest.mark.parametrize("name", ["adana", "dana-mk4", "soap-dana", "adamw", "muon-dw", "added"])
+@pytest.mark.parametrize(("lr", "steps", "omega"), [(2e-5, 1000, 0.004), (1e-3, 5000, 1), (3e-3, 10_000, 4)])
+def test_the_default_omega_follows_from_the_peak_and_the_length(name, lr, steps, omega):
+    for base in (lr, 1.0):
+        weight = small()
+        if name == "added":
+            optimizer = add_log_time_decay(torch.optim.AdamW([weight], base), steps)
+        else:
+            groups = [{"params": [weight], "role": "head"}]
+            optimizer = create_optimizer(name, groups, lr=base, total_steps=steps, fused=name == "adamw")
+        left, _ = idle(optimizer, lr_scheduler.LambdaLR(optimizer, lambda _, base=base: lr / base), steps=1)
+        assert 1 - left == pytest.approx(omega / (steps if name == "adamw" else steps / 10), rel=1e-6)
 
 
-@pytest.mark.parametrize("name", ["adana", "adamw", "muon-dw"])
-@pytest.mark.parametrize("total_steps", [1000, 5000])
-def test_a_decay_that_would_erase_a_model_is_refused_in_time_with_adamws_omega(name, total_steps):
-    model = trained_looking()
-    before = model[0].weight.clone()
-    with pytest.raises(UserWarning, match="overwhelm") as said:  # as an error, the warning stops the step
-        first_step(model, name, lr=2e-5, total_steps=total_steps)
-    assert torch.equal(model[0].weight, before)
-    omega = float(re.search(r"Pass omega=(\S+)", str(said.value))[1])
-    group = first_step(model, name, lr=2e-5, total_steps=total_steps, omega=omega).param_groups[0]
-    adamws_lr = 2e-5 * ((1 + total_steps**0.15) / 1.76 if name == "adana" else 1)
-    assert omega == pytest.approx(0.01 * adamws_lr * total_steps / (2 if group["decay"] == "log-time" else 1), rel=0.05)
-
-
-@pytest.mark.parametrize(("heads", "head_dim", "lr", "steps"), [(6, 64, 1.3e-3, 13_950), (4, 32, 2e-3, 800)])
-def test_ordinary_pretraining_gives_no_warning(heads, head_dim, lr, steps):
-    model = Transformer(architecture("enoki", heads, head_dim=head_dim, vocab_size=320))
-    assert first_step(model, lr=lr, total_steps=steps).state
-
-
-@every_kind
-def test_the_checks_read_from_the_device_once(build, monkeypatch):
-    optimizer, reads = build([small(), small()], 1e-2), []
-    for name in ("item", "tolist", "__float__", "__bool__"):
-        real = getattr(torch.Tensor, name)
-        monkeypatch.setattr(torch.Tensor, name, lambda t, real=real: (reads.append(t.numel()), real(t))[1])
-    checks = getattr(optimizer, "_checks", None) or optimizer._decay_schedule._checks
-    for t in range(10):
-        checks.before_step(optimizer, [t])
-    assert len(reads) == 1
-
-
-def test_an_omega_that_reaches_no_parameter_is_pointed_out():
-    for build in (
-        lambda: ADana([{"params": [small()], "weight_decay": 0.0}], 1e-2, STEPS, fused=False),
-        lambda: ADana([small()], 1e-2, STEPS, omega=4, weight_decay=0, fused=False),
-        lambda: create_optimizer("adamw", [small()], lr=1e-2, total_steps=STEPS, omega=2, weight_decay=0),
-        lambda: create_optimizer("adamw", nn.Embedding(2, 2), lr=1e-2, total_steps=STEPS),
+def test_an_omega_that_was_asked_for_acts_or_is_refused():
+    for optimizer in (
+        ADana([small()], 1e-2, STEPS, omega=OMEGA, weight_decay=0, fused=False),
+        ADana([{"params": [small()], "omega": OMEGA, "weight_decay": 0}], 1e-2, STEPS, fused=False),
+        create_optimizer("adamw-dw", [small()], lr=1e-2, total_steps=STEPS, omega=OMEGA, weight_decay=0),
+        assigned := ADana([small()], 1e-2, STEPS, fused=False),
     ):
-        with pytest.warns(UserWarning, match="omega=. (applies to no parameter|is not used)"):
-            idle(build(), steps=1)
+        assigned.param_groups[0]["omega"] = OMEGA
+        left, rates = idle(optimizer)
+        assert left == pytest.approx(closed_form(rates, 1e-2), rel=1e-9)
+    undecayed = [{"params": [small()], "weight_decay": 0.0}]
+    with pytest.raises(InputError, match="omega=2 applies to no parameter"):
+        idle(ADana(undecayed, 1e-2, STEPS, omega=2, fused=False), steps=1)
+    assert idle(ADana(undecayed, 1e-2, STEPS, fused=False), steps=2)[0] == 1
     assert idle(ADana([small()], 1e-2, STEPS, weight_decay=0, fused=False), steps=2)[0] == 1
 
 
-def test_settings_that_would_be_ignored_are_pointed_out():
+def test_settings_that_would_be_ignored_are_refused():
     optimizer = BUILDERS["adana"]([small()], 1e-2)
     optimizer.param_groups[0]["weight_decay"] = 0.1  # as a weight-decay schedule does
-    with pytest.warns(UserWarning, match="has no effect"):
+    with pytest.raises(InputError, match="would have no effect"):
         idle(optimizer, steps=1)
     with pytest.raises(InputError, match="maximize"):
         ADana([{"params": [small()], "maximize": True}], omega=0)

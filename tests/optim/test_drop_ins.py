@@ -27,6 +27,7 @@ def naive_adanaw(theta, grads, rates, weight_decay, betas=(0.9, 0.999), eps=1e-8
     for t, (g, lr) in enumerate(zip(-grads if maximize else grads, rates, strict=True)):
         rho, alpha = 8 / (8 + t), (1 + t) ** 0.15 - 1
         b, m, v = beta * b + (1 - beta) * g, m + rho * (g - m), v + rho * (g * g - v)
+        v = np.maximum(v, (1 - betas[1]) * g * g)
         u = (b / (1 - beta ** (t + 1)) + alpha * m) / (np.sqrt(v) + eps)
         theta = (1 - lr * weight_decay) * theta - lr * u / (1 + alpha) ** EXPONENT
     return theta
@@ -34,7 +35,8 @@ def naive_adanaw(theta, grads, rates, weight_decay, betas=(0.9, 0.999), eps=1e-8
 
 def naive_muon_danaw(theta, grads, rates, weight_decay, momentum=0.95, nesterov=True, **options):
     (a, b, c), (rows, columns) = options.get("ns_coefficients", (3.4445, -4.775, 2.0315)), theta.shape
-    scale = 0.2 * max(rows, columns) ** 0.5 if options.get("adjust_lr_fn") else max(rows / columns, 1) ** 0.5
+    scales = {"match_rms_adamw": 0.2 * max(rows, columns) ** 0.5, "spectral_unclamped": (rows / columns) ** 0.5}
+    scale = scales.get(options.get("adjust_lr_fn"), max(rows / columns, 1) ** 0.5)
     buffer = m = 0
     for t, (g, lr) in enumerate(zip(grads, rates, strict=True)):
         buffer = momentum * buffer + (1 - momentum) * g
@@ -67,7 +69,10 @@ def problem(shape):
     [
         (ADanaW, naive_adanaw, {}),
         (ADanaW, naive_adanaw, {"betas": (0.4, 0.9), "eps": 0.1}),
+        (ADanaW, naive_adanaw, {"betas": (0.9, 0.5)}),  # from the ninth step on, the floor acts
+        (ADanaW, naive_adanaw, {"betas": (0.0, 0.0), "eps": 0}),
         (ADanaW, naive_adanaw, {"maximize": True}),
+        (MuonDanaW, naive_muon_danaw, {"adjust_lr_fn": "spectral_unclamped"}),
         (MuonDanaW, naive_muon_danaw, {}),
         (MuonDanaW, naive_muon_danaw, {"momentum": 0.8, "adjust_lr_fn": "match_rms_adamw"}),
         (MuonDanaW, naive_muon_danaw, {"nesterov": False, "ns_steps": 4, "ns_coefficients": (2, -1.5, 0.5), "eps": 3}),
@@ -92,6 +97,7 @@ def test_the_trainers_names_are_the_same_rule(role, decay):
         )
 
     theta, grads, rates = problem((12, 4))
+    rates[0] = 0.05  # the peak, which the paper's decay follows
     adanaw = naive_adanaw(theta, grads, rates, 0.4)
     muon = naive_muon_danaw(theta, grads, rates, 0.4, adjust_lr_fn="match_rms_adamw") if role == "mlp" else adanaw
     for name, expected in (("adanaw", adanaw), ("muon-danaw", muon)):
@@ -133,26 +139,6 @@ def test_it_has_torchs_arguments_and_its_first_step_is_torchs(ours, theirs):
     own = train(model := new_model(), ours(model.parameters(), 0.1, fused=False), [0]) - start
     rivals = train(model := new_model(), theirs(model.parameters(), 0.1), [0]) - start
     assert (own - rivals).norm() < (1e-5 if ours is ADanaW else 0.05) * rivals.norm()  # Muon's is in bfloat16
-
-
-def test_adanaw_goes_on_from_adamws_averages():
-    theta, grads, _ = problem((3, 3))
-    weight = nn.Parameter(torch.tensor(theta))
-    adamw = torch.optim.AdamW([weight], lr=0.02, betas=(0.9, 0.95), weight_decay=0)
-    for grad in grads[:5]:
-        weight.grad = torch.tensor(grad)
-        adamw.step()
-    ours, before = ADanaW([weight], fused=False), weight.detach().numpy().copy()
-    ours.load_state_dict(adamw.state_dict())
-    weight.grad = torch.tensor(g := grads[5])
-    ours.step()
-    first = np.average(grads[:5], 0, 0.9 ** np.arange(5)[::-1])
-    second = np.average(grads[:5] ** 2, 0, 0.95 ** np.arange(5)[::-1])
-    b = (BETA1 * first * (1 - BETA1**5) + (1 - BETA1) * g) / (1 - BETA1**6)
-    rho, alpha = 8 / 13, 6**0.15 - 1
-    u = (b + alpha * rho * g) / (np.sqrt(second + rho * (g * g - second)) + 1e-8)
-    np.testing.assert_allclose(weight.detach(), before - 0.02 * u / (1 + alpha) ** EXPONENT, rtol=0, atol=1e-12)
-    assert int(adamw.state[weight]["step"]) == 5 and "m" not in adamw.state[weight]
 
 
 @needs_muon
@@ -199,20 +185,18 @@ def test_any_scheduler_and_a_later_group_train_with_no_warning(kind, scheduler):
     assert [state["step"] for state in optimizer.state.values()] == [43, 3] and not torch.equal(model[0].weight, first)
 
 
-def test_what_cannot_be_honoured_is_refused_or_explained(caplog):
+def test_what_cannot_be_honoured_is_refused():
     params = list(new_model().parameters())
     for option in ("amsgrad", "capturable", "differentiable"):
         with pytest.raises(InputError, match=f"{option}=True"):
             ADanaW(params, **{option: True})
-    for faulty in ({"weight_decay": -1}, {"ns_steps": 0}, {"ns_coefficients": (1, 2)}, {"adjust_lr_fn": "rms"}):
+    for faulty in ({"weight_decay": -1}, {"ns_steps": -1}, {"ns_coefficients": (1, 2)}, {"adjust_lr_fn": "rms"}):
         with pytest.raises(InputError, match=next(iter(faulty))):
             MuonDanaW(params, **faulty)
-    with pytest.raises(InputError, match="2D parameters only"):
+    with pytest.raises(InputError, match=r'2D parameters.*create_optimizer\("muon-danaw", model\)'):
         MuonDanaW([nn.Parameter(torch.ones(3))])
     with pytest.raises(InputError, match="Give one"):
         create_optimizer("adanaw", params, lr=1e-3, total_steps=100, omega=1, weight_decay=0.1)
-    ADanaW(params, betas=(0.91, 0.951))
-    assert len(caplog.messages) == 1 and f"takes {BETA1} for the first" in caplog.messages[0]
 
 
 def test_another_kind_of_state_is_refused():
@@ -233,7 +217,6 @@ def test_statistics_give_the_decay_the_momentum_and_the_update():
     optimizer = ADanaW((model := new_model(torch.float64)).parameters(), 0.02, weight_decay=0.5, fused=False)
     before = train(model, optimizer, range(5))
     change, numbers = train(model, optimizer, [5]) - before, statistics(optimizer)
-    momentum = math.hypot(*(state["m"].norm() for state in optimizer.state.values()))
+    momentum = math.hypot(*(state["long_avg"].norm() for state in optimizer.state.values()))
     found = [numbers[tag] for tag in ("updates/decay", "updates/update_norm/all", "snr/m_norm/all", "snr/schedule")]
     assert found == pytest.approx([0.01, change.norm().item(), momentum, 6**0.15 - 1], rel=1e-5)
-    assert all(sum(map(torch.is_tensor, state.values())) == 3 for state in optimizer.state.values())

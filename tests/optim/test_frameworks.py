@@ -69,7 +69,9 @@ def test_a_plain_loop_goes_on_from_adamw_and_then_from_itself():
         last = run(
             RECIPES["A plain loop"], model=last["model"], checkpoint={"optimizer": last["optimizer"].state_dict()}
         )
-        assert {state["step"] for state in last["optimizer"].state.values()} == {steps} and loss(last["model"]) < before
+        assert {int(state["step"]) for state in last["optimizer"].state.values()} == {steps} and loss(
+            last["model"]
+        ) < before
 
 
 @pytest.mark.parametrize("title", ["Muon, with AdamW for the rest", "transformers' Trainer"])
@@ -77,7 +79,7 @@ def test_a_recipe_learns_with_the_long_momentum_on_every_parameter(title):
     names = run(RECIPES[title])
     optimizers = names.get("optimizers") or [names["trainer"].optimizer]
     states = [state for optimizer in optimizers for state in optimizer.state.values()]
-    assert len(states) == len(list(names["model"].parameters())) and all(state["m"].any() for state in states)
+    assert len(states) == len(list(names["model"].parameters())) and all(state["long_avg"].any() for state in states)
     assert loss(names["model"]) < loss(new_model()) - 0.2
 
 

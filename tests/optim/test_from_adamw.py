@@ -1,8 +1,6 @@
 """`from_adamw`, against its rule worked out by hand. Needs torch alone."""
 
 import copy
-import math
-import warnings
 
 import pytest
 import torch
@@ -11,13 +9,14 @@ from torch.optim import AdamW
 from torch.optim import lr_scheduler as schedulers
 
 from lit_adana.errors import InputError
-from lit_adana.optim import ADana, add_log_time_decay, create_optimizer, from_adamw
+from lit_adana.optim import ADana, ADanaW, add_log_time_decay, create_optimizer, from_adamw
 
 T = 10_000
 RATIO = 1.76 / (1 + T**0.15)
 NAMES = ["adana", "dana-mk4", "dana-star", "dana-star-mk4"]
 
-pytestmark = pytest.mark.filterwarnings("error:.*(from_adamw|peak):UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+either_rule = pytest.mark.parametrize(("name", "ratio"), [(None, 1), ("adana", RATIO)])
 
 
 def users(kind=AdamW, **options):
@@ -47,26 +46,119 @@ SCHEDULERS = {
 }
 
 
+@either_rule
 @pytest.mark.parametrize("scheduler", SCHEDULERS)
 @pytest.mark.parametrize("done", [0, 20])
-def test_peaks_and_decay_under_any_scheduler(scheduler, done):
+def test_peaks_and_decay_under_any_scheduler(name, ratio, scheduler, done):
     adamw = users()
     steps(adamw, done, old := SCHEDULERS[scheduler](adamw))
-    adana = from_adamw(adamw, T, fused=False)
-    assert column(adana, "peak_lr") == pytest.approx([3e-3 * RATIO, 6e-3 * RATIO])
-    assert (
-        column(adana, "omega") == pytest.approx([0.5 * 0.1 * 3e-3 * T, 0]) and adana.param_groups[0]["name"] == "blocks"
-    )
-    now = [RATIO * lr for lr in column(adamw, "lr")] if done else column(adana, "peak_lr")
-    assert column(adana, "lr") == pytest.approx(now) and (old is None) == (scheduler == "none")
+    result = from_adamw(adamw, T, name, fused=False)
+    assert column(result, "peak_lr") == pytest.approx([3e-3 * ratio, 6e-3 * ratio])
+    assert column(result, "omega") == pytest.approx([0.5 * 0.1 * 3e-3 * T, 0])
+    assert column(result, "lr") == pytest.approx([ratio * lr for lr in column(adamw, "lr")])
+    assert result.param_groups[0]["name"] == "blocks" and (old is None) == (scheduler == "none")
 
 
-def test_a_rate_that_was_lowered_by_hand_is_pointed_out_or_given():
+def test_by_default_it_is_adanaw_at_adamws_settings_with_log_time_decay():
+    weight, twin = (nn.Parameter(torch.ones(3, dtype=torch.float64)) for _ in range(2))
+    options = {"lr": 3e-3, "betas": (0.6, 0.8), "eps": 0.01, "maximize": True}
+    result = from_adamw(AdamW([weight], weight_decay=0.1, **options), T, fused=False)
+    plain = ADanaW([twin], weight_decay=0, fused=False, **options)
+    for t in range(60):
+        weight.grad = twin.grad = torch.randn(3, dtype=torch.float64) ** 3
+        twin.data *= 1 - 1.5 / (T / 10 + t)
+        result.step(), plain.step()
+    torch.testing.assert_close(weight, twin)
+
+
+def run_in_order(order, scheduler, name, restart=False):
+    torch.manual_seed(0)
+
+    def made():
+        adamw = users()
+        if order == "before":
+            made_first = scheduler(adamw)
+            return from_adamw(adamw, T, name, fused=False), made_first
+        result = from_adamw(adamw, T, name, fused=False)
+        return result, scheduler(adamw if order == "after, for the AdamW" else result)
+
+    optimizer, steering = made()
+    steps(optimizer, 15, steering)
+    if restart:
+        with torch.random.fork_rng():
+            saved, (optimizer, steering) = (optimizer, steering), made()
+        optimizer.load_state_dict(saved[0].state_dict()), steering.load_state_dict(saved[1].state_dict())
+        for new, old in zip(column(optimizer, "params"), column(saved[0], "params"), strict=True):
+            new[0].data.copy_(old[0])
+    steps(optimizer, 15, steering)
+    return column(optimizer, "params"), column(optimizer, "lr")
+
+
+STEERING = {
+    "warm-up": lambda o: schedulers.LambdaLR(o, lambda step: min(step / 10, 1)),
+    "cosine": lambda o: schedulers.CosineAnnealingLR(o, 40),
+    "one cycle": lambda o: schedulers.OneCycleLR(o, 0.05, total_steps=40),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "scheduler"), [*((None, each) for each in STEERING), ("adana", "warm-up"), ("adana", "cosine")]
+)
+@pytest.mark.parametrize("order", ["before", "after, for the AdamW"])
+@pytest.mark.parametrize("restart", [False, True])
+def test_the_order_of_the_scheduler_and_the_conversion_does_not_matter(name, scheduler, order, restart):
+    expected = run_in_order("after, for the result", STEERING[scheduler], name)
+    torch.testing.assert_close(run_in_order(order, STEERING[scheduler], name, restart), expected)
+
+
+@either_rule
+def test_a_scheduler_of_its_own_starts_from_the_peak_and_takes_over(name, ratio):
+    adamw = users()
+    old = STEERING["warm-up"](adamw)
+    result = from_adamw(adamw, T, name, fused=False)
+    steps(result, 20, schedulers.CosineAnnealingLR(result, 40))
+    old.optimizer.param_groups[0]["lr"] = 1.0
+    assert column(result, "lr") == pytest.approx([1.5e-3 * ratio, 3e-3 * ratio])
+
+
+@either_rule
+@pytest.mark.parametrize("way", ["from peak_lr", "in the AdamW"])
+def test_the_decay_is_in_proportion_to_a_rate_that_the_loop_sets(name, ratio, way):
+    made_with = 3e-3 if way == "from peak_lr" else 1e-5
+    adamw = AdamW([weight := nn.Parameter(torch.ones(1, dtype=torch.float64))], made_with, weight_decay=0.1)
+    result, expected = from_adamw(adamw, T, name, fused=False), 1.0
+    for t, factor in enumerate([0.1, 0.5, 0.9, 0.5, 0.2, 0.1]):
+        if way == "from peak_lr":
+            result.param_groups[0]["lr"] = factor * result.param_groups[0]["peak_lr"]
+        else:
+            adamw.param_groups[0]["lr"] = factor * 3e-3
+        weight.grad, expected = torch.zeros_like(weight), expected * (1 - factor * 1.5 / (T / 10 + t))
+        result.step()
+    assert (weight.item(), *column(result, "lr")) == pytest.approx((expected, 3e-4 * ratio), rel=1e-9)
+
+
+def test_the_peak_of_a_rate_that_was_lowered_by_hand_is_the_constructors_or_is_given():
     adamw = AdamW([nn.Parameter(torch.ones(2))], lr=6e-4)
     adamw.param_groups[0]["lr"] = 1e-6
-    with pytest.warns(UserWarning, match="0.0006 is taken for its peak"):
-        assert column(from_adamw(adamw, T), "lr") == pytest.approx([6e-4 * RATIO])
-    assert column(from_adamw(adamw, T, peak_lr=2e-3), "lr") == pytest.approx([2e-3 * RATIO])
+    assert column(from_adamw(adamw, T), "peak_lr") == pytest.approx([6e-4])
+    assert column(from_adamw(adamw, T, "adana", peak_lr=2e-3), "lr") == pytest.approx([2e-3 * RATIO])
+
+
+def test_it_goes_on_from_adamws_state_and_leaves_that_alone():
+    steps(adamw := users(), 30)
+    before, twin = copy.deepcopy(adamw.state_dict()), copy.deepcopy(adamw)
+    loaded = from_adamw(AdamW(copy.deepcopy(twin.param_groups)), T, fused=False)
+    loaded.load_state_dict(before)
+    for optimizer in (result := from_adamw(adamw, T, fused=False), loaded):
+        torch.manual_seed(1)
+        steps(optimizer, 3)
+    torch.testing.assert_close(column(result, "params"), column(loaded, "params"))
+    torch.testing.assert_close(adamw.state_dict()["state"], before["state"])
+    twin.load_state_dict(result.state_dict())
+    steps(twin, 1)
+    assert (
+        column(twin, "weight_decay") == [0.1, 0] and [int(state["step"]) for state in twin.state.values()] == [34] * 2
+    )
 
 
 @pytest.mark.parametrize("options", [{}, {"fused": True}, {"amsgrad": True, "betas": (0.8, 0.9)}], ids=str)
@@ -79,7 +171,7 @@ def test_during_a_run_it_is_adana_with_adamws_second_moment(options, loaded):
         adamw.load_state_dict(state)
     weight = adamw.param_groups[0]["params"][0]
     before, second = weight.detach().clone(), adamw.state[weight]["exp_avg_sq"].clone()
-    steps(from_adamw(adamw, T, fused=False), 1)
+    steps(from_adamw(adamw, T, "adana", fused=False), 1)
     rho, g, v = 8 / 38, weight.grad, second / (1 - options.get("betas", (0, 0.999))[1] ** 30)
     direction = (g + 31**0.15 * rho * g) / ((v + rho * (g * g - v)).sqrt() + 1e-8)
     torch.testing.assert_close(weight.detach(), before * (1 - 1.5 / (T / 10 + 30)) - 3e-3 * RATIO * direction)
@@ -100,37 +192,14 @@ def test_the_first_steps_after_a_change_are_of_the_size_of_a_run_that_had_none(n
     assert sizes[0] == pytest.approx(sizes[1], rel=0.15)
 
 
-def test_a_scheduler_left_on_the_old_optimizer_is_warned_of_and_a_new_one_is_not():
-    adamw = users()
-    old = schedulers.CosineAnnealingLR(adamw, T)
-    with warnings.catch_warnings(record=True) as said:
-        warnings.simplefilter("always")
-        steps(from_adamw(adamw, T, fused=False), 5, old)
-    assert sum("still steering the old AdamW" in str(warning.message) for warning in said) == 1
-    adana = from_adamw(adamw, T, fused=False)
-    steps(adana, 5, schedulers.CosineAnnealingLR(adana, T))
-
-
-def test_adamws_own_rate_set_by_hand_is_warned_of():
-    adana = from_adamw(AdamW([nn.Parameter(torch.ones(2))], lr=3e-3, weight_decay=0.0), T, fused=False)
-    adana.param_groups[0]["lr"] = 3e-3
-    with pytest.warns(UserWarning, match="far above the peak"):
-        steps(adana, 1)
-
-
 def test_the_line_that_it_logs(caplog):
-    from_adamw(users(), T, batch_tokens=512 * 2048)
+    from_adamw(users(), T, "adana", batch_tokens=512 * 2048)
     (long,) = caplog.messages
     assert f"{3e-3 * 1.76 / (1 + 2.5 * T**0.15):.3g}" in long and "omega 1.5, alpha_scale 2.5" in long
     assert "\n" not in long
 
 
-def test_a_short_run_is_pointed_to_adanaw():
-    with pytest.warns(UserWarning, match="300 steps is too short.*ADanaW"):
-        from_adamw(users(), 300)
-
-
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", [None, *NAMES])
 def test_a_switched_run_restarts_from_its_own_checkpoint_in_the_same_script(name):
     def script(weight, saved):
         adamw = AdamW([weight], lr=3e-3, weight_decay=0.1)
@@ -153,19 +222,6 @@ def test_a_switched_run_restarts_from_its_own_checkpoint_in_the_same_script(name
         assert torch.equal(train(restarted, seed), train(unbroken, seed))
 
 
-def test_the_remedy_for_a_rate_set_by_hand_works():
-    def run(rate_of):
-        optimizer = from_adamw(users(), T, fused=False)
-        for group in optimizer.param_groups:
-            group["lr"] = rate_of(group)
-        steps(optimizer, 2)
-
-    with pytest.warns(UserWarning, match=r"set it to group\['peak_lr'\] times") as said:
-        run(lambda group: 3e-3)
-    assert all("ADanaW" in str(each.message) for each in said)
-    run(lambda group: 0.9 * group["peak_lr"])
-
-
 def test_this_packages_own_adamw_keeps_the_meaning_of_its_omega():
     def omega(optimizer):
         return column(from_adamw(optimizer, T), "omega")[0]
@@ -174,28 +230,35 @@ def test_this_packages_own_adamw_keeps_the_meaning_of_its_omega():
     assert omega(add_log_time_decay(users(), T, omega=3)) == 3
 
 
-def test_what_is_refused_or_warned_of():
+def test_what_is_refused():
     params = [nn.Parameter(torch.ones(2))]
     for other in (torch.optim.SGD(params, 0.1), torch.optim.NAdam(params), ADana(params, omega=0), nn.Linear(1, 1)):
         with pytest.raises(InputError, match="AdamW or Adam"):
             from_adamw(other, T)
-    with pytest.raises(InputError, match="maximize"):
-        from_adamw(users(maximize=True), T)
+    for faulty, cause in [
+        (lambda: from_adamw(users(maximize=True), T, "adana"), "maximize"),
+        (lambda: from_adamw(users(amsgrad=True), T), "amsgrad"),
+        (lambda: from_adamw(users(), T, convention="released"), "give a name"),
+        (lambda: from_adamw(users(torch.optim.Adam), T), "L2 penalty"),
+        (lambda: from_adamw(users(torch.optim.Adam), T, "adana"), "L2 penalty"),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            faulty()
+    assert column(from_adamw(torch.optim.Adam(params), T), "omega") == [0]
+    assert column(from_adamw(torch.optim.Adam(params), T, omega=2), "omega") == [2]
     steps(adamw := users(), 5)
     with pytest.raises(InputError, match="must count those too"):
         from_adamw(adamw, 5)
-    with pytest.warns(UserWarning, match="adds its weight_decay to the gradient"):
-        assert math.isclose(column(from_adamw(users(torch.optim.Adam), T), "omega")[0], 1.5)
 
 
+@pytest.mark.parametrize("name", [None, "adana"])
 @pytest.mark.parametrize("lr_scale", [1, 3])
-def test_the_named_optimizer_takes_the_steps_of_the_one_line(lr_scale, caplog):
+def test_the_named_optimizer_takes_the_steps_of_the_one_line(name, lr_scale, caplog):
     torch.manual_seed(0)
     models = [torch.nn.Sequential(torch.nn.Embedding(9, 4), torch.nn.Linear(4, 4), torch.nn.Linear(4, 9))]
     models.append(copy.deepcopy(models[0]))
-    named = create_optimizer(
-        "from-adamw", models[0], lr=3e-3, total_steps=2000, omega=0.6, lr_scales={"embedding": lr_scale}, fused=False
-    )
+    options = {"omega": 0.6, "lr_scales": {"embedding": lr_scale}, "rule": name, "fused": False}
+    named = create_optimizer("from-adamw", models[0], lr=3e-3, total_steps=2000, **options)
     assert not caplog.records  # the trainer builds it for trial, with a learning rate that is not the run's
     embedding, *rest = models[1].parameters()
     groups = [
@@ -203,7 +266,7 @@ def test_the_named_optimizer_takes_the_steps_of_the_one_line(lr_scale, caplog):
         {"params": [param for param in rest if param.ndim == 1], "weight_decay": 0},
         {"params": [param for param in rest if param.ndim == 2], "weight_decay": 0.1},
     ]
-    line = from_adamw(torch.optim.AdamW(groups, 3e-3), 2000, fused=False)
+    line = from_adamw(torch.optim.AdamW(groups, 3e-3), 2000, name, fused=False)
     for _ in range(5):
         for pair in zip(*(model.parameters() for model in models), strict=True):
             pair[0].grad = pair[1].grad = torch.randn_like(pair[0])

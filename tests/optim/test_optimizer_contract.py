@@ -23,7 +23,8 @@ def build(name, dtype=torch.float32, lr=0.01, total_steps=100):
         for role, shape in shapes.items()
     ]
     eager = {"fused": False} if "fused" in default_options(name) and name not in TORCHS_OWN else {}
-    return create_optimizer(name, groups, lr=lr, total_steps=total_steps, **eager)
+    decay = {"omega": 0.5} if name == "from-adamw" else {}  # which is converted once, for all groups
+    return create_optimizer(name, groups, lr=lr, total_steps=total_steps, **eager, **decay)
 
 
 def weights(optimizer):

@@ -148,10 +148,10 @@ def test_without_gradients_only_the_decay_acts(omega, total_steps, ratio):
 )
 def test_log_time_decay_on_torchs_optimizers_survives_state_dict(build):
     weight, expected = torch.nn.Parameter(torch.ones(2, 2)), 1.0
-    optimizer = add_log_time_decay(build([weight]), 100)
+    optimizer = add_log_time_decay(build([weight]), 100, omega=4)
     for t in range(10):
         if t == 5:
-            saved, optimizer = optimizer.state_dict(), add_log_time_decay(build([weight]), 100)
+            saved, optimizer = optimizer.state_dict(), add_log_time_decay(build([weight]), 100, omega=4)
             optimizer.load_state_dict(saved)
         optimizer.param_groups[0]["lr"] = 0.1 / (1 + t)
         direction(optimizer, weight, torch.zeros_like(weight))
@@ -162,7 +162,7 @@ def test_log_time_decay_on_torchs_optimizers_survives_state_dict(build):
 def test_log_time_decay_spares_groups_without_decay_and_refuses_coupled_decay():
     decayed, spared = (torch.nn.Parameter(torch.ones(1)) for _ in range(2))
     optimizer = add_log_time_decay(
-        torch.optim.AdamW([{"params": [decayed]}, {"params": [spared], "weight_decay": 0}]), 100
+        torch.optim.AdamW([{"params": [decayed]}, {"params": [spared], "weight_decay": 0}]), 100, omega=4
     )
     add_log_time_decay(optimizer, 100)  # a second call must not count steps twice
     decayed.grad, spared.grad = torch.zeros(1), torch.zeros(1)

@@ -74,14 +74,14 @@ def test_the_trainer_resumes_exactly():
     unbroken = run("transformers' Trainer")
     resumed = run("transformers' Trainer", checkpoint=f"runs/trainer/checkpoint-{STEPS // 2}")
     torch.testing.assert_close(resumed["model"].state_dict(), unbroken["model"].state_dict(), rtol=0, atol=0)
-    assert resumed["optimizer"].param_groups[0]["peak_lr"] == pytest.approx(3e-3 * 1.76 / (1 + STEPS**0.15))
+    assert resumed["optimizer"].param_groups[0]["peak_lr"] == 3e-3
 
 
-def test_the_trainers_own_groups_are_pointed_out():
+def test_the_trainers_own_groups_are_refused_if_they_turn_omega_off():
     from transformers import Trainer, TrainingArguments
 
     options = {"lr": 1e-3, "total_steps": 2, "omega": 4, "fused": False}
     arguments = TrainingArguments("out", max_steps=2, save_strategy="no")
     dataset = [{"input_ids": IDS[0], "labels": IDS[0]}]
-    with pytest.warns(UserWarning, match="omega=4 applies to no parameter"):
+    with pytest.raises(ValueError, match="omega=4 applies to no parameter"):
         Trainer(gpt2(), arguments, train_dataset=dataset, optimizer_cls_and_kwargs=(ADana, options)).train()

@@ -112,11 +112,11 @@ def test_experts_and_kernels_are_told_apart_and_printed():
     model["frozen"].requires_grad_(False)
     print_roles(model, create_optimizer("muon-dw", model, lr=1e-3, total_steps=100), text := io.StringIO())
     assert [" ".join(line.split()) for line in text.getvalue().splitlines()[1:]] == [
-        "experts.up (4, 6, 3) mlp log-time, omega=4 muon, as 4 matrices",
-        "conv.weight (4, 2, 31) mlp log-time, omega=4 muon",
+        "experts.up (4, 6, 3) mlp log-time, omega=0.02 muon, as 4 matrices",
+        "conv.weight (4, 2, 31) mlp log-time, omega=0.02 muon",
         "frozen.weight (2,) - none frozen",
     ]
-    with pytest.warns(UserWarning, match="stacked=True"):
+    with pytest.raises(InputError, match="stacked=True"):
         create_optimizer("muon", [{"params": [experts["up"]], "role": "mlp"}], lr=1e-3, total_steps=100)
 
 

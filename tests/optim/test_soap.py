@@ -21,6 +21,7 @@ def path(name, start, grads, **options):
     starts, gradients = (start, grads) if isinstance(start, list) else ([start], [grads])
     params = [nn.Parameter(matrix.clone()) for matrix in starts]
     group = {"params": params, "role": options.pop("role", "mlp")} | options.pop("group", {})
+    options = {"omega": 4} | options
     optimizer = create_optimizer(name, [group], lr=LR, total_steps=STEPS, fused=False, **options)
     history = []
     for step in zip(*gradients, strict=True):
@@ -49,7 +50,9 @@ def naive(name, theta, grads, rotate=(True, True)):
             u = left.T @ m @ right / (1 - 0.95 ** (t + 1)) / (np.sqrt(v / (1 - 0.99 ** (t + 1))) + 1e-8)
         decay = 4 / STEPS if name == "soap" else 4 / (STEPS / 10 + t)
         theta = (1 - decay) * theta - LR * left @ u @ right.T
-        covariances = [0.95 * covariances[0] + 0.05 * g @ g.T, 0.95 * covariances[1] + 0.05 * g.T @ g]
+        so_far = np.stack([first, *rest[: t + 1]])
+        weights, transposed = 0.95 ** np.arange(t + 2)[::-1], so_far.transpose(0, 2, 1)
+        covariances = [np.average(squares, 0, weights) for squares in (so_far @ transposed, transposed @ so_far)]
         for axis in (0, 1):
             if (t + 1) % 10 == 0 and rotate[axis]:
                 order = np.argsort(-np.diag(bases[axis].T @ covariances[axis] @ bases[axis]))

@@ -1,4 +1,4 @@
-# A Llama's AdamW is tuned, and `from_adamw` converts the winner with no tuning of its own.
+# A Llama's AdamW is tuned. ADanaW takes the winner's settings, and `from_adamw` converts it, with no tuning of their own.
 base: quickstart
 set:
   model.network: configs/networks/llama-1m.json
@@ -19,7 +19,7 @@ tune:
   omega: [0.25, 0.5, 1, 2, 4, 8, 16]
   beta2: [0.9, 0.95, 0.99, 0.999, 0.9999]
   beta1: [0.3, 0.6, 0.8, 0.9, 0.95, 0.98]
-search: {start: 3e-3, max_runs: 13, carried_runs: [5, 3], lr_alone: false, borrow: {from-adamw: adamw}}
+search: {start: 3e-3, max_runs: 13, carried_runs: [5, 3], lr_alone: false, borrow: {adanaw: adamw, from-adamw: adamw}}
 scales:
   smoke:
     set:
@@ -32,6 +32,6 @@ scales:
     search: {max_runs: 3, carried_runs: 1}
   cpu: &measured
     axes:
-      - {optimizer: [adamw, from-adamw], trainer.max_steps: [2500, 5000], seed: [0, 1, 2]}
+      - {optimizer: [adamw, adanaw, from-adamw], trainer.max_steps: [2500, 5000], seed: [0, 1, 2]}
       - {optimizer: adamw, trainer.max_steps: 7500, seed: [0, 1, 2]}
   paper: *measured # the paper has no such experiment

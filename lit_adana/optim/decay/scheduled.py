@@ -1,6 +1,5 @@
 """The paper's weight decay for optimizers that have a decoupled `weight_decay` of their own."""
 
-import warnings
 from typing import Any, TypeVar
 
 import torch
@@ -9,13 +8,15 @@ from torch.optim.optimizer import Optimizer, ParamsT
 
 from lit_adana.compat.old_roles import regroup_for
 from lit_adana.errors import InputError
+from lit_adana.migrations import optimizer_states
 from lit_adana.optim import shards
 from lit_adana.optim.decay.checks import DecayChecks
 from lit_adana.optim.decay.probe import Convention, find_conventions
-from lit_adana.optim.options import HORIZON_RATIO, OMEGA, Group, check_options, note_peak, resolve_group, wants_decay
+from lit_adana.optim.options import HORIZON_RATIO, Group, check_options, note_peak, resolve_group
+from lit_adana.optim.precision import step_in_float32
 from lit_adana.optim.roles import UNDECAYED_ROLES
 from lit_adana.optim.rules import scheduled_decay
-from lit_adana.optim.stepping import before_each_update, note_step, refuse_graph_capture, unwrapped
+from lit_adana.optim.stepping import note_step, refuse_graph_capture, unwrapped
 
 AnyOptimizer = TypeVar("AnyOptimizer", bound=Optimizer)
 
@@ -24,11 +25,13 @@ def add_log_time_decay(
     optimizer: AnyOptimizer,
     total_steps: int,
     *,
-    omega: float = OMEGA,
+    omega: float | None = None,
     horizon_ratio: float = HORIZON_RATIO,
     peak_lr: float | None = None,
 ) -> AnyOptimizer:
     """Make `optimizer` decay its parameters by s·ω/(max(T/Ω, 1) + t) a step, and return it.
+
+    The symbols and the default ω are `ADana`'s.
 
     A copy of the optimizer is tried on small tensors first, to see how it scales `weight_decay`.
     If no value of `weight_decay` would give this decay, the call raises an error.
@@ -43,7 +46,7 @@ def add_log_time_decay(
     >>> weight.grad = torch.zeros(1)
     >>> optimizer.step()
     >>> round(weight.item(), 4)
-    0.96
+    0.98
     """
     options = {"total_steps": total_steps, "omega": omega, "horizon_ratio": horizon_ratio, "decay": "log-time"}
     options |= {} if peak_lr is None else {"peak_lr": peak_lr}
@@ -59,42 +62,21 @@ def add_log_time_decay(
     return optimizer
 
 
-def watch_torchs_own_step(optimizer: Optimizer) -> None:
-    """torch's optimizers round each step to the parameter's precision, and take each gradient as it is laid out."""
-    is_torchs = any(kind.__module__.startswith("torch.optim") for kind in set(type(optimizer).__mro__) - {Optimizer})
-    if not is_torchs or "_is_watched" in vars(optimizer):
-        return
-    vars(optimizer)["_is_watched"], has_warned = True, False
-
-    @torch._disable_dynamo
-    def prepare(stepping: Optimizer) -> None:
-        nonlocal has_warned
-        params = (param for group in stepping.param_groups for param in group["params"])
-        narrow = [param.dtype for param in params if shards.gradient(param) is not None and param.element_size() < 4]
-        if narrow and not has_warned:
-            has_warned = True
-            warnings.warn(
-                f"torch's own step rounds each update to {narrow[0]}, so small steps and the weight decay are lost. "
-                "Keep the parameters in float32 and use autocast, as bf16-mixed does, or compare with care.",
-                stacklevel=2,
-            )
-
-    before_each_update(optimizer, prepare)
-
-
 class _Schedule:
     """Hooks that set each group's `weight_decay` before a step, and count the step after it."""
 
     def __init__(self, optimizer: Any, checks: DecayChecks) -> None:
         self._checks, self._entered = checks, False
+        self._stepped: dict[int, set[int]] = {}  # by a group's id, its first parameter in each call of its last step
         optimizer._decay_schedule = self
         # Given this flag, GradScaler calls `step` even after an overflow, and the hooks would count that.
         optimizer._step_supports_amp_scaling = False
         optimizer.register_step_pre_hook(self._before_step)
         optimizer.register_step_post_hook(self._after_step)
-        optimizer.register_load_state_dict_pre_hook(lambda loading, _: checks.before_load(loading))
+        optimizer.register_load_state_dict_pre_hook(checks.before_load)
         optimizer.register_load_state_dict_post_hook(checks.after_load)
-        watch_torchs_own_step(optimizer)
+        optimizer.register_load_state_dict_post_hook(lambda _: self._stepped.clear())
+        step_in_float32(optimizer)
 
     def conventions(self, optimizer: Optimizer) -> list[Convention]:
         return [Convention()] * len(optimizer.param_groups)
@@ -103,17 +85,30 @@ class _Schedule:
     def _before_step(self, optimizer: Optimizer, *_: Any) -> None:
         refuse_graph_capture(optimizer)
         conventions = self.conventions(optimizer)
+        for group in optimizer.param_groups:
+            if not self._entered and self._goes_on_with_its_step(group):
+                group["decay_step"] -= 1
         self._checks.before_step(optimizer, [group["decay_step"] for group in optimizer.param_groups])
         for group, convention in zip(optimizer.param_groups, conventions, strict=True):
             share = min(scheduled_decay(group, group["decay_step"]), 1.0)  # more would flip the parameters' signs
             group["weight_decay"] = convention.weight_decay(share, float(group["lr"]))
         self._entered = True
 
+    def _goes_on_with_its_step(self, group: Group) -> bool:
+        """ZeRO-3 calls `step` several times a step, each with another part of the parameters in the groups."""
+        if not group["params"]:
+            return False
+        first, stepped = id(group["params"][0]), self._stepped.setdefault(id(group), set())
+        if first in stepped:
+            stepped.clear()
+        stepped.add(first)
+        return len(stepped) > 1
+
     @torch._disable_dynamo
     def _after_step(self, optimizer: Optimizer, *_: Any) -> None:
         if self._entered:  # a `step` that calls its parent's runs the hooks twice
             for group in optimizer.param_groups:
-                group["decay_step"] += 1
+                group["decay_step"] += bool(group["params"])
             note_step(optimizer)
         self._entered = False
 
@@ -122,11 +117,11 @@ class _AddedSchedule(_Schedule):
     """The schedule on someone else's optimizer, whose groups may be added or replaced at any time."""
 
     def __init__(self, optimizer: Optimizer, options: Group) -> None:
-        own_decay = max(float(group["weight_decay"]) for group in optimizer.param_groups)
-        self._options, self._zero_opts_out = options, own_decay > 0
+        self._options, self._checks = options, DecayChecks(None)
+        self._zero_opts_out = any(group["weight_decay"] for group in optimizer.param_groups)
         self._conventions: list[Convention] = []
-        is_torchs = self.conventions(optimizer)[0] == Convention()
-        super().__init__(optimizer, DecayChecks(options["omega"], own_decay * is_torchs))
+        self.conventions(optimizer)
+        super().__init__(optimizer, self._checks)
 
     def conventions(self, optimizer: Optimizer) -> list[Convention]:
         new_groups = [group for group in optimizer.param_groups if "decay_step" not in group]
@@ -138,25 +133,34 @@ class _AddedSchedule(_Schedule):
             is_shared = "peak_lr" not in group
             group.update(self._options | group)
             note_peak(group, is_shared=is_shared)
-            steps = (optimizer.state.get(param, {}).get("step", 0) for param in group["params"])
-            group["decay_step"] = max(map(int, steps), default=0)
+            self._checks.add(group)
+            group["decay_step"] = _steps_of_the_run(optimizer)
         return self._conventions
+
+
+def _steps_of_the_run(optimizer: Optimizer) -> int:
+    """Where the decay of a new group begins."""
+    if counted := [group["decay_step"] for group in optimizer.param_groups if "decay_step" in group]:
+        return max(counted)
+    return max((int(state.get("step", 0)) for state in optimizer.state.values() if isinstance(state, dict)), default=0)
 
 
 class ScheduledAdamW(optim.AdamW):
     """torch's AdamW, with its `weight_decay` set from ω before each step."""
 
     def __init__(self, params: ParamsT, options: Group) -> None:
-        self._options = options
+        self._options, self._checks = options, DecayChecks(options["omega"])
         own = {name: options[name] for name in ("lr", "betas", "eps", "fused")}
         check_options(own)
         super().__init__(params, **own, weight_decay=0.0)
-        _Schedule(self, DecayChecks(wants_decay(options)))
+        _Schedule(self, self._checks)
 
     def add_param_group(self, param_group: Group) -> None:
-        super().add_param_group(resolve_group(param_group, self._options, ignores=()) | {"decay_step": 0})
-        if len({shards.sharding(param) for param in self.param_groups[-1]["params"]}) > 1:
-            self.param_groups[-1].update(fused=False, foreach=False)  # one call cannot take plain and sharded tensors
+        group: Group = resolve_group(param_group, self._options, ignores=()) | {"decay_step": _steps_of_the_run(self)}
+        super().add_param_group(group)
+        self._checks.add(group)
+        if len({shards.sharding(param) for param in group["params"]}) > 1:
+            group.update(fused=False, foreach=False)  # one call cannot take plain and sharded tensors
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         if not all("decay_step" in group for group in state_dict["param_groups"]):
@@ -168,9 +172,11 @@ class ScheduledAdamW(optim.AdamW):
         super().load_state_dict(state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_options": self._options}
+        return super().__getstate__() | {"_options": self._options, "_checks": self._checks}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if not hasattr(self, "_decay_schedule"):
-            _Schedule(self, DecayChecks(wants_decay(self._options)))
+            if optimizer_states.has_old_decay_checks(state):
+                self._checks = DecayChecks(None)
+            _Schedule(self, self._checks)

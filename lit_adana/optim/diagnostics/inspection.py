@@ -18,13 +18,12 @@ from lit_adana.optim.matrix.layout import layout_of
 from lit_adana.optim.options import Group, state_dtype
 from lit_adana.optim.registry import create_optimizer
 from lit_adana.optim.roles import ROLES
-from lit_adana.optim.rules import MASTER, Coefficients, Direction, Rule
+from lit_adana.optim.rules import MASTER, MISSED, TORCHS_KEYS, Coefficients, Direction, Rule
 from lit_adana.optim.stepping import last_step
 
 # `advance` holds about twenty temporaries, so a tensor is looked at in slices: of the cache's size on a CPU, and
 # elsewhere long enough to be worth a launch.
 _CPU_SLICE, DEVICE_SLICE = 1 << 17, 1 << 23
-_ADAMWS_NAMES = {"short": "exp_avg", "v": "exp_avg_sq"}
 
 
 class Preview(NamedTuple):
@@ -50,12 +49,12 @@ def preview(optimizer: Any, group: Group, param: Any) -> Iterator[Preview]:
     assert rule is not None
     state, grad, divisor = optimizer.state.get(param, {}), shards.gradient(param), clip_divisor(optimizer)
     # Fused AdamW keeps each parameter's count on the device, and the schedule has the same count on the host.
-    t = batch.updates_done(rule, group, param, group.get("decay_step", state.get("step", 0)))
+    t = batch.updates_done(rule, group, param, int(group.get("decay_step", state.get("step", 0))))
     if rule.matrix_method:
         states = {param: optimizer._state_of(rule, param)}
         found = batch.directions(rule, group, states, t, owners=optimizer._owners, divisor=divisor)
         rule, grad, divisor = rule.matrix_method.final_rule(rule), found.directions, None
-    c = rules.coefficients(rule, group, max(t, 0))
+    c = rules.coefficients(rule, group, max(t, 0), state.get(MISSED, 0))
     grad_factor = c.grad_factor if divisor is None else c.grad_factor / divisor
     c = c._replace(grad_factor=grad_factor, decay_factor=c.decay_factor if t >= 0 else 1.0)
     for part in _slices(param):
@@ -67,11 +66,11 @@ def preview(optimizer: Any, group: Group, param: Any) -> Iterator[Preview]:
 def last_coefficients(optimizer: Any, group: Group, param: Tensor) -> Coefficients | None:
     """The scalars of the parameter's last update, or None if it has had none that is known here."""
     rule, state = rule_of(optimizer, group, param), optimizer.state.get(param)
-    t = batch.updates_done(rule, group, param, group.get("decay_step", state["step"])) if rule and state else 0
+    t = batch.updates_done(rule, group, param, int(group.get("decay_step", state["step"]))) if rule and state else 0
     if not rule or t < 1:
         return None
     lrs = dict(zip(map(id, optimizer.param_groups), last_step(optimizer).lrs, strict=False))
-    return rules.coefficients(rule, group | {"lr": lrs.get(id(group), group["lr"])}, t - 1)
+    return rules.coefficients(rule, group | {"lr": lrs.get(id(group), group["lr"])}, t - 1, state.get(MISSED, 0))
 
 
 @torch.no_grad()
@@ -86,7 +85,7 @@ def review(optimizer: Any, group: Group, param: Any) -> Iterator[tuple[Tensor, D
     if not rule or not c or (rule.matrix_method and not state.keys() >= set(rule.state_names)):
         return
     divisor, grad = last_step(optimizer).divisor, None if rule.matrix_method else shards.gradient(param)
-    settled = c._replace(m_rate=0.0, v_rate=0.0, short_rate=0.0)  # the averages have taken the gradient in already
+    settled = c._replace(m_rate=0.0, v_rate=0.0, v_floor=0.0, short_rate=0.0)  # they have taken the gradient in
     for part in _slices(state["m"] if rule.matrix_method else param):
         averages = _averages(rule, state, part)
         g = torch.zeros_like(next(iter(averages.values()))) if grad is None else _flat(grad, part)
@@ -101,7 +100,7 @@ def _slices(tensor: Tensor) -> list[slice]:
 
 
 def _averages(rule: Rule, state: dict[str, Any], part: slice) -> rules.State:
-    return {name: _flat(state[name if name in state else _ADAMWS_NAMES[name]], part) for name in rule.state_names}
+    return {name: _flat(state[name if name in state else TORCHS_KEYS[name]], part) for name in rule.state_names}
 
 
 def _precise(param: Tensor, state: dict[str, Any], part: slice) -> Tensor:
@@ -115,7 +114,8 @@ def clip_divisor(optimizer: Optimizer) -> Tensor | None:
 
 
 def _flat(tensor: Tensor, part: slice) -> Tensor:
-    return shards.local(tensor).detach().reshape(-1)[part].to(state_dtype(tensor))
+    values = shards.local(tensor).detach().reshape(-1)[part]
+    return values.to(state_dtype(values))
 
 
 def schedule_values(optimizer: Optimizer) -> dict[str, float]:
@@ -124,7 +124,7 @@ def schedule_values(optimizer: Optimizer) -> dict[str, float]:
     group = next((group for group in groups if group.get("role") == "mlp"), groups[0])
     values, param = {"lr": float(group["lr"])}, group["params"][0]
     rule = rule_of(optimizer, group, param)
-    t = group.get("decay_step", optimizer.state.get(param, {}).get("step", 1) if rule else 1) - 1
+    t = int(group.get("decay_step", optimizer.state.get(param, {}).get("step", 1) if rule else 1)) - 1
     if "omega" in group and (rule or "decay_step" in group):
         values["lambda"] = rules.decay_rate(group, t + (group.get("convention") == "released"))
     if rule and rule.momentum:

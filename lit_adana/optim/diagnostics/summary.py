@@ -27,10 +27,10 @@ def print_roles(model: nn.Module, optimizer: Optimizer, file: TextIO | None = No
     >>> from lit_adana.optim import create_optimizer
     >>> model = nn.Sequential(nn.Embedding(9, 4), nn.Linear(4, 4))
     >>> print_roles(model, create_optimizer("muon", model, lr=1e-3, total_steps=1000))
-    parameter  shape   role       decay              rule
-    0.weight   (9, 4)  embedding  none               adamw
-    1.weight   (4, 4)  mlp        constant, omega=4  muon
-    1.bias     (4,)    norm       none               adamw
+    parameter  shape   role       decay                rule
+    0.weight   (9, 4)  embedding  none                 adamw
+    1.weight   (4, 4)  mlp        constant, omega=0.2  muon
+    1.bias     (4,)    norm       none                 adamw
     """
     optimizer = unwrapped(optimizer)
     group_of = {param: group for group in optimizer.param_groups for param in group["params"]}

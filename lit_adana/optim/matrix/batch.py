@@ -13,7 +13,7 @@ from lit_adana.optim.matrix.layout import layout_of
 from lit_adana.optim.matrix.owners import EveryRank
 from lit_adana.optim.matrix.products import fast_products
 from lit_adana.optim.options import Group, state_dtype
-from lit_adana.optim.rules import MASTER, Rule, State
+from lit_adana.optim.rules import MASTER, MISSED, Rule, State
 
 _BATCH_ELEMENTS = 1 << 26  # a batch is copied several times over, so its size is limited
 
@@ -53,14 +53,14 @@ def updates_done(rule: Rule, group: Group, param: Tensor, gradients_seen: int) -
 def elementwise_names(rule: Rule) -> tuple[str, ...]:
     """The state that is shaped and sharded like the parameter."""
     if not rule.matrix_method:
-        return rule.state_names
+        return rule.state_keys
     method = rule.matrix_method
-    return (*method.final_rule(rule).state_names, *method.elementwise_state)
+    return tuple(dict.fromkeys([*method.final_rule(rule).state_keys, *method.elementwise_state]))
 
 
 def shared_names(rule: Rule) -> tuple[str, ...]:
     """The state of a matrix that every rank has, whoever owns it."""
-    return ("step", MASTER, *elementwise_names(rule))
+    return ("step", MISSED, MASTER, *elementwise_names(rule))
 
 
 def matrix_state(rule: Rule, state: dict[str, Any]) -> State:
@@ -89,7 +89,7 @@ def directions(
     assert rule.matrix_method
     method, params = rule.matrix_method, list(states)
     shape, layout, owned = params[0].shape, layout_of(params[0].shape, group), owners.owned(params)
-    with torch.autocast(params[0].device.type, enabled=False), fast_products(params[0].device):
+    with torch.autocast(params[0].device.type, enabled=False):
         grads = torch.stack([shards.local(shards.gradient(param)) for param in params]).to(state_dtype(params[0]))
         if divisor is not None:
             grads /= divisor.to(grads.device)
@@ -102,7 +102,8 @@ def directions(
         if owned:
             names = matrix_state(rule, states[owned[0]])
             stacked = {name: torch.cat([states[p][name] for p in owned]) for name in names}
-            direction, changed = _checked(method.transform(matrices, stacked, rule, group, t), matrices)
+            with fast_products(params[0].device):
+                direction, changed = _checked(method.transform(matrices, stacked, rule, group, t), matrices)
 
         pieces = {name: value.split(layout.parts) for name, value in changed.items()}
         return Directions(

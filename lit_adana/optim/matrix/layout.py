@@ -1,12 +1,12 @@
 """Which matrices a parameter holds: itself, a stack of experts, a kernel, or queries, keys and values."""
 
 import math
-import warnings
 from typing import NamedTuple
 
 from torch import Tensor
 
 from lit_adana.errors import InputError
+from lit_adana.optim import shards
 from lit_adana.optim.options import Group
 
 _LONGEST_USUAL_KERNEL = 7
@@ -43,14 +43,24 @@ def layout_of(shape: tuple[int, ...], group: Group) -> Layout:
 
 
 def check_layouts(group: Group) -> None:
-    """For a group whose matrices go to a whole-matrix method."""
+    """For a group whose matrices go to a whole-matrix method. Nothing about them is guessed."""
+    if any(map(shards.is_flattened, group["params"])):
+        raise flattened_error()
     for param in group["params"]:
-        if param.ndim == 3 and "stacked" not in group:
-            guess = "a stack of matrices" if param.size(2) > _LONGEST_USUAL_KERNEL else "a convolution's kernel"
-            warnings.warn(
-                f"A parameter of shape {tuple(param.shape)} is taken for {guess}. To be sure, pass the module "
-                "itself, or give its group stacked=True (experts) or stacked=False (kernels).",
-                stacklevel=2,
+        if param.ndim >= 2 and "role" not in group:
+            raise InputError(
+                "Muon and SOAP must leave out embeddings and the head, and these parameters have no roles to tell "
+                "them by. Pass the module itself, or give each group a 'role': 'mlp' for the matrices to take."
             )
-    if group.get("split_qkv") and "role" not in group:
-        raise InputError("split_qkv needs to know the attention matrices. Pass the module, or groups with a 'role'.")
+        if param.ndim == 3 and "stacked" not in group:
+            raise InputError(
+                f"A parameter of shape {tuple(param.shape)} may be a stack of matrices or a convolution's kernel. "
+                "Pass the module itself, or give its group stacked=True (experts) or stacked=False (kernels)."
+            )
+
+
+def flattened_error() -> InputError:
+    return InputError(
+        "Muon and SOAP need whole matrices, and FSDP or DeepSpeed's ZeRO has flattened these. "
+        "Shard the model with FSDP2 (fully_shard), or use an elementwise optimizer such as ADanaW."
+    )

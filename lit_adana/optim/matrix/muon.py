@@ -22,7 +22,7 @@ _ADAMW_RMS = 0.2  # the size of a typical AdamW update, so that one learning rat
 
 
 class Muon(MatrixMethod):
-    elementwise_state = ("momentum_buffer",)
+    elementwise_state: tuple[str, ...] = ("momentum_buffer",)
 
     def before(self, grads: Tensor, state: State, group: Group) -> tuple[Tensor, State]:
         momentum, buffer = nesterov(grads, state["momentum_buffer"], group)
@@ -35,18 +35,27 @@ class Muon(MatrixMethod):
 class TorchMuon(Muon):
     """With the options of torch.optim.Muon, and its buffer, which is an average where that of `Muon` is a sum."""
 
+    elementwise_state = ("momentum_buffer", "long_avg")
+
     @property
     def name(self) -> str:
         return "muon"
 
     def before(self, grads: Tensor, state: State, group: Group) -> tuple[Tensor, State]:
-        buffer = state["momentum_buffer"].lerp(grads, 1 - group["momentum"])
-        return grads.lerp(buffer, group["momentum"]) if group["nesterov"] else buffer, {"momentum_buffer": buffer}
+        momentum, old = float(group["momentum"]), state["momentum_buffer"]
+        long_avg = state["long_avg"]
+        if momentum:  # a script that resets a matrix's momentum resets its long one too
+            long_avg = long_avg * old.flatten(1).any(dim=1).view(-1, *[1] * (old.ndim - 1))
+        buffer = old.lerp(grads, 1 - momentum)
+        ahead = grads.lerp(buffer, momentum) if group["nesterov"] else buffer
+        return ahead, {"momentum_buffer": buffer, "long_avg": long_avg}
 
     def transform(self, matrices: Tensor, state: State, rule: Rule, group: Group, t: int) -> Transformed:
         rows, columns = matrices.shape[1:]
         if group["adjust_lr_fn"] == "match_rms_adamw":
             scale = _ADAMW_RMS * math.sqrt(max(rows, columns))
+        elif group["adjust_lr_fn"] == "spectral_unclamped":
+            scale = math.sqrt(rows / columns)
         else:
             scale = math.sqrt(max(rows / columns, 1))
         in_bfloat16 = group.get("bfloat16", matrices.dtype != torch.float64)

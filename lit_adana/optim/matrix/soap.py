@@ -64,7 +64,10 @@ def bases_of(state: State) -> State:
 
 def with_bases_moved(state: State, grads: Tensor, group: Group, updates_in_basis: int) -> State:
     """The covariances take in this gradient, and the bases follow them when a refresh is due."""
-    bases, rate = bases_of(state), 1 - group["covariance_beta"]
+    bases, beta = bases_of(state), group["covariance_beta"]
+    rate = 1 - beta
+    if group.get("correct_covariances"):  # as Adam corrects its averages. The first gradient, which set them, counts
+        rate /= 1 - beta ** (updates_in_basis + 1)
     moved = {f"{side}_covariance": state[f"{side}_covariance"].lerp(_covariance(grads, side), rate) for side in bases}
     return state | moved if updates_in_basis % group["refresh_every"] else _with_new_bases(state | moved, bases)
 

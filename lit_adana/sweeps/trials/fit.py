@@ -5,7 +5,7 @@ import os
 import pkgutil
 import threading
 import typing
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Set
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
@@ -21,10 +21,13 @@ from lit_adana.analysis.runs import NETWORK_ARGUMENT
 from lit_adana.compat.old_releases import identifying
 from lit_adana.data.datamodule import TokenData
 from lit_adana.errors import InputError, nearest_hint
+from lit_adana.grouping import grouped
+from lit_adana.migrations.runs import began_under_earlier_defaults
 from lit_adana.optim.catalog import BUILT_IN, RIVALS
 from lit_adana.optim.registry import takes_any_keyword
+from lit_adana.planning.precision import default_precision
 from lit_adana.planning.recipe import Plan, Recipe
-from lit_adana.run_folder.origins import Record
+from lit_adana.run_folder.origins import Record, saved_record
 from lit_adana.run_folder.results import RESULT, read_result, run_settings, timing
 from lit_adana.signals import run_in_child
 from lit_adana.storage import locked, to_json
@@ -37,7 +40,7 @@ from lit_adana.training.configuration import Configuration, devices_per_node
 from lit_adana.training.run import check_vocabulary, fit_command
 
 _OF_A_LADDER = ("ladder", "heads", "head_dim")
-_STORED_RUNS_READ = 200
+_STORED_RUNS_READ, _POINTS_LOOKED_FOR = 200, 4
 
 
 class _FitJob(NamedTuple):
@@ -73,7 +76,12 @@ class FitTrial(Trial):
     resumes = True
 
     def at(self, lr: float, stage: str | None = None) -> Self:
-        return replace(self, lr=lr, plan=replace(self.plan, lr=lr), settings=self.settings | {"lr": lr}, stage=stage)
+        plan, settings, point, tunable = replace(self.plan, lr=lr), self.settings | {"lr": lr}, self.point, self.tunable
+        if (omega := plan.options.get("omega")) != self.plan.options.get("omega"):  # the default follows from the lr
+            settings["optimizer_args.omega"] = omega
+            point = point | {"omega": omega} if "omega" in point else point
+            tunable = tunable | {"omega": omega} if "omega" in tunable and stage else tunable
+        return replace(self, lr=lr, plan=plan, settings=settings, point=point, tunable=tunable, stage=stage)
 
     def identity(self) -> tuple[str, dict[str, Any]]:
         return self.plan.recipe.folder_name, self.settings
@@ -122,6 +130,7 @@ class FitTrials(Trials):
         self._base_recipe = self._setup.recipe
         self._pinned: dict[tuple[str | None, ...], Record] = {}
         self._known: dict[str, Trial] = {}
+        self._earlier: set[str] = set()  # the optimizers whose runs keep the defaults of an earlier release
         self._lock = threading.Lock()  # there is one parser, and the ladders are climbed side by side
         self._options_of, self._code_of = cache(self._find_options), cache(source_code.of_import_paths)
 
@@ -153,8 +162,44 @@ class FitTrials(Trials):
     def trial(self, chosen: Settings) -> Trial:
         with self._lock:
             if (key := to_json(chosen)) not in self._known:
-                self._known[key] = self._parse(chosen)
+                optimizer = chosen.get("optimizer", self._base_recipe.optimizer)
+                self._known[key] = self._parse(chosen, earlier_defaults=optimizer in self._earlier)
             return self._known[key]
+
+    def keep_stored_defaults(self, points: list[Trial], rows: list[dict[str, Any]]) -> list[Trial]:
+        stored = self._runs_of_earlier_releases() | {row["run"]: (row.get("optimizer"), row.get("lr")) for row in rows}
+        for optimizer, own in grouped(points, lambda trial: trial.optimizer).items():
+            rates = {float(lr) for name, lr in stored.values() if name == optimizer and lr}
+            firsts = sorted(own, key=lambda trial: trial.size.cost)[:_POINTS_LOOKED_FOR] if rates else []
+            if any(self._was_run_under_earlier_defaults(trial, rates, stored.keys()) for trial in firsts):
+                self._earlier.add(optimizer)
+                self.warnings[f"{optimizer} keeps the defaults of the earlier release that began its runs."] = None
+        if not self._earlier:
+            return points
+        self._known.clear()
+        return self.all()
+
+    def _runs_of_earlier_releases(self) -> dict[str, tuple[str, float]]:
+        """In the store: each one's optimizer and learning rate, by its name."""
+        found = {}
+        for folder in Path(self.sweep.store).glob("*/"):
+            with suppress(InputError, KeyError):  # a command's run has a result.json of its own making
+                if began_under_earlier_defaults(record := read_result(folder) or saved_record(folder)):
+                    found[folder.name] = record["settings"]["optimizer"], record["settings"]["lr"]
+        return found
+
+    def _was_run_under_earlier_defaults(self, trial: Trial, rates: set[float], stored: Set[str]) -> bool:
+        starts, sweep = [trial.chosen], self.sweep
+        if sweep.tune:
+            guess = {name: value for name, value in sweep.first_guess(trial.optimizer).items() if name != "lr"}
+            starts.append(trial.chosen | guess | {"seed": sweep.search_seed})
+        for chosen in starts:
+            today, earlier = self.trial(chosen), self._parse(chosen, earlier_defaults=True)
+            for lr in rates:
+                forms = earlier.at(lr), replace(earlier.at(lr), code={})
+                if today.at(lr).folder != forms[0].folder and any(form.folder.name in stored for form in forms):
+                    return True
+        return False
 
     def size_axes(self, trials: list[Trial]) -> list[str]:
         """A network's number, such as its width, of which each size has one value."""
@@ -251,12 +296,16 @@ class FitTrials(Trials):
             plan = replace(plan, corpus=record["settings"]["corpus"])
         return plan
 
-    def _parse(self, chosen: Settings) -> Trial:
+    def _parse(self, chosen: Settings, *, earlier_defaults: bool) -> Trial:
         sweep, setup, flags = self.sweep, self._setup, self._flags(chosen)
+        flags += ["--model.earlier_defaults=true"] if earlier_defaults else []
         is_law = isinstance(sweep.lr, str) and sweep.lr != "search"
         law = [f"--model.lr_law={sweep.lr}"] if sweep.lr != "auto" else []
         setup.parse(flags + (["--model.lr=auto", *law] if is_law else ["--model.lr=1"]))
         trainer = setup.config.trainer
+        if setup.has_default_precision:  # this machine's says nothing of a cluster's
+            setup.precision = setup.precision if sweep.slurm is None else default_precision("gpu")
+            flags.append(f"--trainer.precision={setup.precision}")
         plan = self._pinned_plan()
         flags += _pinning_flags(plan)
         config = cache(lambda: yaml.safe_load(setup.as_yaml()))  # as slow as the parsing, and seldom needed

@@ -160,6 +160,10 @@ class Trials(ABC):
     def cost_of(self, row: Mapping[str, Any]) -> float | None:
         """The `size.cost` of a run in an earlier table, if its row tells."""
 
+    def keep_stored_defaults(self, points: list[Trial], rows: list[dict[str, Any]]) -> list[Trial]:
+        """`points`, under the defaults with which their runs in the store, or among a table's `rows`, were begun."""
+        return points
+
     def declared_type(self, trial: Trial, column: str) -> type | None:
         """int for a count and float for any number, if the setting's owner says which it is."""
         return None

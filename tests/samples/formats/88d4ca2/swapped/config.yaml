@@ -1,0 +1,85 @@
+# lightning.pytorch==2.6.6
+seed_everything: 0
+trainer:
+  accelerator: cpu
+  strategy: auto
+  devices: '1'
+  num_nodes: 1
+  precision: 32-true
+  logger: false
+  callbacks: null
+  fast_dev_run: false
+  max_epochs: null
+  min_epochs: null
+  max_steps: 60
+  min_steps: null
+  max_time: null
+  limit_train_batches: null
+  limit_val_batches: null
+  limit_test_batches: null
+  limit_predict_batches: null
+  overfit_batches: 0.0
+  val_check_interval: 1.0
+  check_val_every_n_epoch: 1
+  num_sanity_val_steps: 0
+  log_every_n_steps: 1
+  enable_checkpointing: false
+  enable_progress_bar: false
+  enable_model_summary: false
+  accumulate_grad_batches: 1
+  gradient_clip_val: null
+  gradient_clip_algorithm: null
+  deterministic: null
+  benchmark: null
+  inference_mode: false
+  use_distributed_sampler: false
+  profiler: null
+  detect_anomaly: false
+  barebones: false
+  plugins: null
+  sync_batchnorm: false
+  reload_dataloaders_every_n_epochs: 0
+  default_root_dir: null
+  enable_autolog_hparams: true
+  model_registry: null
+model:
+  ladder: enoki
+  heads: 2
+  head_dim: 4
+  vocab_size: null
+  optimizer: adanaw
+  optimizer_args:
+    fused: false
+  lr: 0.003
+  lr_law: null
+  tokens_per_param: 20.0
+  schedule: cosine
+  warmup_fraction: 0.02
+  final_lr_fraction: 0.1
+  cooldown_fraction: 0.2
+  grad_clip: 0.5
+  z_loss: 0.0
+  compile: false
+  activation_checkpointing: false
+  loss_chunk_tokens: null
+  network: null
+  network_args: {}
+  trust_remote_code: false
+  init_from: null
+  warmup_steps: null
+data:
+  path: corpus
+  seq_len: 16
+  batch_size: 2
+  micro_batch_size: null
+  val_tokens: 80
+  num_workers: 0
+  id_bits: null
+run_dir: swapped
+ckpt_path: null
+branch_from: adamw/checkpoints/step-00000030.ckpt
+checkpoint:
+  every_n_steps: 45
+  every_minutes: 30.0
+  keep: 3
+  requeue_on_sigterm: false
