@@ -16,6 +16,7 @@ from benchmarks import (
     matrix_methods,
     one_line,
     optimizer_step,
+    other_work,
     reporting,
     tensor_cores,
     tokenizing,
@@ -54,6 +55,7 @@ PARTS: Parts = ON_A_CPU | {
     "fine-tuning": fine_tuning.against_adamw,
     "forecast": forecasting.coverage,
     "one-line": one_line.against_its_adamw,
+    "other-work": other_work.against_adamw,
     "prepare-scaling": tokenizing.growth,
     "tf32": tensor_cores.against_exact_products,
 }

@@ -162,12 +162,12 @@ class Configuration(LightningCLI):
         self.precision = _PRECISIONS[str(options.precision)]
 
     def _default_precision(self) -> str:
-        """A run that began in bfloat16 goes on in it, also on a CPU that emulates it."""
-        precision = default_precision(self.config.trainer.accelerator)
-        if precision == EARLIER_PRECISION or self.recipe.earlier_defaults:
-            return EARLIER_PRECISION
-        saved = saved_record(self.run_dir, self.ckpt_path) if self.config.run_dir or not self.is_reparsed else {}
-        return EARLIER_PRECISION if saved.get("settings", {}).get("precision") == EARLIER_PRECISION else precision
+        """A run goes on in the one that it began with, also on another machine."""
+        is_a_trial = self.is_reparsed and not self.config.run_dir
+        saved = {} if is_a_trial or self.command == "plan" else saved_record(self.run_dir, self.ckpt_path)
+        if (begun := saved.get("settings", {}).get("precision")) in ("bf16-mixed", "32-true"):
+            return begun
+        return EARLIER_PRECISION if self.recipe.earlier_defaults else default_precision(self.config.trainer.accelerator)
 
     def plan(self, saved: Record | None = None) -> Plan:
         """With the corpus and the origin that are `saved`, by default in the run's folder or at its `ckpt_path`."""
