@@ -87,7 +87,7 @@ figures: $(INSTALLED) ## Make every figure below
 fig-pilot: SCALE := $(if $(filter file,$(origin SCALE)),paper,$(SCALE))
 fig-pilot: TIME_LIMIT := $(or $(TIME_LIMIT),9m)
 fig-pilot: ## The drop-ins against AdamW and Muon on one GPU; repeat it until it is through (62 runs; 20 minutes, nine at a time)
-fig-one-line: ## A Llama's tuned AdamW against from_adamw of it (36 runs; about an hour)
+fig-one-line: ## A Llama's tuned AdamW against ADanaW and from_adamw (42 runs; about an hour)
 fig-batches: ## The drop-ins against tuned AdamW and Muon, at three batches (188 runs; two to three hours)
 fig-headline: ## Six optimizers on runs of 14,000 steps, fully tuned (172 runs; about four hours)
 fig-claims: ## The paper's claims about single settings, on runs of 14,000 steps (55 runs; about two hours)

@@ -11,6 +11,7 @@ import torch
 
 from benchmarks import (
     drop_ins,
+    false_verdicts,
     fine_tuning,
     forecasting,
     matrix_methods,
@@ -52,6 +53,7 @@ ON_A_CPU: Parts = ON_A_GPU | {
 # The others take long, or download a model.
 PARTS: Parts = ON_A_CPU | {
     "drop-ins": drop_ins.against_their_rivals,
+    "false-verdicts": false_verdicts.rates,
     "fine-tuning": fine_tuning.against_adamw,
     "forecast": forecasting.coverage,
     "one-line": one_line.against_its_adamw,

@@ -6,6 +6,7 @@ import io
 import json
 import math
 import os
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,7 +18,16 @@ from filelock import FileLock, Timeout
 from lit_adana.errors import InputError
 
 # Raising one of these needs a migration, and a new sample beside the old ones in tests/samples/formats.
-FORMAT_VERSIONS = {"manifest": 1, "checkpoint": 2, "result": 1, "law": 1, "fits": 1, "trial": 1, "sweep": 1}
+FORMAT_VERSIONS = {
+    "manifest": 1,
+    "checkpoint": 2,
+    "result": 1,
+    "law": 1,
+    "fits": 1,
+    "trial": 1,
+    "sweep": 1,
+    "ledger": 1,
+}
 
 
 class NewerFormatError(InputError):
@@ -138,6 +148,7 @@ class Records:
             write_atomically(self.path, "".join(to_json(record, indent=None) + "\n" for record in kept))
 
 
+NUMBER = re.compile(r"-?(\d+(\.\d+)?(e[-+]\d+)?|inf)")  # as Python writes one
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -145,7 +156,7 @@ def write_csv(path: Path, rows: list[dict[str, Any]], columns: list[str] | None 
     """Missing numbers are left empty. Text that a spreadsheet would run as a formula gets an apostrophe."""
 
     def cell(value: Any) -> Any:
-        if isinstance(value, str) and value.startswith(_FORMULA_STARTS):
+        if isinstance(value, str) and value.startswith(_FORMULA_STARTS) and not NUMBER.fullmatch(value):
             return f"'{value}"
         return "" if value is None or value != value else value
 

@@ -3,7 +3,6 @@
 import codecs
 import json
 import re
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +16,7 @@ TABLE_LIMIT = 64 << 20
 _MARKS = (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)
 _BINARY_SIGNATURES = (b"%PDF-", b"\x89PNG", b"\xff\xd8\xff", b"PK\x03\x04", b"GIF87a", b"GIF89a")
 _CONTROL = re.compile("[\x00-\x06\x0e-\x19\x1c-\x1f]")
-_RESPELLED = re.compile(r"[Yy]es|YES|[Nn]o|NO|[Oo]n|ON|[Oo]ff|OFF|0[0-7]+|0x[0-9a-fA-F]+|[1-9]\d*\.[1-9]\d*0")
+_RESPELLED = re.compile(r"[Yy]es|YES|[Nn]o|NO|[Oo]n|ON|[Oo]ff|OFF|0\d+|0x[0-9a-fA-F]+|\d+\.\d*0")
 _CONFIG_LIMIT = 1 << 20
 
 
@@ -109,20 +108,28 @@ _Loader.add_implicit_resolver(
 _Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_decimal)
 
 
+class _AsWritten(_Loader):
+    def resolve(self, kind: Any, value: Any, implicit: Any) -> str:
+        is_respelled = kind is yaml.ScalarNode and _RESPELLED.fullmatch(value)
+        return self.DEFAULT_SCALAR_TAG if is_respelled else super().resolve(kind, value, implicit)
+
+
 def parse_yaml(text: str) -> Any:
     return yaml.load(text, _Loader)
 
 
-def read_config(path: Path) -> dict[str, Any]:
-    """A YAML or JSON file that holds a mapping."""
+def read_config(path: Path, *, as_written: bool = False) -> dict[str, Any]:
+    """A YAML or JSON file that holds a mapping. With `as_written`, values such as 3.10, 010 and no stay text."""
     text = read_text(path, _CONFIG_LIMIT, remedy="Save it as UTF-8.")
+    if not text.strip():
+        raise InputError(f"{path} is empty, as a failed copy leaves a file. Restore it, or leave it out.")
     mixed = re.search(r"(?m)^ *\t\s*\S", text) and re.search(r"(?m)^ +\S", text)
     # Editors indent with tabs, and text pasted from a web page brings no-break spaces.
     text = re.sub(r"(?m)[ \t]+$", "", text.replace("\xa0", " "))
     text = re.sub(r"(?m)^[ \t]+", lambda indent: indent[0].expandtabs(), text)
     text = re.sub(r":\t+", ": ", re.sub(r"\t+#", " #", text))
     try:
-        content = parse_yaml(text)
+        content = yaml.load(text, _AsWritten if as_written else _Loader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         remedy = "The file mixes tabs and spaces: indent with spaces alone." if mixed else "Correct the YAML there."
@@ -131,17 +138,7 @@ def read_config(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is not valid YAML: {str(error).splitlines()[0]}") from None
     if not isinstance(content, dict | None):
         raise InputError(f"{path} must hold `key: value` settings, not a {type(content).__name__}.")
-    if content and "command" in content:
-        _warn_of_respelled_values(text, path)
     return content or {}
-
-
-def _warn_of_respelled_values(text: str, path: Path) -> None:
-    """A program is given a value as YAML has read it, where the user may have meant a name or a version."""
-    for token in yaml.scan(text):
-        if isinstance(token, yaml.ScalarToken) and token.plain and _RESPELLED.fullmatch(token.value):
-            value = str(parse_yaml(token.value)).lower()
-            warnings.warn(f"{path}: {token.value} is read as {value}. To pass it on as it is, quote it.", stacklevel=3)
 
 
 def find_config(name: str, near: Path | None = None) -> Path:

@@ -12,6 +12,10 @@ from lit_adana.errors import check_choice
 
 INTERPOLATIONS = ("log", "linear")
 
+# A curve's bend is the rate at which its slope in log-log falls with ln(cost). That of E + A·C^(−a) is below a.
+_STEEPEST_BEND = 0.35
+_BEND_MARGIN = 1.25  # since a curve bends more as it nears its floor
+
 
 class Multiplier(NamedTuple):
     multiplier: float
@@ -82,6 +86,19 @@ def smooth_curve(costs: np.ndarray, losses: np.ndarray) -> Callable[[float], flo
     """The cost at which a monotone cubic in log-log reaches a loss that lies within the falling `losses`."""
     curve = interpolate.PchipInterpolator(np.log(costs), np.log(losses))
     return lambda loss: float(np.exp(next(iter(curve.solve(np.log(loss), extrapolate=False)), np.nan)))
+
+
+def bend(costs: np.ndarray, losses: np.ndarray, upper: int) -> float:
+    """Of the segment that ends at `upper`, as its neighbours show it. With none, it may bend as much as any."""
+    x = np.log(costs)
+    slopes, middles = -np.diff(np.log(losses)) / np.diff(x), (x[1:] + x[:-1]) / 2
+    beside = (-np.diff(np.log(slopes)) / np.diff(middles))[max(upper - 2, 0) : upper]
+    return float(np.clip(_BEND_MARGIN * beside.max(), 0, _STEEPEST_BEND)) if len(beside) else _STEEPEST_BEND
+
+
+def bend_error(cost: float, ends: np.ndarray, bend: float = _STEEPEST_BEND) -> float:
+    """In ln(cost), how far the straight line through the points at `ends` misses their curve at `cost`."""
+    return bend / 2 * abs(float(np.log(cost / ends).prod()))
 
 
 def cost_on_smooth_curve(costs: np.ndarray, losses: np.ndarray, loss: float) -> float:

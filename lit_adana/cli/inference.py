@@ -11,7 +11,7 @@ def _parser(command: str, description: str) -> ArgumentParser:
     parser = ArgumentParser(f"python -m lit_adana {command}", description=description)
     parser.add_argument("run", help="A run folder, or one of its checkpoints.")
     parser.add_argument("--tokenizer", help="The run's tokenizer, for a run that does not record it.")
-    parser.add_argument("--trust_remote_code", action="store_true", help="Allow a Hub repository's own code.")
+    parser.add_argument("--trust_remote_code", action="store_true", help="Run the code that the run names.")
     return parser
 
 

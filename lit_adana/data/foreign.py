@@ -1,8 +1,9 @@
-"""Token files of other tools: Megatron's, NumPy's, litdata's, and bare ids as nanoGPT and Dolma write them."""
+"""Token files of other tools: Megatron, NumPy, litdata and datatrove, and the bare ids of nanoGPT and Dolma."""
 
 import json
 import math
 import pickle
+import re
 import struct
 from contextlib import suppress
 from functools import lru_cache
@@ -55,6 +56,24 @@ def npy_layout(path: Path) -> tuple[np.dtype, int, int]:
             "not stored by columns."
         )
     return array.dtype, array.offset, math.prod(array.shape)
+
+
+def is_datatrove(path: Path) -> bool:
+    return path.suffix == ".ds" and any(Path(f"{path}.{kind}").exists() for kind in ("index", "metadata"))
+
+
+def datatrove_layout(path: Path) -> tuple[np.dtype, int, np.ndarray | None]:
+    """The type of the ids, their count, and the documents' lengths. The index has where each ends, in ids."""
+    index, metadata, loss = (Path(f"{path}.{kind}") for kind in ("index", "metadata", "loss"))
+    if loss.exists() and not sampled_bytes(loss).all():
+        raise InputError(f"{loss} keeps some of datatrove's tokens out of the loss, which `fit` cannot do. Remove it.")
+    ends = np.fromfile(index, "<u8") if index.exists() else np.empty(0)
+    noted = re.match(rb"(?:.*\|([24]))?.*\s(\d+)\s", metadata.read_bytes()) if metadata.exists() else None
+    count = int(ends[-1]) if len(ends) else int(noted[2]) if noted else 0
+    width = int(noted[1]) if noted and noted[1] else path.stat().st_size // max(count, 1)
+    if not count or width not in (2, 4):
+        raise InputError(f"{path} does not fit datatrove's .index and .metadata beside it. Copy all three again.")
+    return np.dtype(f"<u{width}"), count, np.diff(ends.astype(np.int64), prepend=0) if len(ends) else None
 
 
 def is_litdata(folder: Path) -> bool:

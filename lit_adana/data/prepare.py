@@ -8,11 +8,12 @@ from typing import Any
 
 from lit_adana.data.naming import named
 from lit_adana.data.preparing.growth import grow
-from lit_adana.data.preparing.portable import portable
+from lit_adana.data.preparing.portable import TOKENIZER_FILES, portable
 from lit_adana.data.preparing.sources import Files, open_source
 from lit_adana.data.preparing.tokenizers import load_tokenizer
 from lit_adana.data.preparing.writing import MANIFEST, PROGRESS, TOKEN_BYTES, Preparation
 from lit_adana.errors import InputError, check_count, check_range
+from lit_adana.ownership import claim, is_stamped
 from lit_adana.storage import locked, read_json
 from lit_adana.text import check_encoding
 
@@ -37,7 +38,7 @@ def prepare(
     """Turn text into token shards. An interrupted call goes on where it stopped.
 
     Args:
-        source: Files and folders (text, JSON, JSON Lines, CSV, Parquet, Arrow), a Hugging Face data set
+        source: Files and folders (text, JSON, JSON Lines, CSV, Parquet, Arrow, tar), a Hugging Face data set
             (owner/name), or a preset: fineweb, fineweb-10bt, python-stdlib, torch-source, python-packages.
         out: The folder to write.
         tokenizer: gpt2, bytes, another tiktoken encoding, or a Hugging Face tokenizer: owner/name, a folder, or
@@ -86,6 +87,8 @@ def prepare(
     with locked(folder):
         is_new = not (folder / MANIFEST).exists()
         if is_new:
+            names = [MANIFEST, PROGRESS, TOKEN_BYTES, *(TOKENIZER_FILES if vocabulary.is_hugging_face else ())]
+            claim(folder, "prepare", names, lambda: is_stamped(folder / PROGRESS))
             Preparation(folder, request, vocabulary).run(documents)
         manifest = grow(folder, request, vocabulary, documents) if append and not is_new else _finished(folder, request)
     for reason, files in documents.left_out.items() if isinstance(documents, Files) else ():
@@ -103,7 +106,8 @@ def _finished(folder: Path, request: dict[str, Any]) -> dict[str, Any]:
             f"{folder} already holds a corpus with another {' and '.join(changed)}. "
             "Choose another --out, delete that folder, or add to it with --append."
         )
-    (folder / PROGRESS).unlink(missing_ok=True)
+    if is_stamped(folder / PROGRESS):
+        (folder / PROGRESS).unlink()
     return manifest
 
 

@@ -8,7 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from lit_adana.data.foreign import bare_dtype, is_litdata, is_npy, litdata_layout, megatron_index, npy_layout
+from lit_adana.data.foreign import (
+    bare_dtype,
+    datatrove_layout,
+    is_datatrove,
+    is_litdata,
+    is_npy,
+    litdata_layout,
+    megatron_index,
+    npy_layout,
+)
 from lit_adana.errors import InputError
 from lit_adana.storage import sync
 
@@ -38,6 +47,8 @@ class Shard:
             self.offset, self.tokens = 0, int(self.lengths.sum(dtype=np.int64))
         elif path.suffix.lower() == ".npy" and is_npy(path):
             self.dtype, self.offset, self.tokens = npy_layout(path)
+        elif is_datatrove(path):
+            (self.dtype, self.tokens, self.lengths), self.offset = datatrove_layout(path), 0
         elif is_litdata(path.parent):
             self.dtype, self.offset, self.tokens = litdata_layout(path)
         elif (magic, version) in _LAYOUTS:

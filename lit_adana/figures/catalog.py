@@ -6,13 +6,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import pandas as pd
 import torch
 
 from lit_adana.errors import InputError
 from lit_adana.figures import claims, diagnostics, drop_ins, grids, ladders, synthetic
 from lit_adana.figures.calibration import calibrated
 from lit_adana.figures.results import Drawing, Results
+from lit_adana.ownership import claim
 from lit_adana.planning.precision import cpu_emulates_bfloat16
 from lit_adana.reports.drawing.fonts import make_legible
 from lit_adana.reports.drawing.style import legend_above, literal, readable_ticks, styled
@@ -21,7 +21,7 @@ from lit_adana.storage import write_csv
 from lit_adana.sweeps.cost import describe_cost, dry_run
 from lit_adana.sweeps.driver import run_sweep
 from lit_adana.sweeps.spec import Sweep, read_sweep
-from lit_adana.sweeps.table import RESULTS
+from lit_adana.sweeps.table import RESULTS, own_rows, read_rows, set_aside
 from lit_adana.sweeps.time_limit import TimeLimit
 from lit_adana.text import find_config, read_config
 from lit_adana.training.configuration import Configuration
@@ -83,8 +83,10 @@ def _joined_table(sweeps: list[Sweep], folder: Path) -> Path:
     tables = [path for sweep in sweeps if (path := Path(sweep.out, RESULTS)).exists()]
     if len(sweeps) > 1 and tables:
         folder.mkdir(exist_ok=True)
-        joined = pd.concat(pd.read_csv(path, dtype=str, na_filter=False) for path in tables)
-        joined.to_csv(folder / RESULTS, index=False)
+        joined = [row for path in tables for row in read_rows(path)]
+        names = {row["run"] for row in joined}
+        set_aside(folder, [row for row in own_rows(folder) if row["run"] not in names])
+        write_csv(folder / RESULTS, joined)
     return folder / RESULTS
 
 
@@ -131,6 +133,8 @@ def make_figure(
     If `time_limit` stops the experiment, the figure shows what there is so far.
     """
     target, time_limit = FIGURES[name], time_limit or TimeLimit()
+    files = [f"{name}.{suffix}" for suffix in ("png", "pdf", "csv")]
+    claim(out, f"figure {name}", files, lambda: all((out / file).exists() for file in files))
     if target.experiment is None:
         subject: Any = read_config(find_config("configs/synthetic.yaml"))[scale]
         origin = _origin(scale, "synthetic")
@@ -152,7 +156,6 @@ def make_figure(
             setup = Configuration("plan", sweep.base_flags())
             origin = f"{_origin(scale, Path(str(setup.data.path)).name)} Precision: {setup.precision}."
             origin += " Not all runs have been made yet." if time_limit.postponed else ""
-    out.mkdir(parents=True, exist_ok=True)
     with styled():
         drawing = target.draw(subject)
         if not any(axes.get_legend() for axes in drawing.figure.axes):

@@ -14,6 +14,7 @@ from lit_adana.analysis.compute import FLOPS_PER_PFH
 from lit_adana.callbacks.peaks import peak_flops
 from lit_adana.data.prepare import prepare
 from lit_adana.errors import InputError, check_choice
+from lit_adana.ownership import claim
 from lit_adana.reports.drawing.tables import as_markdown
 from lit_adana.run_folder.results import read_result
 from lit_adana.signals import run_in_child
@@ -73,6 +74,7 @@ def reproduce(heads: list[int], data: str | None, out: Path, *, smoke: bool, dry
         return 0
     if not smoke and not torch.cuda.is_available():
         raise InputError("This needs a GPU. To try the command without one, give --smoke, or SCALE=smoke to make.")
+    claim(out, "reproduce", ["reproduce.md"], lambda: any(out.glob("enoki-*/result.json")))
     if wanted:
         prepare("fineweb", corpus, max_tokens=wanted, append=True)
     for run in runs:

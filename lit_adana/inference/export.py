@@ -31,6 +31,8 @@ def export(run: str | Path, out: str | Path, *, tokenizer: str | None = None, tr
         with tempfile.TemporaryDirectory(prefix=f".{folder.name}.", dir=folder.parent) as scratch:
             (partial := Path(scratch, "model")).mkdir()
             _write(trained, partial, Path(scratch, published.FOLDER))
+            if tokenizer:
+                published.take_chat_template(tokenizer, partial)
             partial.replace(folder)
     except SafetensorError as error:
         raise InputError(f"{out} could not be written ({error}). Free some space, and export again.") from error

@@ -3,10 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
+from lit_adana.errors import InputError
 from lit_adana.models import Architecture
 from lit_adana.networks.description import Network
 from lit_adana.networks.factory import FactoryNetwork, is_import_path
-from lit_adana.networks.hugging_face import TransformersNetwork
+from lit_adana.networks.hugging_face import TransformersNetwork, hub_kernels
 from lit_adana.networks.rung import Rung
 
 
@@ -21,10 +22,17 @@ def own_network(
 
 
 def stored_network(checkpoint: Mapping[str, Any], trust_remote_code: bool) -> Network:
-    """The inverse of `Network.stored`."""
+    """The inverse of `Network.stored`. A file may come from anyone, so code that it names runs only if trusted."""
     settings = checkpoint["settings"]
     if "architecture" in checkpoint:
         return Rung(settings["ladder"], Architecture(**checkpoint["architecture"]), settings["seq_len"])
-    if "config" in checkpoint["network"]:
-        return TransformersNetwork(**checkpoint["network"], trust_remote_code=trust_remote_code)
-    return FactoryNetwork(**checkpoint["network"])
+    stored = checkpoint["network"]
+    code = hub_kernels(stored) if "config" in stored else [stored["name"]]
+    if code and not trust_remote_code:
+        raise InputError(
+            f"This checkpoint's network would import and run {code[0]!r}. If you trust that code and the file, pass "
+            "trust_remote_code to `load_model`, `generate` or `export`, or set model.trust_remote_code for `fit`."
+        )
+    if "config" in stored:
+        return TransformersNetwork(**stored, trust_remote_code=trust_remote_code)
+    return FactoryNetwork(**stored)

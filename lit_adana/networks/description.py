@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 import torch
 from torch import Tensor, nn
 
+from lit_adana import source_code
 from lit_adana.models import Transformer
 from lit_adana.networks.adapter import Adapter
 
@@ -146,6 +147,9 @@ class Network(ABC):
     def caveats(self, options: Build) -> list[str]:
         """One line for each feature that cannot apply."""
         return []
+
+    def code_fingerprint(self) -> str | None:
+        return source_code.combined(source_code.of_import_paths(self.source_code()))
 
     def source_code(self) -> list[str]:
         """The import paths of the user's code that it runs."""

@@ -12,7 +12,7 @@ from torch import nn
 
 from lit_adana.errors import InputError, check_choice
 from lit_adana.networks.adapter import Adapter
-from lit_adana.networks.description import Build, Trained
+from lit_adana.networks.description import Trained
 from lit_adana.networks.own import OwnNetwork
 
 _NO_EXPORT = "`export` needs a ladder or a transformers config, and {} is a factory. `load_model` gives its module."
@@ -72,9 +72,6 @@ class FactoryNetwork(OwnNetwork):
 
     def export(self, trained: Trained, folder: Path, token_ids: dict[str, int]) -> str:
         raise InputError(_NO_EXPORT.format(self.name))
-
-    def caveats(self, options: Build) -> list[str]:
-        return [*super().caveats(options), _NO_EXPORT.format(self.name)]
 
     def source_code(self) -> list[str]:
         return [self.name]

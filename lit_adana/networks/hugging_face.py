@@ -143,6 +143,14 @@ class TransformersNetwork(OwnNetwork):
         return f"`AutoModelForCausalLM` loads it as `{type(module).__name__}`."
 
 
+def hub_kernels(fields: Any, key: str = "") -> list[str]:
+    """The repositories whose code these fields, at any depth, would have transformers fetch and run."""
+    if isinstance(fields, dict):
+        return [name for inner, value in fields.items() for name in hub_kernels(value, f"{key}.{inner}")]
+    is_kernel = isinstance(fields, str) and "/" in fields and any(word in key for word in _KERNELS)
+    return [fields] if is_kernel else []
+
+
 def _transformers() -> Any:
     return import_for("This model.network", "transformers")
 

@@ -71,7 +71,7 @@ class Recipe:
         network: A model in place of the ladder's: the import path of a factory, or a transformers config.json,
             folder or owner/name. Its parameters start at random.
         network_args: The factory's arguments, or fields that override the transformers config.
-        trust_remote_code: Let a transformers network run the code in its own repository.
+        trust_remote_code: Run code that a file names: a transformers repository's own, or the factory of init_from.
         init_from: Start from the parameters of a run, a checkpoint, or a transformers folder or owner/name. It also
             supplies the network, unless one is given. The decay is then off by default, and lr: auto is low.
         warmup_steps: The warm-up in steps, in place of warmup_fraction, so that it does not depend on the run's length.

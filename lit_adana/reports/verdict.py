@@ -99,6 +99,11 @@ def judge(
     columns, assume = columns or {}, {name: str(value) for name, value in (assume or {}).items()}
     if both := columns.keys() & assume.keys():
         raise InputError(f"{min(both)} is given twice, by --columns and by --assume. Keep one.")
+    if not maximize and should_rise(name := columns.get("val_loss", "")):
+        raise InputError(
+            f"{name} is named like a score, and as val_loss its lowest value would win. Pass it as --maximize or, "
+            "if it should fall, put loss or error into its column's name."
+        )
     tuned = [tune] if isinstance(tune, str) else tune
     with tempfile.TemporaryDirectory() as folder:
         if isinstance(results, pd.DataFrame):  # as a file, so that both get exactly the same reading
@@ -109,6 +114,4 @@ def judge(
             path, columns, encoding, assume=assume, tune=tuned, run_names=run_names, maximize=maximize
         )
     findings = analyse(table, baseline, compute, interpolation, allow_untuned=allow_untuned)
-    if not maximize and should_rise(name := columns.get("val_loss", "")):
-        findings.warnings.insert(0, f"{name} is judged as a loss, so lower wins. If it should rise, use --maximize.")
     return Verdict(findings, notes, path.name, Path(store) if store else find_store(path))

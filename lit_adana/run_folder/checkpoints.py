@@ -30,6 +30,7 @@ from lit_adana.optim.sharing import holdings, is_shared_out, share_matrices
 from lit_adana.run_folder import sharded_files
 from lit_adana.storage import check_version, stamped, sync
 
+_DTYPES = {name: getattr(torch, name) for name in ("float64", "float32", "bfloat16", "float16")}
 _META = "meta.pt"
 _REFERENCE = "sharded_tensor"
 _OPTIMIZER_STATE = "/optimizer/state/"
@@ -181,10 +182,21 @@ class Checkpoint:
 
     @cached_property
     def network(self) -> Network:
-        return stored_network(self.content, self._trust_remote_code)
+        network = stored_network(self.content, self._trust_remote_code)
+        self.check_code_of(network)
+        return network
+
+    def check_code_of(self, network: Network) -> None:
+        """The parameters would load into an edited network as well, and compute something else."""
+        trained = self.content.get("network_code")
+        if trained and network.source_code() and network.code_fingerprint() not in (None, trained):
+            raise InputError(
+                f"The code of {network.source_code()[0]} has changed since {self.path} was trained. Restore it. To put "
+                "these parameters into the new code, start a run with both model.network and model.init_from."
+            )
 
     def model(self, device: str | torch.device) -> Model:
-        model = self.network.build(Build(self.content["settings"]["seed"])).to(getattr(torch, self.content["dtype"]))
+        model = self.network.build(Build(self.content["settings"]["seed"])).to(_DTYPES[self.content["dtype"]])
         self.network.materialize(model, torch.device(device), initialize=False)
         self.load_weights(model)
         for name, state in self.content.get("ranks", [{}])[0].get("extra", {}).items():
@@ -313,7 +325,7 @@ def find_checkpoint(path: Path) -> Path:
 def load_model(path: str | Path, device: str | torch.device = "cpu", *, trust_remote_code: bool = False) -> Model:
     """The trained model in a checkpoint of either kind, or in a run folder's newest one. It maps token ids to logits.
 
-    For a factory's network this calls the factory, which the checkpoint names, so that must be importable. A network
-    that needs a Hub repository's own code also needs `trust_remote_code`.
+    Code that the checkpoint names runs only with `trust_remote_code`: a factory of your own, which must be importable
+    and unchanged, or a Hub repository's.
     """
     return Checkpoint(find_checkpoint(Path(path)), trust_remote_code=trust_remote_code).model(device)

@@ -87,7 +87,9 @@ def _origin(recipe: Recipe, data: Any, saved: dict[str, Any], branch_from: str |
     if recipe.init_from and not _is_named(origin.get("start"), recipe.init_from):
         if branch_from:
             raise InputError("A branch has its parent's parameters, so model.init_from must be the parent's too.")
-        origin["start"] = pretrained.describe(recipe.init_from, recipe.trust_remote_code)
+        origin["start"] = pretrained.describe(
+            recipe.init_from, recipe.trust_remote_code, supplies_network=not recipe.network
+        )
     return origin if recipe.init_from or branch_from else {}
 
 

@@ -27,12 +27,12 @@ HOW_TO_ADD_TOKENS = (
 )
 
 
-def describe(source: str, trust_remote_code: bool) -> dict[str, Any]:
+def describe(source: str, trust_remote_code: bool, *, supplies_network: bool) -> dict[str, Any]:
     """Its network and an identity of its parameters, as plain data. None of them is loaded."""
     path = Path(source).expanduser()
     if path.suffix == ".ckpt" or (path / "checkpoints").is_dir() or (path / "config.yaml").exists():
         checkpoint = Checkpoint(find_checkpoint(path), verify=False, trust_remote_code=trust_remote_code)
-        content, context = checkpoint.content, checkpoint.network.context
+        content, context = checkpoint.content, checkpoint.network.context if supplies_network else None
         stored: dict[str, Any] = {
             name: content[name] for name in ("architecture", "network", "settings") if name in content
         }

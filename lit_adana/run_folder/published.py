@@ -7,11 +7,17 @@ import shutil
 import warnings
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
+from lit_adana.data.preparing import hf_tokenizers
 from lit_adana.errors import import_for
+from lit_adana.networks.exported_files import write_plain_json
 from lit_adana.run_folder.checkpoints import Checkpoint
+from lit_adana.storage import read_json
 
 FOLDER, GENERATION = "published", "generation_config.json"
+
+_TOKENIZER_CONFIG, _TEMPLATES = "tokenizer_config.json", ("chat_template.jinja", "additional_chat_templates")
 
 
 def keep_files(source: Checkpoint | str, target: Path) -> None:
@@ -21,9 +27,11 @@ def keep_files(source: Checkpoint | str, target: Path) -> None:
         _save(str(Path(source).expanduser()), target)
         return
     kept, start = source.run_dir / FOLDER, (source.content.get("origin") or {}).get("start")
+    if kept != target.resolve():  # a start that failed may have left another model's
+        shutil.rmtree(target, ignore_errors=True)
     if start and (kept / GENERATION).exists():
         if kept != target.resolve():
-            shutil.copytree(kept, target, dirs_exist_ok=True)
+            shutil.copytree(kept, target)
     elif start:  # a checkpoint that has left its run's folder, or one of an earlier release
         try:
             file = start["checkpoint"]
@@ -33,6 +41,40 @@ def keep_files(source: Checkpoint | str, target: Path) -> None:
                 f"{start['source']} cannot be found, so an export lacks any chat template and stop tokens that it had.",
                 stacklevel=2,
             )
+
+
+def take_chat_template(tokenizer: str, folder: Path) -> None:
+    """Give the tokenizer in `folder` the template of the one that `tokenizer` names, if that has any."""
+    if not (source := _folder_of(tokenizer)):
+        return
+    theirs, templates = _config_in(source), [source / name for name in _TEMPLATES if (source / name).exists()]
+    if not templates and not theirs.get("chat_template"):
+        return
+    shutil.rmtree(folder / _TEMPLATES[1], ignore_errors=True)
+    (folder / _TEMPLATES[0]).unlink(missing_ok=True)
+    for path in templates:
+        (shutil.copytree if path.is_dir() else shutil.copyfile)(path, folder / path.name)
+    config = {name: value for name, value in _config_in(folder).items() if name != "chat_template"}
+    config |= {name: theirs[name] for name in ("chat_template", "bos_token", "eos_token") if theirs.get(name)}
+    write_plain_json(folder / _TOKENIZER_CONFIG, config)
+
+
+def _folder_of(tokenizer: str) -> Path | None:
+    path = Path(tokenizer).expanduser()
+    if path.exists():
+        return path if path.is_dir() else path.parent
+    if "/" not in tokenizer:  # one of tiktoken's
+        return None
+    from huggingface_hub import hf_hub_download
+    from huggingface_hub.errors import EntryNotFoundError
+
+    with suppress(EntryNotFoundError):
+        hf_hub_download(tokenizer, _TEMPLATES[0])
+    return hf_tokenizers.download(tokenizer)
+
+
+def _config_in(folder: Path) -> dict[str, Any]:
+    return read_json(folder / _TOKENIZER_CONFIG, None) if (folder / _TOKENIZER_CONFIG).exists() else {}
 
 
 def _save(name: str, target: Path) -> None:

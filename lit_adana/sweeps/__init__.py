@@ -29,9 +29,9 @@ def sweep(
     started = time.monotonic()
     import pandas as pd  # a worker imports this package too, and needs none of these
 
-    from lit_adana.sweeps.driver import run_sweep
+    from lit_adana.sweeps.driver import carry_out
     from lit_adana.sweeps.spec import make_sweep, read_sweep
-    from lit_adana.sweeps.table import RESULTS
+    from lit_adana.sweeps.table import Table
     from lit_adana.sweeps.time_limit import TimeLimit
 
     limit = TimeLimit(time_limit, started)
@@ -39,10 +39,13 @@ def sweep(
         planned = make_sweep({"out": "runs/sweeps/sweep"} | _plain(config) | overrides)
     else:
         planned = read_sweep(str(config), scale, **overrides)
-    if run_sweep(planned, reuse=Path(reuse) if reuse else None, time_limit=limit) or limit.postponed:
+    table = Table(Path(planned.out), Path(reuse) if reuse else None)
+    if carry_out(planned, table, None, limit) or limit.postponed:
         warnings.warn("Some runs of the sweep failed or were not made. Its output says which.", stacklevel=2)
-    table = Path(planned.out, RESULTS)
-    return pd.read_csv(table, float_precision="round_trip") if table.exists() else pd.DataFrame()
+    if not table.rows:
+        return pd.DataFrame()
+    # Any further rows wait for a later start to reuse them.
+    return pd.read_csv(table.path, float_precision="round_trip", nrows=len(table.rows))
 
 
 def _plain(value: Any) -> Any:

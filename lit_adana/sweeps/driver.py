@@ -2,7 +2,7 @@
 
 import os
 from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -32,9 +32,13 @@ def run_sweep(
 
     The runs that `time_limit` puts off are no failure. They are in its `postponed`.
     """
+    return carry_out(sweep, Table(Path(sweep.out), reuse), backend, time_limit)
+
+
+def carry_out(sweep: Sweep, table: Table, backend: Backend | None, time_limit: TimeLimit | None) -> int:
+    """`run_sweep`, which leaves this sweep's rows in `table`."""
     trials, time_limit = trials_of(sweep), time_limit or TimeLimit()
     time_limit.ends_the_runs = sweep.slurm is None
-    table = Table(Path(sweep.out), reuse)
     points = trials.keep_stored_defaults(trials.all(), table.reusable)
     trials.check_precision(points)
     chains, borrowed = searched_and_borrowed(trials, points)
@@ -54,8 +58,10 @@ def run_sweep(
         else:
             rates.climb(sweep, runner, [seeds], near.lr)
 
-    with locked(Path(sweep.out)):
+    with locked(Path(sweep.out)), ExitStack() as held:
+        table.open(Path(sweep.store))
         write_json(Path(sweep.out, STORE_NOTE), "sweep", {"store": os.path.relpath(sweep.store, sweep.out)})
+        held.callback(table.write)
         with runner.display.shown(), ThreadPoolExecutor(min(len(chains), 256)) as climbers, runner.pool:
             try:
                 climbs = [partial(ladder.climb, runner) for ladder in tuned]
@@ -70,6 +76,7 @@ def run_sweep(
             table.close()
     if time_limit.postponed:
         runner.display.say(time_limit.report())
+        runner.failures += time_limit.hopeless()
     elif table.rows and all(row["status"] == "diverged" for row in table.rows.values()):
         runner.failures.append("Every run diverged. Lower the learning rates, or search.start.")
     for failure in runner.failures:

@@ -42,6 +42,14 @@ class PostponedError(Exception):
     """There is no time for a trial. All that depends on its loss must wait for the next start."""
 
 
+def _check_unchanged(changed: list[Path]) -> None:
+    if changed:
+        raise InputError(
+            f"{changed[0]} has changed during the sweep, so its runs would not be comparable. Start it again. "
+            "If the program itself writes that file, let it write into {run_dir}."
+        )
+
+
 class Runner:
     def __init__(self, backend: Backend, table: Table, time_limit: TimeLimit, plan: list[Planned]) -> None:
         self.backend, self.table, self.time_limit = backend, table, time_limit
@@ -113,19 +121,19 @@ class Runner:
                 return math.nan
             if outcome := trial.outcome():
                 return self._record(trial, outcome, reused=True)
-            if edited := source_code.edited(trial.code):
-                raise InputError(
-                    f"{edited[0]} has changed during the sweep, so its runs would not be comparable. Start it again. "
-                    "If the program itself writes that file, let it write into {run_dir}."
-                )
+            _check_unchanged(source_code.edited(trial.code))
             if not self.time_limit.allows(trial):
                 self._postpone(trial)
+            trial.clear_if_stale()
+            self.table.write()  # with the rows that were reused, which one by one would take quadratic time
             self.display.update(trial, "running")
             started = time.monotonic()
             log = trial.log(self.backend.execute(trial))
         if outcome := trial.outcome():
             return self._record(trial, outcome, seconds=time.monotonic() - started)
+        _check_unchanged(trial.changed_inputs())
         if self.time_limit.left <= 0:
+            self.time_limit.note_stopped(trial, time.monotonic() - started)
             self.display.update(trial, "stopped")
             self._postpone(trial)
         if not self.stopping:
@@ -145,4 +153,6 @@ class Runner:
         outcome = trial.judged(outcome)
         self.display.update(trial, "reused" if reused else outcome["status"], trial.measured(outcome))
         self.table.add(trial, outcome)
+        if not reused:
+            self.table.write()
         return trial.as_loss(trial.measured(outcome))

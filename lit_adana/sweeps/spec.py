@@ -9,6 +9,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
+from lit_adana.credentials import secrets_in
 from lit_adana.errors import InputError, as_switch, check_choice, check_count, check_range
 from lit_adana.sweeps import names
 from lit_adana.sweeps.names import BETAS, Settings, column_of, is_number, key_of, listed
@@ -18,8 +19,10 @@ Section = TypeVar("Section")
 
 _LR_SEARCH_RUNS, _TUNING_RUNS, _SEARCH_SEED = 24, 40, 1000
 _OUR_COLUMNS = ["val_loss", "status", "stage", "tuned", "tunable", "varied"]
-_OUR_COLUMNS += ["run", "run_dir", "last_lines", "maximized"]
+_OUR_COLUMNS += ["run", "run_dir", "last_lines", "maximized", "made_with"]
 _POINT_LIMIT = 100_000
+_COUNTED = ["seed", "params", "total_params", "non_embedding_params", "vocab_size"]  # of a command's settings
+_COUNTED += ["tokens", "tokens_per_param", "steps", "epochs"]
 
 
 @dataclass(frozen=True)
@@ -127,6 +130,7 @@ class Sweep:
             check_count("each key of `devices`", heads)
             check_count(f"devices.{heads}", count)
         self._check_command()
+        self._check_secrets()
         if self.tune:
             self._check_tune()
         elif self.search.borrow:
@@ -155,7 +159,20 @@ class Sweep:
         is_slip = names.resembles_a_short_name(name)
         return any(name in default_options(each) or (takes_any_keyword(each) and not is_slip) for each in optimizers)
 
+    def _check_secrets(self) -> None:
+        """Elsewhere than in a command and its `set`, one would be written to the table or to a job's files."""
+        exposed = {"axes": self.points(), "tune": self.tune, "slurm": self.slurm}
+        exposed |= {"set": self.set} if self.slurm is not None and not self.command else {}
+        for section, settings in exposed.items():
+            if secrets_in(settings):
+                raise InputError(
+                    f"`{section}` holds a secret, which would be written to a file. Export it in the environment "
+                    "before you start the sweep, whose runs inherit it."
+                )
+
     def _check_command(self) -> None:
+        if self.command is not None and not self.command:
+            raise InputError("command: it is empty. Name a program, or remove the key to run `fit`.")
         if not self.command:
             if given := [name for name in ("read", "timeout", "depends", "maximize") if getattr(self, name)]:
                 raise InputError(f"`{given[0]}` is for a sweep with a `command`.")
@@ -274,16 +291,32 @@ class Sweep:
 
 def read_sweep(name: str, scale: str | None = None, **overrides: Any) -> Sweep:
     path = find_config(name)
-    return make_sweep({"out": f"runs/sweeps/{path.stem}"} | _merged(_settings(path, scale, ()), overrides))
+    settings = _settings(path, scale, (), as_written=False)
+    if settings.get("command"):
+        written = _settings(path, scale, (), as_written=True)
+        tuned = settings["tune"] if isinstance(settings.get("tune"), dict) else {}
+        for key in settings.keys() & {"command", "set", "axes"}:
+            settings[key] = _as_written(settings[key], written[key], {*_COUNTED, *tuned})
+    return make_sweep({"out": f"runs/sweeps/{path.stem}"} | _merged(settings, overrides))
 
 
-def _settings(path: Path, scale: str | None, seen: tuple[Path, ...]) -> dict[str, Any]:
+def _as_written(read: Any, written: Any, numbers: set[str]) -> Any:
+    """A program's 3.10 may be a version, and its `no` a language. Only the settings named in `numbers` are ours."""
+    if isinstance(read, dict):
+        pairs = zip(read.items(), written.values(), strict=True)
+        return {name: own if name in numbers else _as_written(own, text, numbers) for (name, own), text in pairs}
+    if isinstance(read, list):
+        return [_as_written(own, text, numbers) for own, text in zip(read, written, strict=True)]
+    return written
+
+
+def _settings(path: Path, scale: str | None, seen: tuple[Path, ...], *, as_written: bool) -> dict[str, Any]:
     """The file that it `extends`, then its own settings, then those under `scales` for this scale."""
     if path.resolve() in seen:
         raise InputError(f"{path} extends itself.")
-    own, settings = read_config(path), {}
+    own, settings = read_config(path, as_written=as_written), {}
     if parent := own.pop("extends", None):
-        settings = _settings(find_config(str(parent), path), scale, (*seen, path.resolve()))
+        settings = _settings(find_config(str(parent), path), scale, (*seen, path.resolve()), as_written=as_written)
     scales = own.pop("scales", None) or {}
     if not isinstance(scales, dict) or not all(isinstance(layer, dict) for layer in scales.values()):
         raise InputError(f"{path}: `scales` must hold settings under the name of each scale.")

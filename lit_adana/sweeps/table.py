@@ -9,56 +9,81 @@ from typing import Any
 
 from lit_adana.analysis.selection import FINAL, SEARCH
 from lit_adana.errors import InputError
-from lit_adana.storage import unescape_cell, write_csv
+from lit_adana.ownership import claim, is_stamped
+from lit_adana.reports.judging.appendix import STORE_NOTE
+from lit_adana.storage import NUMBER, unescape_cell, write_csv
 from lit_adana.sweeps.trials.trial import Outcome, Trial
 from lit_adana.text import TABLE_LIMIT, read_text
 
+Row = dict[str, Any]
+
 RESULTS, SET_ASIDE = "results.csv", "results-earlier.csv"
 _ORDER = ("optimizer", "heads", "lr", "seed", "run", "stage")
+_ENDED = ("finished", "diverged")
+_CUT = "cut short"  # the status of a last row that may not be whole
 
 
 class Table:
-    """Rewritten after each trial. `reuse` is a table whose runs need not be made again."""
+    """Rewritten after each new trial. `reuse` is a table whose runs need not be made again."""
 
     def __init__(self, folder: Path, reuse: Path | None) -> None:
         self.path, self._lock = folder / RESULTS, threading.Lock()
-        self.rows: dict[tuple[str, str], dict[str, Any]] = {}
+        self.rows: dict[tuple[str, str], Row] = {}
         self.trials: dict[tuple[str, str], Trial] = {}  # like the rows, by their folder's name and their stage
         earlier = read_rows(reuse) if reuse else []
-        self._known = {row["run"]: row for row in earlier if row["status"] in ("finished", "diverged")}
+        self._known = {row["run"]: row for row in earlier if row["status"] in _ENDED}
         # The table may be the only copy of these runs, so they stay in it until the sweep is through.
-        is_own = reuse is not None and reuse.resolve() == self.path.resolve()
-        self._waiting = {(row["run"], row.get("stage") or ""): row for row in earlier if is_own}
+        self._is_reused = reuse is not None and reuse.resolve() == self.path.resolve()
+        self._waiting = {(row["run"], row.get("stage") or ""): row for row in earlier if self._is_reused}
+        self._is_written = False
+
+    def open(self, store: Path) -> None:
+        """Before the first write. Earlier rows whose runs the store does not have go into a file beside it."""
+        earlier = own_rows(self.path.parent)
+        if not self._is_reused:
+            set_aside(self.path.parent, [row for row in earlier if not (store / row["run"]).exists()])
 
     @property
-    def reusable(self) -> list[dict[str, Any]]:
+    def reusable(self) -> list[Row]:
         return list(self._known.values())
 
     def known(self, trial: Trial) -> Outcome | None:
         """By the name of its folder, which stands for all its settings and its data."""
         row = self._known.get(trial.folder.name)
-        if row is None or (row["status"] == "finished" and row.get(trial.measure) is None):
+        if row is None or (row["status"] == "finished" and row.get(trial.measure) is None) or not trial.made(row):
             return None
         own = {"stage", "tuned", "tunable", "maximized", *trial.row({"status": None, "val_loss": None})}
         own -= {"status", "val_loss", "hours", "hardware"}
-        reported = {name: value for name, value in row.items() if name not in own and value is not None}
+        reported = {name: _as_reported(value) for name, value in row.items() if name not in own and value is not None}
         return {"val_loss": None} | reported
 
     def add(self, trial: Trial, outcome: Outcome) -> None:
         with self._lock:
-            key = trial.folder.name, trial.stage or ""
-            self.rows[key], self.trials[key] = trial.row(outcome), trial
-            self._write(self._waiting)
+            key, row = (trial.folder.name, trial.stage or ""), trial.row(outcome)
+            replaced = self._waiting.pop(key, None)
+            if replaced and self._known.get(replaced["run"]) and not trial.made(replaced):
+                set_aside(self.path.parent, [replaced])
+            self.rows[key], self.trials[key], self._is_written = row, trial, False
+
+    def write(self) -> None:
+        """If any row is new. With none at all, an older table would pass for this sweep's."""
+        with self._lock:
+            rows = [] if self._is_written else self.in_order() + list(self._waiting.values())
+            if rows:
+                write_csv(self.path, rows)
+            elif not self._is_written:
+                self.path.unlink(missing_ok=True)
+            self._is_written = True
 
     def close(self) -> None:
         """Reused rows that this sweep has no place for go into a file beside it."""
-        if others := [row for key, row in self._waiting.items() if key not in self.rows]:
-            aside = self.path.with_name(SET_ASIDE)
-            write_csv(aside, [*(read_rows(aside) if aside.exists() else []), *others])
-            self._write({})
+        if self._waiting:
+            set_aside(self.path.parent, list(self._waiting.values()))
+            self._waiting, self._is_written = {}, False
+            self.write()
 
-    def in_order(self) -> list[dict[str, Any]]:
-        def place(row: dict[str, Any]) -> list[Any]:
+    def in_order(self) -> list[Row]:
+        def place(row: Row) -> list[Any]:
             return [(0, v) if isinstance(v := row.get(name), int | float) else (1, str(v)) for name in _ORDER]
 
         varied = self._varied()
@@ -77,20 +102,53 @@ class Table:
         found = [(optimizer, name) for (optimizer, _, name), values in tried.items() if len(values) > 1]
         return {(optimizer, stage, name) for optimizer, name in found for stage in (SEARCH, FINAL)}
 
-    def _write(self, waiting: dict[tuple[str, str], dict[str, Any]]) -> None:
-        rest = [row for key, row in waiting.items() if key not in self.rows]
-        write_csv(self.path, self.in_order() + rest)
+
+def own_rows(folder: Path) -> list[Row]:
+    """Those of the folder's table, whose name is claimed. A file that is no sweep's table is refused."""
+    tables = {name: _rows_if_a_table(folder / name) for name in (RESULTS, SET_ASIDE) if (folder / name).exists()}
+    if foreign := [name for name, rows in tables.items() if rows is None]:
+        raise InputError(
+            f"`sweep` would replace {folder / foreign[0]}, which is no table that it wrote. "
+            "Choose another --out, or move that away."
+        )
+    claim(folder, "sweep", [STORE_NOTE], lambda: is_stamped(folder / STORE_NOTE))
+    return tables.get(RESULTS) or []
 
 
-def read_rows(table: Path) -> list[dict[str, Any]]:
+def _rows_if_a_table(path: Path) -> list[Row] | None:
     try:
-        rows = list(csv.DictReader(io.StringIO(read_text(table, TABLE_LIMIT))))
+        return read_rows(path) or None
+    except InputError:
+        return None
+
+
+def set_aside(folder: Path, rows: list[Row]) -> None:
+    """Keep runs that have ended, and that the folder's table is about to lose."""
+    earlier = read_rows(folder / SET_ASIDE) if (folder / SET_ASIDE).exists() else []
+    kept = {(row["run"], row.get("stage"), row["val_loss"]) for row in earlier}
+    ended = [row for row in rows if row["status"] in (*_ENDED, _CUT)]
+    if new := [row for row in ended if (row["run"], row.get("stage"), row["val_loss"]) not in kept]:
+        write_csv(folder / SET_ASIDE, earlier + new)
+
+
+def read_rows(table: Path) -> list[Row]:
+    """A copy that was interrupted may end anywhere in its last row, so without its line's end that is no result."""
+    text = read_text(table, TABLE_LIMIT)
+    try:
+        rows = list(csv.DictReader(io.StringIO(text)))
+        is_cut = bool(rows) and not text.endswith("\n")
+        cut = [rows.pop() | {"status": _CUT}] if is_cut else []
         for row in rows:
             row |= {name: unescape_cell(value) or None for name, value in row.items()}
             row |= {name: float(row[name]) for name in {"val_loss", "hours", row.get("maximized")} if row.get(name)}
             row |= {name: row[name] for name in ("run", "status", "val_loss")}
-    except InputError:
-        raise
+        rows = [row | ({} if row["status"] == "finished" else {"val_loss": None}) for row in rows]
+        return rows + [row | {"run": row["run"] or _CUT, "val_loss": row["val_loss"] or None} for row in cut]
     except (KeyError, TypeError, ValueError, AttributeError, csv.Error) as error:
         raise InputError(f"--reuse: {table} is not a results.csv as a sweep wrote it ({error}).") from None
-    return [row | ({} if row["status"] == "finished" else {"val_loss": None}) for row in rows]
+
+
+def _as_reported(cell: Any) -> Any:
+    if not isinstance(cell, str) or not NUMBER.fullmatch(cell):
+        return cell
+    return int(cell) if cell.lstrip("-").isdigit() else float(cell)

@@ -8,6 +8,7 @@ from datetime import timedelta
 from typing import Any
 
 from lit_adana.errors import InputError, check_range, counted
+from lit_adana.storage import read_json, write_json
 from lit_adana.sweeps.timings import Timings, as_duration
 from lit_adana.sweeps.trials.trial import Trial
 
@@ -20,6 +21,7 @@ _UNIT_SECONDS = {"days": 86_400, "hours": 3600, "minutes": 60, "seconds": 1}
 # Kept for the runs under way to save and exit: a tenth of the limit, within these bounds.
 _LEAST_RESERVE, _MOST_RESERVE = 5.0, 180.0
 _MARGIN = 1.1  # on a run's expected time
+_STOPPED = "stopped.json"  # in the folder of a run that a limit has ended, and that begins anew at each start
 
 
 def as_seconds(duration: Any) -> float:
@@ -32,6 +34,11 @@ def as_seconds(duration: Any) -> float:
         duration = sum(_UNIT_SECONDS[unit] * float(count) for unit, count in match.groupdict(0).items())
     check_range("time_limit, in seconds,", duration, "(0, inf]")
     return float(duration)
+
+
+def _lasted(trial: Trial) -> float:
+    """The seconds that an earlier start has shown to be too few."""
+    return read_json(trial.folder / _STOPPED, "trial")["seconds"] if (trial.folder / _STOPPED).exists() else 0.0
 
 
 class TimeLimit:
@@ -54,11 +61,28 @@ class TimeLimit:
 
     def allows(self, trial: Trial) -> bool:
         """A run that no start of this sweep could finish goes ahead all the same, if it resumes from checkpoints."""
-        left, expected = self.left, _MARGIN * self.timings.expected_seconds(trial)
+        left, expected = self.left, self._expected_seconds(trial)
         with self._lock:
             self._at_first_run = self._at_first_run or left
         is_lost = self.ends_the_runs and expected > left and not (trial.resumes and expected > self._at_first_run)
         return left > 0 and not is_lost
+
+    def note_stopped(self, trial: Trial, seconds: float) -> None:
+        if self.ends_the_runs and not trial.may_go_on() and trial.folder.exists():
+            write_json(trial.folder / _STOPPED, "trial", {"seconds": max(seconds, _lasted(trial))})
+
+    def _expected_seconds(self, trial: Trial) -> float:
+        return _MARGIN * max(self.timings.expected_seconds(trial), _lasted(trial))
+
+    def hopeless(self) -> list[str]:
+        """A failure for each run that has used up a whole start in vain, so that repeating the command would too."""
+        lasted = {trial.label: _lasted(trial) for trial in self.postponed}
+        return [
+            f"Not finished: {label} was stopped after {as_duration(seconds)}, and begins anew at each start. "
+            "Raise --time_limit, or let the program go on from a checkpoint in {run_dir}."
+            for label, seconds in lasted.items()
+            if _MARGIN * seconds > (self._at_first_run or math.inf) > 0
+        ]
 
     def report(self) -> str:
         """For a sweep that it has stopped."""

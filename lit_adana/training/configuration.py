@@ -19,6 +19,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from lit_adana.callbacks.progress import StepProgressBar
 from lit_adana.callbacks.throughput import Throughput
+from lit_adana.credentials import hidden, secrets_in
 from lit_adana.data.datamodule import TokenData
 from lit_adana.errors import InputError, counted, nearest_hint
 from lit_adana.migrations.runs import EARLIER_PRECISION
@@ -183,7 +184,10 @@ class Configuration(LightningCLI):
         config = self.config.clone()
         config.run_dir, config.ckpt_path = str(self.run_dir), None
         config.pop("corpus_fingerprint")
-        return self.parser.dump(config, skip_unset=False)
+        text = self.parser.dump(config, skip_unset=False)
+        if secrets := secrets_in(settings := yaml.safe_load(text)["trainer"]):  # as a logger's key
+            text = yaml.safe_dump(yaml.safe_load(text) | {"trainer": _without(settings, secrets)}, sort_keys=False)
+        return text
 
     def build(self, folder: Path) -> tuple[Trainer, LanguageModel]:
         """A trainer that logs into `folder`, and the module."""
@@ -262,6 +266,18 @@ def _cause_of(error: Exception) -> str:
     if lacking := re.search(r"`pip install -U '?(([\w-]+)[^'`]*)", str(error)):
         return f"The trainer's settings need {lacking[1]}. `pip install {lacking[2]} --upgrade` adds it."
     return str(error)
+
+
+def _without(settings: Any, secrets: set[str]) -> Any:
+    """A setting that is left out falls back on its library's environment variable."""
+    if isinstance(settings, list):
+        return [_without(each, secrets) for each in settings]
+    if not isinstance(settings, dict):
+        return settings
+    kept = {
+        name: value for name, value in settings.items() if not isinstance(value, str) or hidden(value, secrets) == value
+    }
+    return {name: _without(value, secrets) for name, value in kept.items()}
 
 
 def _listed(value: Any) -> list[Any]:

@@ -67,6 +67,7 @@ class FolderState(NamedTuple):
     is_branching: bool = False  # the checkpoint is the parent's
     refusal: str | None = None
     is_over: bool = False
+    network_code: str | None = None  # the fingerprint of the network's alone
 
 
 class AlreadyOverError(RuntimeError):
@@ -192,7 +193,7 @@ class RunKeeper(Callback):
         """What is saved of the plan."""
         plan = self.start.plan
         record = {"settings": self.start.settings, "code": self.start.code, "origin": plan.origin}
-        return record | {"earlier_defaults": plan.recipe.earlier_defaults}
+        return record | {"earlier_defaults": plan.recipe.earlier_defaults, "network_code": self.start.network_code}
 
     def _result(self, trainer: Trainer, status: str) -> dict[str, Any]:
         module: Any = trainer.lightning_module

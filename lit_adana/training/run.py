@@ -1,8 +1,10 @@
 """One `fit` or `validate` in a run folder, from the checks before it to the exit status."""
 
+import os
 import shlex
+import shutil
 import sys
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,11 +13,14 @@ import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
+from lit_adana.callbacks.reporting import METRICS
 from lit_adana.compat.lightning_internals import set_completed_steps
 from lit_adana.data.datamodule import TokenData
-from lit_adana.data.preparing.portable import copy_tokenizer
+from lit_adana.data.preparing.portable import tokenizer_files
 from lit_adana.errors import InputError
+from lit_adana.migrations.runs import is_bound_to_its_code
 from lit_adana.networks.hugging_face import TransformersNetwork
+from lit_adana.ownership import claim, is_stamped
 from lit_adana.planning.precision import emulates_bfloat16
 from lit_adana.planning.recipe import Plan
 from lit_adana.run_folder import pretrained, published
@@ -121,15 +126,24 @@ def _open_folder(trainer: Trainer, setup: Configuration, plan: Plan, config_text
     run_dir, data, ckpt_path = setup.run_dir, setup.data, setup.ckpt_path
     settings, code = run_settings(plan, data, trainer.precision), plan.code_fingerprint()
 
-    def warn_of_edits(saved: dict[str, Any]) -> None:
-        if saved.get("code") not in (None, code):
-            names = " or ".join(dict.fromkeys(plan.source_code()))
-            _say(trainer, f"Warning: the code of {names} has changed since this run began.")
+    def check_same_code(saved: dict[str, Any]) -> None:
+        if saved.get("code") in (None, code):
+            return
+        change = f"code of {' or '.join(dict.fromkeys(plan.source_code()))} has changed since this run began."
+        if is_bound_to_its_code(saved):
+            remedy = f"Restore it, or give a new --run_dir: with --branch_from {run_dir} it goes on under the new code."
+            raise InputError(f"The {change} {remedy}")
+        _say(trainer, f"Warning: the {change}")
 
+    copied = tokenizer_files(data.corpus.folder, run_dir)
+    is_published = isinstance(plan.network, TransformersNetwork) and "start" in plan.origin
+    names = ["config.yaml", RESULT, "checkpoints", METRICS, *copied, *([published.FOLDER] if is_published else [])]
+    if not (is_stamped(run_dir / RESULT) and not os.access(run_dir, os.W_OK)):  # a finished run may be read-only
+        claim(run_dir, "fit", names, lambda: _is_a_run(run_dir))
     if result := read_result(run_dir):
         check_same_run(result["settings"], settings, run_dir)
         if result["status"] != "interrupted" and not (result["status"] == "finished" and _has_lost_its_end(run_dir)):
-            warn_of_edits(result)
+            check_same_code(result)
             _say(trainer, f"This run has already {result['status']}. To repeat it, use a new --run_dir.")
             return FolderState(is_over=True)
     _announce(trainer, plan, data)
@@ -141,7 +155,7 @@ def _open_folder(trainer: Trainer, setup: Configuration, plan: Plan, config_text
     step = 0
     if checkpoint:
         check_same_run(checkpoint.content["settings"], settings, checkpoint.path)
-        warn_of_edits(checkpoint.content)
+        check_same_code(checkpoint.content)
         step = checkpoint.content["global_step"]
         _say(trainer, f"Resuming after step {step} from {checkpoint.path}")
     is_branching = not checkpoint and "branch" in plan.origin
@@ -154,12 +168,22 @@ def _open_folder(trainer: Trainer, setup: Configuration, plan: Plan, config_text
         source = pretrained.checked_source(plan.origin["start"], data.corpus)
         _say(trainer, f"Starting from the parameters of {plan.recipe.init_from}")
     write_atomically(run_dir / "config.yaml", config_text)
-    copy_tokenizer(data.corpus.folder, run_dir)
-    if source and isinstance(plan.network, TransformersNetwork):
+    for name in copied:
+        shutil.copyfile(data.corpus.folder / name, run_dir / name)
+    if source and is_published:
         published.keep_files(source, run_dir / published.FOLDER)
     (run_dir / RESULT).unlink(missing_ok=True)
     rewind_logs(trainer, step)
-    return FolderState(plan, settings, code, checkpoint.path if checkpoint else None, is_branching)
+    start = FolderState(plan, settings, code, checkpoint.path if checkpoint else None, is_branching)
+    return start._replace(network_code=plan.network.code_fingerprint())
+
+
+def _is_a_run(run_dir: Path) -> bool:
+    for path in list_checkpoints(run_dir):
+        with suppress(InputError):
+            return bool(Checkpoint(path, verify=False))
+    has_begun = (run_dir / "config.yaml").exists() and (run_dir / METRICS / "train.jsonl").exists()
+    return has_begun or is_stamped(run_dir / RESULT)
 
 
 def _has_lost_its_end(run_dir: Path) -> bool:
@@ -230,6 +254,7 @@ def validate(setup: Configuration) -> int:
     differing = [f"{key} is {saved.get(key)}, not {new}" for key, new in configured.items() if saved.get(key) != new]
     if differing:
         raise InputError(f"{checkpoint.path} holds another model: {'; '.join(differing)}. Use its run's config.yaml.")
+    checkpoint.check_code_of(module.given_plan.network)
     trainer.callbacks.insert(0, _Loader(checkpoint))  # type: ignore[attr-defined]
     module.stays_on_device = True
     try:

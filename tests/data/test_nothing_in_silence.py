@@ -44,7 +44,11 @@ def test_each_file_of_a_folder_is_read_or_named(tmp_path, capsys, seed):
         file.write_bytes(b"\x89PNG" if file.suffix == ".png" else forms.get(file.suffix, text).encode())
     written(tmp_path / "source" / rng.choice(["train.jsonl", "z.jsonl"]), [f"filler {n}" for n in range(50)])
     texts.pop(tmp_path / "source/train.jsonl", None)
-    prepare(str(tmp_path / "source"), tmp_path / "out", tokenizer="bytes", val_fraction=0.3)
+    try:
+        prepare(str(tmp_path / "source"), tmp_path / "out", tokenizer="bytes", val_fraction=0.3)
+    except InputError as error:
+        assert "names no split" in str(error) and str(tmp_path) in str(error)
+        return
     said, corpus = capsys.readouterr().err, all_text(tmp_path / "out")
     assert [file for file, text in texts.items() if (text in corpus) == is_named(file, said)] == []
 
@@ -86,7 +90,7 @@ def test_a_marker_that_is_spelt_out_is_pointed_out(tmp_path, capsys, marker):
 
 
 def test_the_advice_on_markers_works(tmp_path, capsys, hub):
-    (tmp_path / "tales.txt").write_text("<|endoftext|>".join(["Once upon a time."] * 9))
+    (tmp_path / "tales.txt").write_text("<|endoftext|>".join(f"Once upon a time, {n}." for n in range(9)))
     prepare(str(tmp_path / "tales.txt"), tmp_path / "out", tokenizer="openai-community/gpt2")
     corpus = open_corpus(str(tmp_path / "out"))
     assert sum((shard.ids() == 50_256).sum() for shard in corpus.train + corpus.val) == 9

@@ -161,6 +161,7 @@ def test_validation_is_split_by_document_whatever_the_order(tmp_path, corpus, do
 @given(st.lists(st.text("ab", min_size=3, max_size=30), min_size=1, max_size=4), st.sampled_from([0.01, 0.5]))
 def test_neither_split_is_ever_empty_and_no_token_is_lost(tmp_path_factory, texts, fraction):
     folder = tmp_path_factory.mktemp("tiny")
+    texts = list(dict.fromkeys(texts))  # a copy of a validation document is left out
     manifest = prepared(folder, "a.json", json.dumps(texts), val_fraction=fraction, shard_tokens=40)
     train, val = (ids_of(folder / "out", split) for split in ("train", "val"))
     assert len(train) >= 2 and len(val) == manifest["val_tokens"] >= 2

@@ -106,8 +106,8 @@ def test_rows_of_input_ids_end_once_and_keep_their_split(tmp_path, form, style):
 def test_packed_rows_get_no_end_of_text(tmp_path):
     import datasets
 
-    for name in ("train", "validation"):
-        datasets.Dataset.from_dict({"input_ids": (IDS % 257).reshape(-1, 40)}).to_parquet(tmp_path / f"{name}.parquet")
+    for name, ids in (("train", IDS), ("validation", IDS[::-1])):
+        datasets.Dataset.from_dict({"input_ids": (ids % 257).reshape(-1, 40)}).to_parquet(tmp_path / f"{name}.parquet")
     prepare(str(tmp_path), tmp_path / "out", tokenizer="bytes")
     assert stream(tmp_path / "out", "train") == (IDS % 257).tolist()
 

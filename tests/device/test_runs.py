@@ -95,6 +95,7 @@ class NotesWaits(Callback, TorchFunctionMode):
 
     def on_train_start(self, trainer, module):
         NotesWaits.steps, self.device, self.step = set(), module.device, 1
+        self.optimizer = trainer.optimizers[0]
         self.__enter__()
 
     def on_train_batch_start(self, trainer, *_):
@@ -109,8 +110,12 @@ class NotesWaits(Callback, TorchFunctionMode):
         if self.device.type == "cuda":
             torch.cuda.set_sync_debug_mode("default")
 
+    def is_a_count(self, tensor):
+        """Of a drop-in's steps. It is on the host, which on a CPU is the device too."""
+        return tensor.is_cpu and any(state.get("step") is tensor for state in self.optimizer.state.values())
+
     def __torch_function__(self, function, types, args=(), kwargs=None):
-        if function.__name__ in READS and args[0].device == self.device:
+        if function.__name__ in READS and args[0].device == self.device and not self.is_a_count(args[0]):
             self.steps.add(self.step)
         return function(*args, **kwargs or {})
 

@@ -52,7 +52,7 @@ def test_a_figure_is_redrawn_from_a_table_without_training(tmp_path):
     assert main(["figure", "qwen3", f"--results={table}", f"--out={tmp_path}", f"--runs={tmp_path / 'runs'}"]) == 0
     drawn = pd.read_csv(tmp_path / "qwen3.csv").query("optimizer == 'adana'")
     assert drawn["multiplier"].iloc[0] == pytest.approx(1.341, abs=5e-4)
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["qwen3.csv", "qwen3.pdf", "qwen3.png"]
+    assert sorted(path.name for path in tmp_path.glob("[!.]*")) == ["qwen3.csv", "qwen3.pdf", "qwen3.png"]
 
 
 def test_the_intervals_at_one_budget_stand_side_by_side_and_are_drawn_whole():

@@ -70,7 +70,7 @@ def test_fit_is_the_plain_loop_on_the_users_module(corpus, tmp_path):
         optimizer.step()
         optimizer.zero_grad()
     assert list(curve(tmp_path).values()) == pytest.approx([loss.item() for loss in losses], abs=1e-5)
-    torch.testing.assert_close(load_model(tmp_path)(TEXT), model(TEXT))
+    torch.testing.assert_close(load_model(tmp_path, trust_remote_code=True)(TEXT), model(TEXT))
     assert generate(tmp_path, "abc", max_new_tokens=20).startswith("abc")
 
 
@@ -218,7 +218,7 @@ def test_an_encoder_is_refused_and_batch_norm_is_warned_of(corpus, tmp_path, cap
     assert "not causal" in capsys.readouterr().err
     assert fit(corpus, tmp_path / "run", own("Mixing", how="batch norm")) == 0
     said = capsys.readouterr().err
-    assert "in training mode, model.network is not causal" in said and "`export` needs" in said
+    assert "in training mode, model.network is not causal" in said
 
 
 def test_remote_code_runs_only_when_it_is_asked_for(corpus, tmp_path, monkeypatch, capsys):

@@ -110,7 +110,7 @@ class TwoBuffers(nn.Module):
 def test_bf16_true_rounds_only_the_buffers_that_the_model_cannot_run_without(corpus, tmp_path):
     settings = {"model.network": f"{__name__}.TwoBuffers", "trainer.precision": "bf16-true", "trainer.max_steps": 2}
     assert fit(corpus, tmp_path, settings) == 0
-    model = load_model(tmp_path).module
+    model = load_model(tmp_path, trust_remote_code=True).module
     assert torch.equal(model.frequencies, 0.999 ** torch.arange(8))
     assert torch.equal(model.table.float(), torch.linspace(0, 1, 16)[:, None].bfloat16().float())
 

@@ -206,3 +206,28 @@ def test_a_state_in_which_muon_took_a_depthwise_kernel_goes_on_so():
     models[1].load_state_dict(models[0].state_dict())
     new.load_state_dict(old.state_dict())
     torch.testing.assert_close(train_briefly(new), train_briefly(old), rtol=0, atol=0)
+
+
+def taken_by_muon(model, given, **options):
+    optimizer = create_optimizer("muon", given, lr=0.01, total_steps=100, fused=False, **options)
+    train_briefly(optimizer)
+    return [name for name, param in model.named_parameters() if "momentum_buffer" in optimizer.state[param]]
+
+
+@pytest.mark.parametrize("form", ["module", "names"])
+def test_muon_takes_no_embedding_and_no_head_that_lacks_a_telling_name(form):
+    def taken(model, **options):
+        return taken_by_muon(model, model if form == "module" else model.named_parameters(), **options)
+
+    assert taken(nn.Sequential(nn.Embedding(50, 8), nn.Linear(8, 8), nn.Linear(8, 50))) == ["1.weight"]
+    blocks = nn.ModuleList([nn.ModuleDict({"up": nn.Linear(8, 8)})])
+    model = nn.ModuleDict({"lookup": nn.Embedding(50, 8), "blocks": blocks, "proj": nn.Linear(8, 3)})
+    model.W_U = nn.Parameter(torch.ones(8, 50))
+    assert taken(model) == ["blocks.0.up.weight"]
+    assert taken(model, roles={"proj.*": "mlp"}) == ["blocks.0.up.weight", "proj.weight"]
+
+
+@pytest.mark.parametrize("name", ["muon", "muon-danaw", "soap", "soap-dana", "soap-muon"])
+def test_matrices_without_roles_are_refused(name):
+    with pytest.raises(InputError, match="have no roles"):
+        create_optimizer(name, nn.Linear(4, 4).parameters(), lr=0.01, total_steps=100)

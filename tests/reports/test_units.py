@@ -57,7 +57,8 @@ def test_a_logged_score_counts_at_its_last_step_and_a_failed_run_not_at_all():
 
 def test_a_measure_that_goes_the_wrong_way_is_pointed_out():
     table = runs().query("lr == 0.01")
-    assert "use --maximize" in judge(table, columns={"val_loss": "accuracy"}).warnings[0]
+    with pytest.raises(InputError, match="Pass it as --maximize"):
+        judge(table, columns={"val_loss": "accuracy"})
     assert "rises as the runs grow" in "".join(judge(table.rename(columns={"accuracy": "val_loss"})).warnings)
     errors = runs(lambda accuracy: 1 - accuracy).rename(columns={"accuracy": "top1_error"})
     assert "leave out --maximize" in "".join(judge(errors.query("lr == 0.01"), maximize="top1_error").warnings)

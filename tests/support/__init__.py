@@ -109,7 +109,8 @@ def events(run_dir):
 
 
 def assert_same_weights(run_dir, other, atol=0.0):
-    torch.testing.assert_close(load_model(run_dir).state_dict(), load_model(other).state_dict(), rtol=0, atol=atol)
+    weights = [load_model(each, trust_remote_code=True).state_dict() for each in (run_dir, other)]
+    torch.testing.assert_close(*weights, rtol=0, atol=atol)
 
 
 def callbacks(*specs):

@@ -8,6 +8,7 @@ from support import TINY
 
 def settings_for(corpus, folder, **more):
     fixed = {key: value for key, value in TINY.items() if key != "model.lr"} | {"data.path": str(corpus)}
+    fixed["model.default_omega"] = 4  # which the planted losses assume
     return {"set": fixed, "out": str(folder / "out"), "store": str(folder / "store"), "workers": 1} | more
 
 

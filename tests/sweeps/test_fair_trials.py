@@ -143,7 +143,8 @@ def test_the_runs_of_the_last_release_keep_their_names():
     fixed = {"data.path": str(corpus), "heads": 2, "head_dim": 4, "seq_len": 8, "trainer.max_steps": 50}
     for monitored, rows in stored.groupby("monitored"):
         settings = {"out": "unused", "base": ["diagnostics"] * monitored, "set": fixed, "lr": [0.01]}
-        trials = trials_of(make_sweep(settings | {"axes": {"optimizer": rows["optimizer"].tolist()}})).all()
+        planned = trials_of(make_sweep(settings | {"axes": {"optimizer": rows["optimizer"].tolist()}}))
+        trials = planned.keep_stored_defaults(planned.all(), rows.assign(lr=0.01).to_dict("records"))
         assert [trial.at(0.01).folder.name for trial in trials] == rows["run"].tolist()
 
 

@@ -98,9 +98,10 @@ def test_a_score_is_searched_upwards_reused_and_judged_in_epochs(capsys):
     pd.testing.assert_frame_equal(again, table, check_like=True)
 
 
-def test_a_score_that_is_read_as_a_loss_is_pointed_out_and_fit_has_none(capsys):
-    dry_run(make_sweep(settings("", read={"val_loss": r"test accuracy: (\S+)"})))
-    assert "Name it under `maximize`" in capsys.readouterr().err
+def test_a_score_that_is_read_as_a_loss_is_refused_and_fit_has_none():
+    with pytest.raises(InputError, match="give that as `maximize`"):
+        dry_run(make_sweep(settings("", read={"val_loss": r"test accuracy: (\S+)"})))
+    assert dry_run(make_sweep(settings("", read={"val_loss": r"(?#loss)brier score (\S+)"})))
     with pytest.raises(InputError, match="`maximize` is for a sweep with a `command`"):
         make_sweep({"out": "out", "axes": {"heads": 4}, "maximize": "accuracy"})
 

@@ -27,11 +27,9 @@ def test_dates_times_and_ratios_stay_as_they_were_written(value):
     assert given_to_the_program(value) == value
 
 
-@pytest.mark.parametrize(("value", "read"), [("no", "false"), ("3.10", "3.1"), ("007", "7")])
-def test_a_value_that_yaml_respells_is_pointed_out(value, read):
-    with pytest.warns(UserWarning, match=f"{value} is read as {read}"):
-        assert given_to_the_program(value) == read
-    assert given_to_the_program(repr(value)) == value
+@pytest.mark.parametrize("value", ["no", "On", "3.10", "12.0", "0.10", "007", "0x1F"])
+def test_a_value_that_yaml_would_respell_reaches_the_program_as_it_was_written(value):
+    assert given_to_the_program(value) == given_to_the_program(repr(value)) == value
 
 
 @pytest.mark.parametrize("dots", [2**20 - 8, 2**21 - 3])

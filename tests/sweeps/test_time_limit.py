@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from support.command_sweeps import OnAClock, planted, settings
 
 from lit_adana.cli import main
 from lit_adana.errors import InputError
+from lit_adana.sweeps import driver
 from lit_adana.sweeps.backends import local
 from lit_adana.sweeps.driver import run_sweep
 from lit_adana.sweeps.spec import make_sweep
@@ -52,6 +54,7 @@ def test_stopped_twice_and_moved_with_its_table_alone_it_ends_on_the_same_rows(m
 def test_a_run_that_no_start_could_finish_is_named(monkeypatch, capsys):
     sweep = planted(tune={}, search={}, lr=[2e-3], set={"wd": 0.2}, axes={"optimizer": "adamw", "tokens": [1e7, 2e8]})
     sweep["axes"]["seed"] = 0
+    monkeypatch.setattr(driver, "ThreadPoolExecutor", lambda _: ThreadPoolExecutor(1))  # so the short run is the first
     backend = OnAClock(monkeypatch)
     assert run_sweep(make_sweep(sweep), backend, time_limit=TimeLimit(100)) == 0
     assert len(backend.executed) == 1 and "to take 0:03:4" in capsys.readouterr().err

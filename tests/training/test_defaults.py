@@ -107,7 +107,7 @@ def test_a_branch_to_a_drop_in_keeps_its_decay_and_so_does_a_branch_of_that(pare
 
 def test_a_branch_goes_back_to_adamw_with_its_state_and_its_decay(corpus, tmp_path):
     """Without its long momentum, and with β₂ = 0 to make ρ idle, ADanaW's steps are AdamW's."""
-    options = {"fused": False, "betas": [0.5, 0.0]}
+    options = {"fused": False, "betas": [0.5, 0.0], "eps": 1e-3}
     saving = {"checkpoint.every_n_steps": 4, "model.optimizer_args": options | {"kappa": 1, "delta": 1e12}}
     assert fit(corpus, tmp_path / "adanaw", saving | {"model.optimizer": "adanaw"}) == 0
     branch = {"branch_from": list_checkpoints(tmp_path / "adanaw")[0], "model.optimizer_args": options}

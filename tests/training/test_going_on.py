@@ -97,7 +97,7 @@ def test_a_switch_to_adanaw_keeps_adamws_settings_and_averages(corpus, tmp_path)
         torch.load(at(tmp_path / run)["branch_from"])["optimizer"]["state"] for run in ("parent", "branch")
     )
     for name, state in adanaw.items():
-        torch.testing.assert_close(state["v"], adamw[name]["exp_avg_sq"] / (1 - 0.999**4))
+        torch.testing.assert_close({key: state[key] for key in adamw[name]}, adamw[name])
 
 
 def test_the_decay_after_a_branch_is_that_of_the_new_length(corpus, parent, tmp_path):
@@ -138,7 +138,7 @@ def test_a_switch_to_adana_is_from_adamw(corpus, tmp_path):
     model = load_model(at(tmp_path / "parent")["branch_from"])
     adamw = create_optimizer("adamw", model, lr=3e-3, total_steps=8, omega=0.1)
     Checkpoint(at(tmp_path / "parent")["branch_from"]).load_optimizer(adamw, model)
-    expected = from_adamw(adamw, 8, fused=False)
+    expected = from_adamw(adamw, 8, "adana", fused=False)
     found = create_optimizer("adana", model, lr=1.0, total_steps=8, fused=False)
     Checkpoint(list_checkpoints(tmp_path / "branch")[0]).load_optimizer(found, model)
     for param in model.parameters():

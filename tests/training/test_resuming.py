@@ -300,7 +300,7 @@ def test_runs_stored_by_format_version_1_resume(tmp_path, kind):
 
 def test_a_newer_format_is_refused_and_left_alone(corpus, unbroken, crashed, tmp_path, capsys):
     newest = list_checkpoints(crashed)[-1]
-    torch.save(torch.load(newest) | {"format_version": 2}, newest)
+    torch.save(torch.load(newest) | {"format_version": 3}, newest)
     finished, shards = (shutil.copytree(path, tmp_path / name) for name, path in (("a", unbroken), ("b", corpus)))
     for path in (finished / "result.json", shards / "manifest.json"):
         path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 2}))

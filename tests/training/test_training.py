@@ -47,7 +47,7 @@ def test_plan(capsys):
     assert plan(capsys, "--model.tokens_per_param=40")["steps"] == 27_900
     assert plan(capsys, "--config=qwen3", "--config=multi-node", "--model.heads=17")["total_params"] == 2_472_930_432
     large = plan(capsys, "--data.batch_size=512")
-    assert (large["optimizer_args"], large["warnings"]) == ({"alpha_scale": 2.5}, [])
+    assert (large["optimizer_args"], large["warnings"]) == ({"alpha_scale": 2.5, "omega": 4}, [])
     assert large["lr"] == pytest.approx(85.3 * (3.04e4 + 7_077_888) ** -0.654)
     assert "batch_tokens=65536 (here 4096)" in plan(capsys, "--data.batch_size=2")["warnings"][0]
     assert "no law of its own" in plan(capsys, "--model.optimizer=dana-star")["warnings"][0]
@@ -94,7 +94,7 @@ def test_what_a_run_leaves(corpus, tmp_path, capsys):
     last = {tag: board.Scalars(tag)[-1].value for tag in board.Tags()["scalars"]}
     assert last["val/perplexity"] == pytest.approx(math.exp(outcome["val_loss"]))
     assert last["train/perplexity"] == pytest.approx(math.exp(last["train/loss"]), rel=1e-5)
-    expected = {"lambda": 4 / (2.5 + 24), "alpha": 25**0.15, "beta": 24 / 32}
+    expected = {"lambda": 0.2 * 3e-3 * 25 / (2.5 + 24), "alpha": 25**0.15, "beta": 24 / 32}
     assert {name: last[f"schedule/{name}"] for name in expected} == pytest.approx(expected)
     assert {"train/grad_norm", "schedule/lr", "speed/tokens_per_second", "speed/mfu"} <= last.keys()
 
@@ -107,7 +107,8 @@ def test_what_a_run_leaves(corpus, tmp_path, capsys):
 
 
 def test_a_run_that_repeats_data_says_so_and_keeps_whole_batches(corpus, tmp_path, capsys):
-    assert fit(corpus, tmp_path, {"data.batch_size": 900, "data.micro_batch_size": 300, "trainer.max_steps": 6}) == 0
+    settings = {"data.batch_size": 900, "data.micro_batch_size": 300, "trainer.max_steps": 6, "model.default_omega": 4}
+    assert fit(corpus, tmp_path, settings) == 0
     error = capsys.readouterr().err
     assert "will repeat data" in error and "erases the parameters" in error
     data = TokenData(str(corpus), seq_len=16, batch_size=900)
@@ -196,7 +197,7 @@ CONFIG = "# é\nmodel:\n  heads: 8\n  lr: 1e-3\n  optimizer_args:\n    eps: 1e-6
 def test_configs_as_people_save_them(tmp_path, capsys, content):
     (tmp_path / "my config.yml").write_bytes(content)
     facts = plan(capsys, "--config", str(tmp_path / "my config.yml"), "--model.optimizer_args.delta=4e0")
-    assert (facts["heads"], facts["lr"], facts["optimizer_args"]) == (8, 0.001, {"eps": 1e-6, "delta": 4})
+    assert (facts["heads"], facts["lr"], facts["optimizer_args"]) == (8, 0.001, {"eps": 1e-6, "delta": 4, "omega": 4})
 
 
 @pytest.mark.parametrize(

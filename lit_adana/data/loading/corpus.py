@@ -1,4 +1,4 @@
-"""Opening a folder of shards: ours, or those of llm.c, nanoGPT, Megatron, Dolma, NumPy or litdata."""
+"""Opening a folder of shards: ours, or those of llm.c, nanoGPT, Megatron, Dolma, NumPy, litdata or datatrove."""
 
 import functools
 import hashlib
@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lit_adana.data.foreign import ASK_WIDTH, is_litdata, litdata_chunks, nanogpt_vocabulary
+from lit_adana.data.foreign import ASK_WIDTH, is_datatrove, is_litdata, litdata_chunks, nanogpt_vocabulary
 from lit_adana.data.naming import named
 from lit_adana.data.prepare import prepare
 from lit_adana.data.preparing.sources import PACKAGES, STDLIB, TORCH_SOURCE, packages_digest
@@ -28,10 +28,14 @@ from lit_adana.storage import locked, read_json
 
 _PREPARE = "python -m lit_adana prepare SOURCE --out FOLDER"
 _HELD_OUT, _LEAST_HELD_OUT = 0.01, 64
-_NO_IDS = re.compile(r"(^|/)\.|mask|labels?[._-]|offsets?|lengths?", re.IGNORECASE)
+_NO_IDS = re.compile(
+    r"(^|/)\.|mask|labels?[._-]|offsets?|lengths?|token_?types?|(type|pos|position|segment|doc|document|seq|word)_?ids"
+    r"|(^|[/._-])(positions?|segments?|targets?|weights?|cu_seqlens)[/._-]",
+    re.IGNORECASE,
+)
 _HOW_FILES_ARE_CHOSEN = (
-    "it takes one kind of file, none whose path has test, mask, label, offset or length in it and, beside files named "
-    "train, only those named val. To use them, rename or move them"
+    "it takes one kind of file, none that is named as a test split or as masks, labels, positions and the like, beside "
+    "files named input_ids no others and, beside files named train, only those named val. To use them, rename them"
 )
 _VERIFY_UP_TO_TOKENS = 50_000_000  # reading more at each start of each rank would be felt
 _GPT2_VOCABULARY, _LLAMA3_VOCABULARY = 50_257, 128_256  # what llm.c writes as uint16 and as uint32
@@ -98,7 +102,7 @@ def open_corpus(path: str, id_bits: int | None = None) -> Corpus:
             prepare(path, folder, tokenizer="bytes", val_fraction=_BUILT_IN[path])
     if prefix := _megatron_file(folder):
         return _foreign(prefix.parent, [prefix])
-    if folder.suffix.lower() == ".npy" and folder.is_file():
+    if (folder.suffix.lower() == ".npy" or is_datatrove(folder)) and folder.is_file():
         return _foreign(folder.parent, [folder], id_bits)
     if folder.is_file():
         raise InputError(f"data.path: {folder} is no folder of shards. For text or a table of token ids: {_PREPARE}")
@@ -109,7 +113,7 @@ def open_corpus(path: str, id_bits: int | None = None) -> Corpus:
     elif (folder / PROGRESS).exists():
         raise InputError(f"{folder} is only partly prepared. Run the same prepare command again to finish it.")
     else:
-        found = [file for file in folder.rglob("*") if file.suffix.lower() in (".bin", ".npy")]
+        found = [file for file in folder.rglob("*") if file.suffix.lower() in (".bin", ".npy") or is_datatrove(file)]
         corpus, reason = _foreign(folder, _token_files(folder, found), id_bits), _HOW_FILES_ARE_CHOSEN
     if others := set(found) - {shard.path for shard in corpus.train + corpus.val}:
         warnings.warn(f"The corpus leaves out {named(others)}, since {reason}.", stacklevel=1)
@@ -117,18 +121,19 @@ def open_corpus(path: str, id_bits: int | None = None) -> Corpus:
 
 
 def _token_files(folder: Path, found: list[Path]) -> list[Path]:
-    """litdata's chunks; or else the folder's own .bin files; or else the .npy files in it and below it."""
+    """litdata's chunks; or else the folder's own .bin files; or else datatrove's or NumPy's, in it and below it."""
     indexes = sorted([*folder.glob("index.json"), *folder.glob("*/index.json")])
     chunks = [chunk for index in indexes for chunk in litdata_chunks(index.parent)]
-    own = [file for file in found if file.suffix.lower() == ".bin" and file.parent == folder and file.name[0] != "."]
-    arrays = [file for file in found if file.suffix.lower() == ".npy"]
-    return chunks or own or [file for file in arrays if not _NO_IDS.search(str(file.relative_to(folder)))]
+    ids = [file for file in found if not _NO_IDS.search(str(file.relative_to(folder)))]
+    own = [file for file in ids if file.suffix.lower() == ".bin" and file.parent == folder]
+    files = own or list(filter(is_datatrove, ids)) or [file for file in ids if file.suffix.lower() == ".npy"]
+    return chunks or [file for file in files if "input_ids" in str(file.relative_to(folder))] or files
 
 
 def _foreign(folder: Path, files: list[Path], id_bits: int | None = None) -> Corpus:
     by_split = defaultdict(list, grouped(sorted(files), lambda file: _split_of(file.relative_to(folder))))
     unnamed = [file for file in by_split[None] if _seldom_names_a_split(file)]
-    if unnamed and by_split["train"] and unnamed[0].suffix.lower() == ".npy":
+    if unnamed and by_split["train"] and unnamed[0].suffix.lower() in (".npy", ".ds"):
         raise InputError(
             f"{unnamed[0]} names no split, and other files do. Put train or val in its name, or remove it."
         )
@@ -156,8 +161,8 @@ def _foreign(folder: Path, files: list[Path], id_bits: int | None = None) -> Cor
 
 
 def _seldom_names_a_split(file: Path) -> bool:
-    """Megatron's, Dolma's and litdata's. As in Megatron's own default, their ends are held out."""
-    return file.with_suffix(".idx").exists() or file.suffix.lower() == ".npy" or is_litdata(file.parent)
+    """Megatron's, Dolma's, litdata's and datatrove's. As in Megatron's own default, their ends are held out."""
+    return file.with_suffix(".idx").exists() or file.suffix.lower() in (".npy", ".ds") or is_litdata(file.parent)
 
 
 def _with_end_held_out(shard: Shard) -> tuple[Shard, Shard]:

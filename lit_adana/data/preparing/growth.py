@@ -6,11 +6,13 @@ Its `earlier_train_shards` are the counts of shards that the corpus has had, by 
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from lit_adana.data.preparing.parts import part_of, part_to_continue
 from lit_adana.data.preparing.sources import Files, Source
 from lit_adana.data.preparing.tokenizers import Tokenizer
 from lit_adana.data.preparing.writing import MANIFEST, Preparation
-from lit_adana.data.shards import ShardWriter
+from lit_adana.data.shards import Shard, ShardWriter
 from lit_adana.errors import InputError
 from lit_adana.storage import read_json, write_json
 
@@ -71,7 +73,14 @@ class _Growth(Preparation):
         saved = read_json(self.folder / _PROGRESS, "manifest") if (self.folder / _PROGRESS).exists() else {}
         if saved.get("request") == self.request:
             return saved
+        following = self.folder / f"train_{self.request['after']:06d}.bin"
+        if not saved and following.exists():
+            raise InputError(f"`prepare` would replace {following}, which is not part of the corpus. Move it away.")
         return self.new_state() | {"position": self._rest["position"], "skip": self._rest, "lengths": {"train": []}}
+
+    def validation_shards(self) -> list[np.ndarray]:
+        listed = read_json(self.folder / MANIFEST, "manifest")["shards"]["val"]
+        return [Shard(self.folder / entry["file"]).ids() for entry in listed]
 
     def writer(self, split: str, lengths: list[int]) -> ShardWriter:
         return ShardWriter(self.folder, split, self.dtype, self.request["shard_tokens"], lengths, self.request["after"])

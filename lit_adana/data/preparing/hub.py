@@ -6,6 +6,7 @@ import sys
 import time
 import warnings
 from collections.abc import Generator, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,9 @@ from lit_adana.data.preparing.token_rows import with_packing_noted
 from lit_adana.errors import InputError, import_for
 
 _ROWS_AT_ONCE = 1000
-_WAITS = (1, 2, 4, 8, 15, 30, *[60] * 14)  # seconds; a quarter of an hour without a single document ends the command
+_WAITS, _LONGEST_WAIT = (1, 2, 4, 8, 15, 30), 60  # seconds
+_PATIENCE = 15 * 60  # this long without a single document ends the command
+_LIBRARYS_RETRIES = ("STREAMING_READ_MAX_RETRIES", "STREAMING_OPEN_MAX_RETRIES")
 _PASSING_STATUS = (408, 425, 429, *range(500, 600))
 _CHECK_THE_NAME = "If it is a local path, check its spelling; otherwise check the name, --subset and the network."
 _NETWORK_FAULT = re.compile("Timeout|Connect|Protocol|IncompleteRead|ChunkedEncoding|ReadError|Payload|Disconnected")
@@ -37,25 +40,31 @@ class Hub:
     def pieces(self, position: Any) -> Generator[Piece, None, None]:
         if position:  # the first release kept the library's own state
             self._at = dict(position) if "shard" in position else self._at | {"stream": position}
-        waits = iter(_WAITS)
+        waits, waited = iter(_WAITS), 0
+        self._last_document_at = time.monotonic()
         while True:
             before = self._at["shard"], self._at["row"]
             try:
-                yield from self._stream()
+                with _without_the_librarys_retries():
+                    yield from self._stream()
                 return
             except InputError:
                 raise
             except Exception as error:  # HTTP, file-system and Arrow faults share no base class
                 reached = self._at["shard"], self._at["row"]
-                waits = iter(_WAITS) if reached != before else waits
+                if reached != before:
+                    waits, waited = iter(_WAITS), 0
+                wait = next(waits, _LONGEST_WAIT)
+                is_too_late = max(time.monotonic() - self._last_document_at, waited) + wait > _PATIENCE
                 has_answered = bool(self._at["revision"] or any(reached))
                 cause = str(error).strip().partition("\n")[0]
-                if not _will_pass(error, has_answered) or (wait := next(waits, None)) is None:
+                if not _will_pass(error, has_answered) or is_too_late:
                     remedy = "Run the same command again to go on from here." if any(reached) else _CHECK_THE_NAME
                     message = f"The Hugging Face data set {self._name} could not be read: {cause} {remedy}"
                     raise InputError(message) from error
                 print(f"The Hub failed ({cause}). Trying again in {wait} s.", file=sys.stderr)
                 time.sleep(wait)
+                waited += wait
 
     def _stream(self) -> Iterator[Piece]:
         datasets, at = import_for("A data set on the Hugging Face Hub", "datasets"), self._at
@@ -82,6 +91,7 @@ class Hub:
         for piece in with_packing_noted(document_of(record, self._column, self._name) for record in left):
             self._at["row"] += 1
             yield piece
+            self._last_document_at = time.monotonic()
 
     def _commit(self) -> str | None:
         """The commit that the wanted revision, or else the main branch, stands for now."""
@@ -96,6 +106,18 @@ class Hub:
                 raise
             warnings.warn(f"The revision of {self._name} could not be pinned ({type(error).__name__}).", stacklevel=2)
             return None
+
+
+@contextmanager
+def _without_the_librarys_retries() -> Iterator[None]:
+    """Each of our tries would hold twenty of its own, of minutes each, and overrun the deadline."""
+    config = import_for("A data set on the Hugging Face Hub", "datasets").config
+    before = {name: getattr(config, name) for name in _LIBRARYS_RETRIES if hasattr(config, name)}
+    vars(config).update(dict.fromkeys(before, 1))
+    try:
+        yield
+    finally:
+        vars(config).update(before)
 
 
 def _will_pass(error: BaseException | None, has_answered: bool) -> bool:

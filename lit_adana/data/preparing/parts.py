@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from lit_adana.data.preparing.folders import Listed
-from lit_adana.data.preparing.readers import TABLES, format_of
+from lit_adana.data.preparing.names import TABLES, format_of
 from lit_adana.data.preparing.sources import Files, Source
 from lit_adana.errors import InputError
 

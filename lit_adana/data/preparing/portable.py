@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import shutil
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,6 +14,7 @@ from lit_adana.data.preparing.tokenizers import ENDOFTEXT, Tokenizer, byte_chara
 from lit_adana.storage import write_atomically
 
 _CONFIG = "tokenizer_config.json"
+TOKENIZER_FILES = (_CONFIG, TOKENIZER_FILE)
 
 
 class Portable(NamedTuple):
@@ -57,10 +57,9 @@ def kept_tokenizer(folder: Path) -> Portable | None:
     return Portable(library, hf_tokenizers.end_of_text(library, folder, None))
 
 
-def copy_tokenizer(source: Path, target: Path) -> None:
-    for name in (_CONFIG, TOKENIZER_FILE):
-        if (source / name).exists() and source.resolve() != target.resolve():
-            shutil.copyfile(source / name, target / name)
+def tokenizer_files(corpus: Path, run_dir: Path) -> list[str]:
+    """Those that a run keeps a copy of."""
+    return [name for name in TOKENIZER_FILES if (corpus / name).exists() and corpus.resolve() != run_dir.resolve()]
 
 
 def _from_tiktoken(encoding: Any) -> tokenizers.Tokenizer:

@@ -6,21 +6,20 @@ import itertools
 import json
 import re
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from lit_adana.data.preparing import compression
+from lit_adana.data.preparing import archives, compression, quotes
+from lit_adana.data.preparing.names import COLUMNAR, TABLES, format_of
 from lit_adana.data.preparing.token_rows import IDS, MASK, ids_in, with_packing_noted
 from lit_adana.errors import InputError, import_for
 from lit_adana.text import HEAD_BYTES, detect_encoding, undecodable
 
 RECORD_LIMIT = 32 << 20  # characters in one record of a table
-
-COLUMNAR = {".parquet": "Parquet", ".pq": "Parquet", ".arrow": "Arrow", ".feather": "Arrow", ".ipc": "Arrow"}
-TABLES = (*COLUMNAR, ".json", ".jsonl", ".ndjson", ".csv", ".tsv")
 
 _SURROUNDINGS = 1024
 _WHOLE_TEXT_LIMIT = 1 << 20  # a longer text file is passed on in pieces
@@ -48,33 +47,39 @@ class BinaryFileError(InputError):
     """The file holds no text."""
 
 
-def format_of(path: Path) -> str:
-    suffixes = [suffix for suffix in map(str.lower, path.suffixes) if suffix not in compression.SUFFIXES]
-    return suffixes[-1] if suffixes else ""
-
-
 def read_file(path: Path, column: str, encoding: str | None) -> Iterator[Piece]:
     return with_packing_noted(_read(path, column, encoding))
 
 
-def _read(path: Path, column: str, encoding: str | None) -> Iterator[Piece]:
+def _read(path: Path, column: str, encoding: str | None, depth: int = 0) -> Iterator[Piece]:
+    """`depth` counts the archives that the file lies in."""
+
+    def read_member(member: Path) -> Iterator[Piece]:
+        with suppress(BinaryFileError):
+            yield from _read(member, column, encoding, depth + 1)
+
     suffix = format_of(path)
     if suffix in COLUMNAR:
         yield from _read_columnar(path, column, COLUMNAR[suffix])
         return
+    with compression.open_bytes(path) as raw:
+        head = raw.read(HEAD_BYTES)
+    if archives.is_tar(head):
+        yield from archives.read_archive(path, read_member, depth)
+        return
+    detected = detect_encoding(head, encoding)
     try:
-        with compression.open_bytes(path) as raw:
-            detected = detect_encoding(raw.read(HEAD_BYTES), encoding)
         if detected is None and suffix in TABLES:
             raise InputError(f"{path} is named as a table, but holds binary data. Restore or remove it.")
         if detected is None:
             raise BinaryFileError(f"{path} is not text, JSON Lines, CSV, Parquet or Arrow.")
+        if suffix in (".csv", ".tsv"):
+            yield from _read_csv(lambda: _bounded_lines(path, detected), path, column)
+            return
         with compression.open_bytes(path) as raw, io.TextIOWrapper(raw, detected) as file:
             if suffix in (".json", ".jsonl", ".ndjson"):
                 for line, record in _json_records(file, path):
                     yield document_of(record, column, f"{path}, line {line}")
-            elif suffix in (".csv", ".tsv"):
-                yield from _read_csv(file, path, column)
             else:
                 yield from _read_plain(file)
     except UnicodeError:
@@ -182,15 +187,20 @@ def document_of(record: Any, column: str, where: str) -> Piece:
     return Piece("" if record.isspace() else record)
 
 
-def _read_csv(file: IO[str], path: Path, column: str) -> Iterator[Piece]:
-    def bounded_lines() -> Iterator[str]:
+def _bounded_lines(path: Path, encoding: str) -> Iterator[str]:
+    with compression.open_bytes(path) as raw, io.TextIOWrapper(raw, encoding) as file:
         for number, line in enumerate(iter(lambda: file.readline(RECORD_LIMIT + 1), ""), 1):
             if len(line) > RECORD_LIMIT:
                 raise _too_long(f"{path}, line {number}")
             yield line
 
+
+def _read_csv(all_lines: Callable[[], Iterator[str]], path: Path, column: str) -> Iterator[Piece]:
+    def below_the_header() -> Iterator[str]:
+        return itertools.islice(all_lines(), header_line, None)
+
     csv.field_size_limit(RECORD_LIMIT)
-    lines = bounded_lines()
+    lines = all_lines()
     found = _find_header(lines, path, column)
     if found is None:
         return
@@ -198,7 +208,13 @@ def _read_csv(file: IO[str], path: Path, column: str) -> Iterator[Piece]:
     index = header.index(find_column(header, column, str(path)))
     padded = len(header) > 1 and all(name.startswith(" ") for name in header[1:])  # typed as "id, text"
     # With one column there is nothing to separate, and spreadsheets leave other locales' commas unquoted.
-    rows = csv.reader(lines, delimiter=delimiter if len(header) > 1 else "\0", strict=True, skipinitialspace=padded)
+    form: dict[str, Any] = {"delimiter": delimiter if len(header) > 1 else "\0", "skipinitialspace": padded}
+    if len(header) == 1:
+        with suppress(csv.Error):  # which the reading itself reports
+            quotes.check_one_column(below_the_header(), str(path), header_line + 1)
+    elif quotes.are_text(below_the_header, delimiter, len(header), str(path), header_line + 1):
+        form["quoting"] = csv.QUOTE_NONE
+    rows = csv.reader(lines, strict=True, **form)
     line, repeats = header_line + 1, 0
     try:
         for row in rows:

@@ -13,7 +13,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, Protocol
 
-from lit_adana.data.foreign import is_litdata
+from lit_adana.data.foreign import is_datatrove, is_litdata
 from lit_adana.data.preparing.folders import Listed, corpus_files, walk
 from lit_adana.data.preparing.hub import Hub
 from lit_adana.data.preparing.readers import BinaryFileError, Piece, read_file
@@ -27,7 +27,9 @@ PRESETS = {
 
 # Test suites and generated tables, which differ most between Python's distributions.
 _NOT_STDLIB = {"site-packages", "dist-packages", "test", "tests", "idlelib", "lib2to3", "encodings", "pydoc_data"}
-_FILE_NAME = re.compile(r"\.(txt|md|jsonl?|ndjson|[ct]sv|parquet|arrow|feather|gz|zstd?|bz2|xz)$", re.IGNORECASE)
+_FILE_NAME = re.compile(
+    r"\.(txt|md|jsonl?|ndjson|[ct]sv|parquet|arrow|feather|gz|zstd?|bz2|xz|tar|tgz)$", re.IGNORECASE
+)
 
 
 class Source(Protocol):
@@ -134,10 +136,16 @@ def open_source(
         ids = [file for file in own if file.suffix == ".npy" or (file.suffix == ".bin" and is_litdata(file.parent))]
         if ids and all(file in ids or file.name.endswith((".csv.gz", "index.json")) for file in own):
             raise InputError(f"{ids[0].parent} holds token ids, not text. Give it to `fit` as data.path.")
+        if tokens := [file for file in own if is_datatrove(file)]:
+            raise InputError(
+                f"{tokens[0].parent} holds datatrove's token ids, not text. Give it to `fit` as data.path."
+            )
         seen += own
         files += corpus_files(path, own, split, every_name=include != "*") if path.is_dir() else [Listed(path)]
     if not files:
         raise InputError(f"{' '.join(names)} has no files that match {include!r}.")
+    if any(file.split == "val" for file in files):  # a document that drew validation might have a copy in training
+        files = [file._replace(split=file.split or "train") for file in files]
     # Validation files come first, so that a limit on the tokens does not lose them.
     source = Files(" ".join(names), seen, column, encoding, sorted(files, key=lambda file: file.split != "val"))
     source.left_out["are hidden"] = hidden

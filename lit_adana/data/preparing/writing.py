@@ -6,12 +6,14 @@ import sys
 import time
 from collections import Counter
 from contextlib import closing
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
+from lit_adana.data.preparing.copies import HeldOut, documents_in
 from lit_adana.data.preparing.encoding import Encoded, encoded_batches
 from lit_adana.data.preparing.parts import part_of
 from lit_adana.data.preparing.portable import portable
@@ -26,6 +28,7 @@ PROGRESS = "progress.json"  # exists only while the folder is incomplete
 TOKEN_BYTES = "token_bytes.npy"
 
 _SECONDS_BETWEEN_SAVES = 2.0
+_COPIES = "Documents left out of training, since they are copies of validation documents"
 _SPELT_OUT = (
     "{} is encoded as ordinary text. If it separates documents, save each as a line of a .jsonl file, or use a Hugging "
     "Face tokenizer that has it as a token, as openai-community/gpt2 has its own. Texts that hold it"
@@ -52,6 +55,13 @@ class Preparation:
 
     def writer(self, split: str, lengths: list[int]) -> ShardWriter:
         return ShardWriter(self.folder, split, self.dtype, self.request["shard_tokens"], lengths)
+
+    def validation_shards(self) -> list[np.ndarray]:
+        return _committed(self.writers["val"])
+
+    @cached_property
+    def held_out(self) -> HeldOut:
+        return HeldOut(self.validation_shards(), self.tokenizer.end_of_text)
 
     def saved_state(self) -> dict[str, Any] | None:
         if not (self.folder / PROGRESS).exists():
@@ -134,12 +144,19 @@ class Preparation:
         if not len(ids):
             self.state["empty_documents"] += 1
             return True
+        if self._is_copy_of_validation(piece):
+            self._remarks[_COPIES] += last
+            return True
         limit = self.request["max_tokens"] or math.inf
         split = piece.split or ("val" if piece.draw < self.request["val_fraction"] else "train")
         # A corpus that grows keeps its validation text, and must not train on copies of it.
         if split not in self.writers or (piece.split == "val" and self.tokens >= self.request["val_fraction"] * limit):
             self._remarks["Documents left out, since they belong to a validation set that is complete"] += 1
             return True
+        if piece.split == "val":
+            self.held_out.add(ids)
+        if last and ids[-1] != self.tokenizer.end_of_text:
+            self.state["is_packed"] = True
         if piece.marker:
             self._remarks[_SPELT_OUT.format(piece.marker)] += 1
         if self.tokenizer.is_hugging_face and piece.text_bytes:
@@ -155,6 +172,17 @@ class Preparation:
         self.tokens += len(ids)
         self.state["documents"] += last
         return True
+
+    def _is_copy_of_validation(self, piece: Encoded) -> bool:
+        """Where all documents draw their split by their text, copies share theirs, and need no search."""
+        if piece.split == "val" or (not piece.split and "val" in self.writers):
+            return False
+        is_copy = self.state.pop("amid_a_copy", None)  # which a document's first piece decides
+        if is_copy is None:
+            is_copy = self.held_out.has(piece.ids, is_whole=piece.last)
+        if not piece.last:
+            self.state["amid_a_copy"] = is_copy
+        return is_copy
 
     def _save_progress(self) -> None:
         for split, writer in self.writers.items():
@@ -184,3 +212,24 @@ class Preparation:
             cut = 0 if earlier else length - max(wanted, length // 10)
         val.write(np.array(ids[cut:]))
         train.cut_to([*earlier, cut] if cut else earlier)
+        if not self.state.get("is_packed"):  # a stream of ids has no documents of ours
+            self._drop_copies_of_the_tail()
+
+    def _drop_copies_of_the_tail(self) -> None:
+        """With so few distinct documents, the others fit into memory."""
+        train, end = self.writers["train"], self.tokenizer.end_of_text
+        held_out = HeldOut(self.validation_shards(), end)
+        is_copy = [ids[-1] == end and held_out.has(ids) for ids in documents_in(_committed(train), end)]
+        if all(is_copy):
+            raise InputError("The source's documents are all copies of those held out, so none is left to train on.")
+        if any(is_copy):
+            kept = list(itertools.compress(documents_in(_committed(train), end), [not each for each in is_copy]))
+            train.cut_to([])
+            train.write(np.concatenate(kept))
+            self.state["documents"] -= sum(is_copy)
+            print(f"{_COPIES}: {sum(is_copy):,}.", file=sys.stderr)
+
+
+def _committed(writer: ShardWriter) -> list[np.ndarray]:
+    writer.commit()
+    return [Shard(writer.path(index)).ids() for index in range(len(writer.lengths))]

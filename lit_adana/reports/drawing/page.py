@@ -10,6 +10,7 @@ import jinja2
 import pandas as pd
 
 from lit_adana import release
+from lit_adana.ownership import claim, is_stamped
 from lit_adana.reports.drawing import fonts, forecast_plots, plots, style, tables
 from lit_adana.reports.drawing.style import Panel
 from lit_adana.reports.forecasting.outlook import Outlook
@@ -33,27 +34,32 @@ def write_report(
     ahead: Outlook | None = None,
 ) -> None:
     """`store` has the runs' folders, if they are at hand."""
-    (out / "figures").mkdir(parents=True, exist_ok=True)
-    fits = summary.fits(findings) | {"skipped": findings.skipped + notes}
-    write_csv(out / "multipliers.csv", summary.multiplier_rows(findings))
-    write_json(out / "fits.json", "fits", fits)
-    write_json(out / "lr_laws.json", "law", {"laws": fits["lr_laws"]})
-    methods = appendix.methods(findings)
-    _write_printed_tables(findings, methods, out)
+    fits, methods = summary.fits(findings) | {"skipped": findings.skipped + notes}, appendix.methods(findings)
     losses, curves = pd.DataFrame(appendix.sensitivity(findings)), pd.DataFrame(appendix.curves(findings, store))
-    further_tables = {
-        "sensitivity": summary.in_the_tables_terms(losses, findings.units).to_dict("records"),
-        "curves": curves.to_dict("records"),
-        "back-test": summary.in_the_tables_terms(pd.DataFrame(back_test), findings.units).to_dict("records"),
-        "forecast": ahead.rows() if ahead else [],
+    csv_files = {
+        "multipliers.csv": summary.multiplier_rows(findings),
+        "sensitivity.csv": summary.in_the_tables_terms(losses, findings.units).to_dict("records"),
+        "curves.csv": curves.to_dict("records"),
+        "back-test.csv": summary.in_the_tables_terms(pd.DataFrame(back_test), findings.units).to_dict("records"),
+        "forecast.csv": ahead.rows() if ahead else [],
     }
-    for name, rows in further_tables.items():
-        if rows:
-            write_csv(out / f"{name}.csv", rows)
-        else:  # an earlier report's would pass for this one's
-            (out / f"{name}.csv").unlink(missing_ok=True)
+    printed = _printed_tables(findings, methods)
     figures = [*_figures(findings), *_work_shown(findings, losses, curves)]
     figures.append(("forecast", forecast_plots.CAPTION, list(forecast_plots.panels(ahead)) if ahead else []))
+    pictures = {f"figures/{name}.{suffix}": panels for name, _, panels in figures for suffix in ("png", "pdf")}
+    contents: dict[str, Any] = csv_files | printed | pictures
+    names = ["index.html", "fits.json", "lr_laws.json", *(name for name in contents if contents[name])]
+    claim(out, "report", names, lambda: is_stamped(out / "fits.json"), stale=contents.keys() - set(names))
+
+    (out / "figures").mkdir(exist_ok=True)
+    write_json(out / "fits.json", "fits", fits)
+    write_json(out / "lr_laws.json", "law", {"laws": fits["lr_laws"]})
+    for name, rows in csv_files.items():
+        if rows:
+            write_csv(out / name, rows)
+    for name, text in printed.items():
+        if text:
+            write_atomically(out / name, text)
     saved = {
         name: _saved(out / "figures", name, findings.units.reworded(text), panels) for name, text, panels in figures
     }
@@ -82,14 +88,16 @@ def write_report(
     write_atomically(out / "index.html", page)
 
 
-def _write_printed_tables(findings: Findings, methods: list[dict[str, str]], out: Path) -> None:
+def _printed_tables(findings: Findings, methods: list[dict[str, str]]) -> dict[str, str]:
+    """Each file's text, or none."""
     printed = [("How each optimizer was tuned. A point is one size at one budget.", methods)]
-    (out / "multipliers.tex").unlink(missing_ok=True)
     if multipliers := appendix.multiplier_table(findings):
         printed.append((f"Multipliers over {findings.baseline}. A star marks an extrapolated one.", multipliers))
-        write_atomically(out / "multipliers.tex", tables.as_latex(printed[1:]))
-    write_atomically(out / "methods.md", tables.as_markdown(printed))
-    write_atomically(out / "methods.tex", tables.as_latex(printed))
+    return {
+        "multipliers.tex": tables.as_latex(printed[1:]) if multipliers else "",
+        "methods.md": tables.as_markdown(printed),
+        "methods.tex": tables.as_latex(printed),
+    }
 
 
 def _figures(findings: Findings) -> Iterator[tuple[str, str, list[Panel]]]:
@@ -148,9 +156,7 @@ def _work_shown(
 
 
 def _saved(folder: Path, name: str, caption: str, panels: list[Panel]) -> dict[str, Any] | None:
-    if not panels:  # an earlier report may have drawn it
-        for suffix in ("png", "pdf"):
-            (folder / f"{name}.{suffix}").unlink(missing_ok=True)
+    if not panels:
         return None
     if len(panels) > _MOST_PANELS:
         caption += f" These are the first {_MOST_PANELS} of {len(panels)} panels; multipliers.csv has every number."

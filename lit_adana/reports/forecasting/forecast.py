@@ -15,6 +15,7 @@ from lit_adana.analysis.lr_law import parabola
 from lit_adana.analysis.trend import Estimate, Prior, Trend
 from lit_adana.grouping import grouped
 from lit_adana.reports.forecasting.target import RATIO, SIZE, Frame, Target, UnsupportedError
+from lit_adana.reports.judging import doubts
 from lit_adana.reports.judging.remarks import PointRow
 from lit_adana.reports.reading.units import Units
 
@@ -22,6 +23,8 @@ from lit_adana.reports.reading.units import Units
 MULTIPLIER = Prior(slope=0.1, bend=0.035, drift=0.03, scatter=0.03)
 LOSS = Prior(slope=0.3, bend=0.004, drift=0.002, scatter=0.002, has_floor=True)
 RATE = Prior(slope=0.5, bend=0.15, drift=0.1, scatter=0.2)
+
+_DOUBTS_SHOWN = 3
 
 QUANTITIES = ("multiplier", "val_loss", "lr")
 
@@ -94,7 +97,7 @@ def _forecast(
         _check_settings(points, target)
         if runs is not None:
             _check_no_larger_run_failed(points, runs, units)
-        if points[-1]["outlier"] or not sound:
+        if points[-1]["outlier"] or points[-1]["is_far_worse"] or not sound:
             raise UnsupportedError("its largest run looks unstable. Repeat it with a lower learning rate")
         Frame(sound, target, units)
     except UnsupportedError as reason:
@@ -168,15 +171,28 @@ def _add_multiplier(found: Forecast, points: list[PointRow], target: Target, uni
     )
     saved = units.budget if found.kind else "time" if points[0]["cost_is_time"] else "compute"
     fades = value < 0.95 * fitted.trend(_nearest(fitted.trend, fitted.frame.wanted[None])).value[0]
-    if low > 1:
+    if doubt := _doubt(fitted.points, found.kind, low, high):
+        advice = f"No advice is given, since {units.reworded(doubt)}"
+    elif low > 1:
         advice = f"Use it: it should save {1 - 1 / low:.0%} to {1 - 1 / high:.0%} of the {saved}"
         advice += ", though its gain is fading" if fades else ""
+        advice += ", on data that is repeated as the pilots' was" if points[-1][f"{found.kind}most_passes"] else ""
     elif high <= 1:
         advice = f"Keep the baseline: this one should need {1 / value:.2f} times the {saved}"
     else:
         cause = "its gain is fading" if fades else "the interval includes 1"
         advice = f"Do not count on a gain, since {cause}; larger pilots or more seeds would tell"
     found.remarks.append(f"{advice}.")
+
+
+def _doubt(pilots: list[PointRow], kind: str, low: float, high: float) -> str:
+    """What stands against the advice that this interval would give."""
+    if not (low > 1 or high < 1):
+        return ""
+    standing = doubts.against([doubt for pilot in reversed(pilots) for doubt in pilot[f"{kind}doubts"]], low, high)
+    if not standing and (not pilots[-1][f"{kind}low"] > 0 or pilots[-1]["seeds"] < 2):
+        return "its largest pilot or the baseline's has one seed (add two more of each)"
+    return doubts.described(standing[:_DOUBTS_SHOWN])
 
 
 def _multiplier_trend(points: list[PointRow], kind: str, target: Target, units: Units) -> Fitted:

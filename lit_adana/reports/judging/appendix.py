@@ -24,6 +24,9 @@ def _shown(value: Any) -> str:
     return f"{value:.3g}" if isinstance(value, float) else str(value)
 
 
+_DOUBT = "Not settled, since"
+
+
 def methods(findings: Findings) -> list[dict[str, str]]:
     """A row for each optimizer in each recipe. The winner is that of the largest size and budget."""
     groups = grouped(findings.rows, lambda point: named(point["recipe"], point["series"]))
@@ -62,8 +65,10 @@ def multiplier_table(findings: Findings) -> list[dict[str, str]]:
             cells = {"Optimizer": named(row["context"], row["series"]), "Parameters": f"{row['total_params']:,.0f}"}
             cells |= {findings.units.budget.capitalize(): summary.amount(row["tokens"]), "By": what}
             cells["Multiplier"] = f"{row['multiplier']:.2f}{'*' if row['extrapolated'] else ''}"
-            rows.append(cells | {"95% interval": interval, "Seeds": str(row["seeds"])})
-    return rows
+            rows.append(cells | {"95% interval": interval, "Seeds": str(row["seeds"]), _DOUBT: row["doubt"]})
+    if any(row[_DOUBT] for row in rows):
+        return rows
+    return [{heading: cell for heading, cell in row.items() if heading != _DOUBT} for row in rows]
 
 
 def sensitivity(findings: Findings) -> list[dict[str, Any]]:

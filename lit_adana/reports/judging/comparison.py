@@ -15,6 +15,7 @@ from lit_adana.analysis.multipliers import INTERPOLATIONS, Multiplier
 from lit_adana.analysis.noise import Sample
 from lit_adana.errors import check_choice
 from lit_adana.grouping import grouped
+from lit_adana.reports.judging import doubts
 from lit_adana.reports.judging.remarks import PointRow, Remarks
 
 _NONE = Multiplier(math.nan, math.nan, math.nan, False)
@@ -23,6 +24,7 @@ _FLAT = 0.003  # in ln L over ln C; published ladders fall ten times as fast
 _TUNED = 3  # settings tried
 _DEARER = 1.1
 _BENT = math.log(1.1)
+_FAR_WORSE = "its loss is far worse than any of the baseline's. Extend the baseline's runs"
 _OTHER_HARDWARE = "its runs and the baseline's were not all timed on the same hardware"
 _size_and_budget = itemgetter("total_params", "horizon")
 
@@ -39,6 +41,8 @@ class _Reading(NamedTuple):
     smooth: float = math.nan  # the multiplier on a smooth curve through the baseline's points
     shares: Mapping[str, float] = {}  # of its variance, by a run of each point that it rests on
     more_seeds: float = math.nan  # that would move its interval off 1
+    doubted: tuple[doubts.Doubt, ...] = ()
+    passes: float = 0.0  # the most that any run behind it has made over its data
 
 
 def compared(points: list[PointRow], options: Options, remarks: Remarks) -> list[PointRow]:
@@ -48,36 +52,72 @@ def compared(points: list[PointRow], options: Options, remarks: Remarks) -> list
     baseline = [point for point in points if point["baseline"]]
     ladders, recipes = grouped(baseline, itemgetter("context")), grouped(baseline, itemgetter("recipe"))
     curves = {context: _curve(own, "cost", remarks) for context, own in ladders.items()}
-    same_size: dict[tuple[str, float], list[PointRow]] = {}
+    budgets: dict[tuple[str, float], list[PointRow]] = {}  # the baseline's points at one size
+    same_size: dict[tuple[str, float], list[PointRow]] = {}  # and its curve through them
 
     rows = []
     for point in points:
         key, siblings = (point["recipe"], point["total_params"]), recipes.get(point["recipe"], [])
         if key not in same_size:
-            own = [other for other in siblings if _is_near(other["total_params"], point["total_params"])]
-            same_size[key] = _curve(own, "tokens", remarks)
+            budgets[key] = [other for other in siblings if _is_near(other["total_params"], point["total_params"])]
+            same_size[key] = _curve(budgets[key], "tokens", remarks)
         curve, token_curve = curves.get(point["context"], []), same_size[key]
         if point["baseline"]:
             along, tokens = (_itself(point, each) for each in (curve, token_curve))
             clock = _Reading()
         else:
             unfair = _unfair(point, siblings, options)
-            along = _read(point, curve, "cost", options, unfair or _no_ladder(point, curve, siblings, ladders))
-            tokens = _read(point, token_curve, "tokens", options, unfair)
-            clock = _read(point, token_curve, "typical_hours", options, unfair)
+            no_ladder = unfair or _no_ladder(point, curve, siblings, ladders)
+            no_ladder = no_ladder or _past_its_best(point, curve, ladders[point["context"]], "cost")
+            no_budgets = unfair or _past_its_best(point, token_curve, budgets[key], "tokens")
+            along = _read(point, curve, "cost", options, no_ladder)
+            tokens = _read(point, token_curve, "tokens", options, no_budgets)
+            clock = _read(point, token_curve, "typical_hours", options, no_budgets)
         row = point | along.found._asdict() | {"efficiency": along.found.multiplier - 1, "missing": along.missing}
         row |= {f"token_{name}": value for name, value in tokens.found._asdict().items()}
         row |= {f"time_{name}": value for name, value in clock.found._asdict().items()}
         for kind, reading in (("", along), ("token_", tokens)):
             row |= {f"{kind}smooth_multiplier": reading.smooth, f"{kind}more_seeds": reading.more_seeds}
-            row[f"{kind}shares"] = reading.shares
+            row |= {f"{kind}shares": reading.shares, f"{kind}doubts": reading.doubted}
+            row[f"{kind}most_passes"] = reading.passes
+        row["is_far_worse"] = _FAR_WORSE in (along.missing, tokens.missing) and _is_above(point, budgets[key])
         row["time_missing"] = clock.missing
         row["other_size"] = (
             bool(token_curve) and abs(token_curve[0]["total_params"] / point["total_params"] - 1) > 0.005
         )
         rows.append(row | {"token_missing": tokens.missing if len(token_curve) > 1 else ""})
+    _add_doubts_of_series(rows, options)
     _remark(rows, recipes, remarks)
     return rows
+
+
+def _is_above(point: PointRow, baseline: list[PointRow]) -> bool:
+    """Whether the baseline reaches its loss with no more tokens at its size, or has no run there to say otherwise."""
+    cheaper = [other["val_loss"] for other in baseline if other["horizon"] <= SAME_TOKENS * point["horizon"]]
+    return point["val_loss"] > min(cheaper, default=0)
+
+
+def _add_doubts_of_series(rows: list[PointRow], options: Options) -> None:
+    for recipe in grouped(rows, itemgetter("recipe")).values():
+        baseline = [row for row in recipe if row["baseline"]]
+        is_tuned_elsewhere = options.allow_untuned and not any(row["searched"] for row in baseline)
+        for own in grouped([row for row in recipe if not row["baseline"]], itemgetter("series")).values():
+            of_tuning = list(doubts.of_tuning(own, baseline)) if baseline and not is_tuned_elsewhere else []
+            for row in own:
+                shared = (*of_tuning, *doubts.of_larger_runs(row, own))
+                row |= {name: (*row[name], *shared) for name in ("doubts", "token_doubts")}
+
+
+def _past_its_best(point: PointRow, curve: list[PointRow], baseline: list[PointRow], across: str) -> str:
+    """A baseline that overfits has a lowest loss. Its curve says nothing of a longer run, or of a loss below that."""
+    if len(curve) < 2:
+        return ""
+    best = curve[-1]
+    later = [other for other in baseline if other[across] > SAME_TOKENS * best[across] and not other["hole_is_best"]]
+    is_beyond = point[across] > SAME_TOKENS * best[across] or point["val_loss"] < best["val_loss"]
+    if is_beyond and any(other["val_loss"] >= best["val_loss"] for other in later):
+        return "the baseline's loss stops falling there, as when it overfits. Compare the two at equal budgets"
+    return ""
 
 
 def _is_near(first: float, second: float) -> bool:
@@ -157,22 +197,36 @@ def _read(point: PointRow, curve: list[PointRow], across: str, options: Options,
         reached = found.multiplier * point[across] * np.array([1 + 1e-6, 1 - 1e-6])
         found = found._replace(extrapolated=bool(reached[0] < costs[0] or reached[1] > costs[-1]))
     if not costs[0] / _REACH <= found.multiplier * point[across] <= costs[-1] * _REACH:
-        side = "better" if point["val_loss"] < losses[-1] else "worse"
-        return _Reading(missing=f"its loss is far {side} than any of the baseline's. Extend the baseline's runs")
-    smooth = math.nan
-    if len(curve) > 2 and losses[-1] <= point["val_loss"] <= losses[0] and options.interpolation == "log":
+        return _Reading(missing=_FAR_WORSE.replace("worse", "better") if point["val_loss"] < losses[-1] else _FAR_WORSE)
+    smooth, shift = math.nan, 1.0
+    is_inside = losses[-1] <= point["val_loss"] <= losses[0] and options.interpolation == "log"
+    if is_inside and len(curve) > 2:
         chord = np.exp(np.interp(-np.log(point["val_loss"]), -np.log(losses), np.log(costs)))
-        shift = _smooth_curve(tuple(costs), tuple(losses))(point["val_loss"]) / chord
-        if shift > 0:  # the interval reaches over both readings, or more seeds would only close in on the chord's error
-            smooth = found.multiplier * shift
-            found = found._replace(low=found.low * min(shift, 1), high=found.high * max(shift, 1))
+        if (ratio := _smooth_curve(tuple(costs), tuple(losses))(point["val_loss"]) / chord) > 0:
+            smooth, shift = found.multiplier * ratio, ratio
+    if is_inside:  # the interval reaches over every reading, or more seeds would only close in on the chord's error
+        reading = found.multiplier * point[across]
+        error = multipliers.bend_error(reading, costs[upper - 1 : upper + 1], multipliers.bend(costs, losses, upper))
+        found = found._replace(low=found.low * min(shift, math.exp(-error)), high=found.high * max(shift, 1))
     if by_the_clock:
         margins = [each["hours_margin"] for each in three]
         if across == "typical_hours":  # the baseline's two points have one pace, and so one error
             margins = [math.hypot(margins[0], max(margins[1:])), 0.0, 0.0]
         found = multipliers.with_uncertain_costs(found, point[across], costs[upper - 1 : upper + 1], margins)
     by_run = {each.get("run", ""): share for each, share in zip(three, shares, strict=True)}
-    return _Reading(found, "", smooth, by_run, seeds_to_settle(found, min(each["seeds"] for each in three)))
+    doubted = [*doubts.of_reading(point, _deciding(three, across))]
+    if not costs[0] <= point[across] <= costs[-1]:
+        ends = costs[:2] if point[across] < costs[0] else costs[-2:]
+        doubted += doubts.of_bend(found.low, found.high, multipliers.bend_error(point[across], ends))
+    more_seeds = seeds_to_settle(found, min(each["seeds"] for each in three))
+    passes = max((each["passes"] for each in three if each.get("passes", 0) > 1), default=0.0)
+    return _Reading(found, "", smooth, by_run, more_seeds, tuple(doubted), passes)
+
+
+def _deciding(three: list[PointRow], across: str) -> list[PointRow]:
+    """The baseline's two, unless one has the rival's own cost: that one alone then says which side is better."""
+    point, *ends = three
+    return [other for other in ends if _is_near(other[across], point[across])] or ends
 
 
 @functools.lru_cache(maxsize=1024)

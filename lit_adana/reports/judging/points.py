@@ -15,6 +15,7 @@ from lit_adana.reports.judging.remarks import PointRow, Remarks
 COSTS = (*FORMULAS, "given", "time")
 
 _AGREEMENT, _SAME_BUDGET = 1.03, 0.005
+_PLACE = ("heads", "total_params", "tokens")
 
 
 def formula_compute(table: pd.DataFrame, formula: str) -> pd.Series:
@@ -55,6 +56,7 @@ def measured_points(table: pd.DataFrame, baseline: str, cost: str, remarks: Rema
         "The search has not measured its winner on fresh seeds yet, so there is no result": lambda p: p["unconfirmed"],
         f"There is no value of {column.rpartition('_')[2]}, so there is no result": lambda p: not p["cost"] > 0,
     }
+    _mark_failures_above(found)
     for text, applies in left_out.items():
         remarks.warn_at(text, filter(applies, found))
         found = [point for point in found if not applies(point)]
@@ -95,6 +97,15 @@ def _check_given_compute(points: pd.DataFrame, remarks: Remarks) -> None:
         )
 
 
+def _mark_failures_above(points: list[PointRow]) -> None:
+    """Each gets the largest point of its series at which every run failed, if that is larger than itself."""
+    for own in grouped(points, lambda point: (point["recipe"], point["series"])).values():
+        failed = max((point for point in own if not point["seeds"]), key=lambda point: point["pfh"], default=None)
+        for point in own:
+            is_above = failed is not None and failed["pfh"] > point["pfh"]
+            point["failed_above"] = {name: failed.get(name) for name in _PLACE} if failed and is_above else None
+
+
 def _check_direction(points: list[PointRow], remarks: Remarks) -> None:
     last: dict[tuple[str, str], PointRow] = {}
     worsened = []
@@ -103,7 +114,9 @@ def _check_direction(points: list[PointRow], remarks: Remarks) -> None:
         if before and point["total_params"] >= before["total_params"] and point["tokens"] >= before["tokens"]:
             worsened.append(point["val_loss"] > before["val_loss"])
         last[key] = point
-    if 2 * sum(worsened) > len(worsened):
+    for point in points:
+        point["worsens"] = 2 * sum(worsened) > len(worsened)
+    if points[0]["worsens"]:
         remedy = "leave out --maximize" if remarks.units.score else "name it with --maximize"
         trend = "falls" if remarks.units.score else "rises"
         text = f"The loss {trend} as the runs grow. If it is meant to, every verdict here is upside down, so {remedy}"

@@ -8,7 +8,7 @@ import pandas as pd
 
 from lit_adana.analysis import runs
 from lit_adana.errors import counted
-from lit_adana.reports.judging import laws
+from lit_adana.reports.judging import doubts, laws
 from lit_adana.reports.judging.findings import Findings, by_numbers
 from lit_adana.reports.judging.remarks import PointRow, named
 from lit_adana.reports.reading.units import Units
@@ -24,7 +24,10 @@ def multiplier_rows(findings: Findings) -> list[PointRow]:
     table = findings.points
     names = [*runs.context_columns(table), "heads", "optimizer", *runs.option_columns(table), *runs.SIZE, *_MEASURES]
     names += _TIMED if "hours" in table else []
-    names += [name for name in table if name.startswith("lr_alone_")] + _LATER
+    names += [name for name in table if name.startswith("lr_alone_")] + _LATER + ["doubts", "token_doubts"]
+    for kind in ("", "token_"):
+        standing = [doubts.against(*(row[kind + name] for name in ("doubts", "low", "high"))) for row in findings.rows]
+        table = table.assign(**{f"{kind}doubts": [findings.units.reworded(doubts.described(own)) for own in standing]})
     return in_the_tables_terms(table[[name for name in names if name in table]], findings.units).to_dict("records")
 
 
@@ -54,19 +57,24 @@ def answers(findings: Findings, kind: str = "") -> list[PointRow]:
     """
     table = findings.points
     names = ("multiplier", "low", "high", "extrapolated", "smooth_multiplier", "more_seeds")
-    table = table.assign(**{name: table[kind + name] for name in names})
+    table = table.assign(**{name: table[kind + name] for name in (*names, "doubts", "most_passes")})
     table = table.assign(**{f"alone_{name}": table.get(f"lr_alone_{kind}{name}", float("nan")) for name in names})
     table = table[table["multiplier"].notna() & ~table["outlier"] & ~table["baseline"]]
     rows = []
     for _, points in runs.groups(table, ["context", "series"]):
         point = points.sort_values(["total_params", "tokens"], kind="stable").iloc[-1].to_dict()
         span = {"least": points["multiplier"].min(), "most": points["multiplier"].max(), "sizes": len(points)}
-        rows.append(point | span | {"saved": 1 - 1 / point["multiplier"]})
+        standing = findings.units.reworded(
+            doubts.described(doubts.against(point["doubts"], point["low"], point["high"]))
+        )
+        rows.append(point | span | {"saved": 1 - 1 / point["multiplier"], "doubt": standing})
     return in_page_order(sorted(rows, key=lambda row: -row["multiplier"]))
 
 
 def what_would_settle(row: PointRow) -> str:
-    """For a row of `answers`. Nothing if its interval excludes 1."""
+    """For a row of `answers`. Nothing if its interval excludes 1, and no doubt stands against that."""
+    if row["doubt"]:
+        return f"not settled, since {row['doubt']}"
     if pd.isna(row["low"]):
         return "2 more seeds would give an interval"
     if (more := row["more_seeds"]) > _HOPELESS_SEEDS:
@@ -84,26 +92,32 @@ def headline(findings: Findings) -> str | None:
     last = max(rows, key=lambda row: (row["total_params"], row["tokens"]))
     there = [row for row in rows if (row["context"], row["total_params"]) == (last["context"], last["total_params"])]
     best = max(there, key=lambda row: row["multiplier"])
-    doubts = "one seed, so no interval"
+    interval = "one seed, so no interval"
     if pd.notna(best["low"]):
-        doubts = f"95% interval {best['low']:.2f} to {best['high']:.2f}"
-    doubts += "; extrapolated" if best["extrapolated"] else ""
+        interval = f"95% interval {best['low']:.2f} to {best['high']:.2f}"
+    interval += "; extrapolated" if best["extrapolated"] else ""
+    by_chance = findings.units.reworded(doubts.described(list(doubts.of_choosing_the_best(best, len(there)))))
+    verdict = f"These runs do not settle whether {best['series']} is better than {findings.baseline}"
+    if doubt := best["doubt"] or by_chance:
+        return f"{verdict}{_repeats(best)}, since {doubt}."  # without the number, which would be quoted alone
     if best["low"] > 1 or best["high"] < 1:
         verdict = f"{best['series']} is {'better' if best['low'] > 1 else 'worse'} than {findings.baseline}"
-    else:
-        verdict = f"These runs do not settle whether {best['series']} is better than {findings.baseline}"
     return (
-        f"{verdict}: at {best['total_params']:,.0f} parameters and {amount(best['tokens'])} {findings.units.budget}, "
-        f"{findings.baseline} needs {best['multiplier']:.2f} times {best['what']} to reach the same "
-        f"{findings.units.measure} ({doubts})."
+        f"{verdict}{_repeats(best)}: at {best['total_params']:,.0f} parameters and {amount(best['tokens'])} "
+        f"{findings.units.budget}, {findings.baseline} needs {best['multiplier']:.2f} times {best['what']} to reach "
+        f"the same {findings.units.measure} ({interval})."
     )
+
+
+def _repeats(row: PointRow) -> str:
+    return f" on data that was repeated, in up to {row['most_passes']:.3g} passes" if row["most_passes"] else ""
 
 
 def terminal_lines(findings: Findings) -> Iterator[str]:
     for kind, unit in (("", ""), ("token_", f" in {findings.units.budget}")):
         for row in answers(findings, kind):
             size = f"{row['total_params']:,.0f} parameters{', extrapolated' if row['extrapolated'] else ''}"
-            line = f"{named(row['context'], row['series'])}: {_with_interval(row, '', unit)} at {size}"
+            line = f"{named(row['context'], row['series'])}: {_with_interval(row, '', unit)} at {size}{_repeats(row)}"
             if kind and row["time_multiplier"] > 0:
                 line += f"; by the clock {_with_interval(row, 'time_')}"
             if row["alone_multiplier"] > 0:

@@ -1,12 +1,10 @@
 """How well each side was tuned, which decides whether a multiplier means anything."""
 
-from statistics import median
 from typing import NamedTuple
 
 from lit_adana.grouping import grouped
+from lit_adana.reports.judging import doubts
 from lit_adana.reports.judging.remarks import PointRow, Remarks
-
-_UNEQUAL = 2.0
 
 
 class Tuning(NamedTuple):
@@ -69,18 +67,6 @@ def warn_of_tuning(points: list[PointRow], remarks: Remarks) -> None:
 
     if baseline := [point for point in points if point["baseline"]]:
         for series, own in _by_series([point for point in points if not point["baseline"]]).items():
-            ours, theirs = (median(point["trials"] for point in side) for side in (own, baseline))
-            if max(ours, theirs) >= _UNEQUAL * min(ours, theirs) and not _tuned_alike(own, baseline):
-                remarks.warn(
-                    "The two sides were not tuned equally, which favours the one with more trials",
-                    f"{series} had {ours:g} at a typical size, and the baseline {theirs:g}",
-                )
-
-
-def _tuned_alike(own: list[PointRow], baseline: list[PointRow]) -> bool:
-    """Equal searches at each shared size and budget, and like ones where the baseline alone has runs."""
-    ours, theirs = (
-        {(point["total_params"], point["tokens"], point["trials"]) for point in side} for side in (own, baseline)
-    )
-    trials = {point["trials"] for point in own}
-    return ours <= theirs and all(min(trials) <= point["trials"] <= max(trials) for point in baseline)
+            for doubt in doubts.of_tuning(own, baseline):
+                text = "The two sides were not tuned equally, which favours the one with more trials"
+                remarks.warn(text, f"for {series}, {doubt.lack}")

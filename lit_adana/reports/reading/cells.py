@@ -14,12 +14,14 @@ from lit_adana.storage import unescape_cell
 
 _AMOUNTS = (*SIZE, "params")  # these may be fractional, as when they were read off a plot
 _COUNTS = (*_AMOUNTS, "heads", "head_dim", "vocab_size", "seq_len", "batch_size", "steps", "width", "layers")
+_OFTEN_THOUSANDS = (*_AMOUNTS, "tokens_per_param")
 _NAMES = ("run", "hardware", "maximized")  # words that keep their letter case
-_OF_A_SWEEP = ("stage", "tuned", "tunable", "varied")
+MADE_WITH = "made_with"  # the fingerprints of a command's patterns and data
+_OF_A_SWEEP = ("stage", "tuned", "tunable", "varied", MADE_WITH)
 _WORDS = (*_NAMES, *_OF_A_SWEEP, "optimizer", "ladder", "status", "decay", "convention", "schedule", "seed")
 _FLAGS = ("tied_embeddings", "diverged", "counted_flops")
 _COSTS = ("pfh", "flops", "hours")
-KNOWN = {"val_loss", "lr", "step", *_COUNTS, *_WORDS, *_FLAGS, *_COSTS, *OPTIONS, *CONTEXT}
+KNOWN = {"val_loss", "lr", "step", "passes", *_COUNTS, *_WORDS, *_FLAGS, *_COSTS, *OPTIONS, *CONTEXT}
 PREFIXES = ("optimizer_args.", "model.", "data.", "trainer.")
 _SYNONYMS = {"optimiser": "optimizer", "learning_rate": "lr", "validation_loss": "val_loss", "state": "status"}
 # These stand in only for a column that the table lacks.
@@ -86,6 +88,8 @@ def _number(name: str, text: str) -> Any:
         if re.fullmatch(r"\d+[.,]000", compact) and name != "step":
             raise InputError(f"{name} is {text!r}, which may or may not be thousands. Write it without a separator.")
         compact = re.sub(r"\D", "", compact.removesuffix(grouped[3] or "")) + (grouped[3] or "")
+    if name in _OFTEN_THOUSANDS:
+        compact = _without_thousands_commas(name, text, compact)
     multiples = _MULTIPLES if name in _AMOUNTS else {"%": 0.01} if name == "val_loss" else {}
     multiple = multiples.get(compact[-1:].lower())
     try:
@@ -97,6 +101,16 @@ def _number(name: str, text: str) -> Any:
     if name in _COUNTS and name not in _AMOUNTS and not number.is_integer():
         raise InputError(f"{name} is {text!r}, which is not a whole number.")
     return int(number) if name in _COUNTS and number.is_integer() else number
+
+
+def _without_thousands_commas(name: str, text: str, compact: str) -> str:
+    """For an amount such as 1,100M, which may also be a fraction. Nobody writes one with two zeros at its end."""
+    found = re.fullmatch(r"([1-9]\d{0,2})((?:,\d{3})+)(\.\d+)?([A-Za-z]?)", compact)
+    if not found:
+        return compact
+    if len(found[2]) == len(",000") and not found[3] and not found[2].endswith("00"):
+        raise InputError(f"{name} is {text!r}, where the comma may mark thousands or a fraction. Write it without one.")
+    return compact.replace(",", "")
 
 
 def completed(run: Record) -> Record:

@@ -39,7 +39,7 @@ _SUMMARY_ROWS = ("total", "totals", "grand total", "sum", "average", "mean")
 _HYPERPARAMETER = re.compile(
     r"decay|^wd$|warm|beta|epsilon|batch|^bs$|clip|dropout|(^|_)lr(_|$)|learning_rate|schedule"
 )
-_OF_AN_ATTEMPT = ("val_loss", "score", "status", "run", "hours", "hardware", "step", "given_pfh")
+_OF_AN_ATTEMPT = ("made_with", "val_loss", "score", "status", "run", "hours", "hardware", "step", "given_pfh")
 _BROKE = re.compile("fail|error")
 
 
@@ -69,7 +69,9 @@ def read_table(
     renamed, assumed = _checked_mapping(columns), _checked_assumptions(assume or {})
     knows_optimizer = "optimizer" in assumed or "{optimizer}" in (run_names or "")
     required = ["val_loss"] if knows_optimizer else ["val_loss", "optimizer"]
-    header = _find_header(read_text(path, TABLE_LIMIT, encoding).translate(_NARROWED), renamed, required, path)
+    text = read_text(path, TABLE_LIMIT, encoding).translate(_NARROWED)
+    header = _find_header(text, renamed, required, path)
+    _check_last_row(text, header, path)
     tuned = [_tuned_column(name, header, renamed, path) for name in tune if plain(name) not in ("lr", "learning_rate")]
     unused = [c.strip() for c, name in zip(header.cells, header.names, strict=True) if c.strip() and not is_known(name)]
     notes: list[str] = []
@@ -118,6 +120,17 @@ def read_table(
     table = with_scores_as_losses(table, maximize) if maximize else table
     table = table if budget_unit == "tokens" else table.assign(budget_unit=budget_unit)
     return table, notes + _names_that_look_alike(table["optimizer"].unique())
+
+
+def _check_last_row(text: str, header: _Header, path: Path) -> None:
+    """A copy that was interrupted ends inside a row, where 2.5 may be the beginning of 2.59."""
+    *_, before, last = ["", *text.rsplit("\n", 2)]
+    if not last.strip():  # the line is ended
+        return
+    fields = [len(next(csv.reader([line], header.rows.dialect), [])) for line in (before, last)]
+    is_remark = last.startswith("#") or last.casefold().startswith(_SUMMARY_ROWS)
+    if fields[1] < fields[0] == len(header.cells) and before.count('"') % 2 == 0 and not is_remark:
+        raise InputError(f"{path} ends in the middle of a row, so it was cut short. Copy it again, or remove that row.")
 
 
 def _names_that_look_alike(names: Iterable[str]) -> list[str]:

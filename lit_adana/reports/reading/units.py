@@ -7,6 +7,7 @@ columns say how to word the results.
 import math
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -66,6 +67,10 @@ def adopt_budget(rows: list[Row], columns: Mapping[str, str]) -> str:
         name = plain(columns["tokens"])
         return f"{unit[0]}s" if (unit := _OTHER_UNITS.search(name)) and "tok" not in name else "tokens"
     if any(map(_implies_tokens, rows)):
+        for row in rows:  # beside a budget in tokens, the epochs say how often the data was repeated
+            if epochs := next((row.unused[name] for name in _EPOCHS if name in row.unused), None):
+                with suppress(InputError):
+                    row.values.setdefault("passes", parse_value("passes", epochs))
         return "tokens"
     if epochs := next((name for name in _EPOCHS if any(name in row.unused for row in rows)), None):
         for row in rows:

@@ -69,36 +69,48 @@ class _Worker:
         self._environment, self._gpu_share = environment, gpu_share
         self._pool: ProcessPoolExecutor | None = None
         self._pid, self._busy, self._stopped = 0, False, False
+        self._lock = threading.Lock()  # the pool is `execute`'s while it is busy, and otherwise `stop`'s
+        self._mark = processes.new_mark()  # which all that it starts inherits
 
     def execute(self, trial: Trial, log: Path) -> None:
         trial.folder.mkdir(parents=True, exist_ok=True)
+        with self._lock:
+            if self._stopped:
+                return
+            self._busy = True
         succeeded = False
         try:
-            if self._pool is None and not self._stopped:
-                context = multiprocessing.get_context("spawn")
-                self._pool = ProcessPoolExecutor(1, context, _start_worker, (self._environment,))
+            if self._pool is None:
+                context, environment = multiprocessing.get_context("spawn"), self._environment | {self._mark: "1"}
+                self._pool = ProcessPoolExecutor(1, context, _start_worker, (environment,))
                 self._pid = self._pool.submit(os.getpid).result()
-            if self._pool and not self._stopped:
-                self._busy = True
+            if not self._stopped:
                 succeeded = self._pool.submit(_carry_out, trial.job(), log, self._gpu_share).result()
         except BrokenProcessPool:
+            processes.kill(processes.marked(self._mark, set()))
             cause = "The sweep stopped it." if self._stopped else "The process was killed, perhaps for lack of memory."
             with log.open("a") as file:
                 print(cause, file=file)
         finally:
-            self._busy = False
-            if self._pool and (self._stopped or not succeeded):  # after a fault, the device may be unusable
-                self._pool.shutdown()
-                self._pool = None
+            with self._lock:
+                self._busy = False
+                if self._stopped or not succeeded:  # after a fault, the device may be unusable
+                    self._shut_down()
 
     def stop(self) -> None:
         """A run under way saves at its next step."""
-        self._stopped = True
-        if self._busy:
-            with suppress(ProcessLookupError):
-                os.kill(self._pid, signal.SIGTERM)
-        elif pool := self._pool:
-            pool.shutdown()
+        with self._lock:
+            self._stopped = True
+            if not self._busy:
+                self._shut_down()
+            elif self._pid:
+                with suppress(ProcessLookupError):
+                    os.kill(self._pid, signal.SIGTERM)
+
+    def _shut_down(self) -> None:
+        if self._pool:
+            self._pool.shutdown()
+        self._pool, self._pid = None, 0
 
 
 def _start_worker(environment: dict[str, str]) -> None:

@@ -14,6 +14,7 @@ from lit_adana.storage import write_atomically
 from lit_adana.sweeps.trials.trial import Job, Trial
 
 _POLL_SECONDS, _PATIENCE_SECONDS = 10.0, 24 * 3600.0
+_SQUEUE_PATIENCE_SECONDS = 30 * 60.0
 _PASSING = re.compile("MaxSubmit|SubmitJob|temporarily un|timed out|Unable to contact|try again", re.IGNORECASE)
 
 
@@ -26,6 +27,7 @@ class SlurmJobs:
         self._closed, self._lock = threading.Event(), threading.Lock()
         self._queue: set[str] = set()
         self._asked_at = -_POLL_SECONDS
+        self._failing_since: float | None = None
 
     def executor(self, trial: Trial) -> Any:
         parameters = {"job_name": trial.folder.name, "nodes": trial.nodes, "ntasks_per_node": trial.slurm_tasks}
@@ -74,10 +76,23 @@ class SlurmJobs:
                 command = ["squeue", "--me", "--all", "--noheader", "--format=%i"]
                 unfiltered = {name: value for name, value in os.environ.items() if not name.startswith("SQUEUE_")}
                 answer = subprocess.run(command, env=unfiltered, capture_output=True, text=True)
-                if answer.returncode:  # the controller is busy, and the job may well be there
-                    return True
-                self._queue, self._asked_at = set(answer.stdout.split()), now
-            return job in self._queue
+                self._asked_at = now
+                if answer.returncode:
+                    self._note_failure(" ".join(answer.stderr.split()) or f"status {answer.returncode}", now)
+                else:
+                    self._queue, self._failing_since = set(answer.stdout.split()), None
+            return self._failing_since is not None or job in self._queue  # a busy controller may well have the job
+
+    def _note_failure(self, message: str, now: float) -> None:
+        minutes = f"{_SQUEUE_PATIENCE_SECONDS / 60:.0f} minutes"
+        if self._failing_since is None:
+            self._failing_since = now
+            warnings.warn(f"squeue has failed ({message}). The sweep keeps asking for {minutes}.", stacklevel=1)
+        elif now - self._failing_since > _SQUEUE_PATIENCE_SECONDS:
+            raise InputError(
+                f"squeue has failed for {minutes} ({message}). The finished runs are kept and the jobs go on. "
+                "Repeat the command once it works."
+            )
 
     def close(self) -> None:
         self._closed.set()

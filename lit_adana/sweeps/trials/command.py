@@ -2,6 +2,7 @@
 
 import datetime
 import glob
+import hashlib
 import itertools
 import json
 import math
@@ -9,6 +10,7 @@ import os
 import re
 import shlex
 import shutil
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
@@ -17,17 +19,22 @@ from typing import Any
 
 from lit_adana import source_code
 from lit_adana.analysis.compute import petaflop_hours
+from lit_adana.credentials import hidden, secrets_in
 from lit_adana.errors import InputError, unknown
 from lit_adana.grouping import grouped
+from lit_adana.reports.reading.cells import MADE_WITH
 from lit_adana.reports.reading.units import should_rise
 from lit_adana.storage import to_json
 from lit_adana.sweeps.names import Settings, is_number, listed
 from lit_adana.sweeps.spec import Range, Sweep
+from lit_adana.sweeps.trials.inputs import Inputs
 from lit_adana.sweeps.trials.program import OUTPUT, ProgramJob
 from lit_adana.sweeps.trials.trial import Outcome, Size, Trial, Trials, distinct
 
 _FIELD = re.compile(r"\{\{([A-Za-z_][\w.-]*)\}\}|\{([A-Za-z_][\w.-]*)\}")  # other braces, as of JSON, are text
 _OF_A_SHELL = re.compile(r"&&?|\|\|?|;|<|[12]?>>?|2>&1")
+_ANOTHER_SPELLING = re.compile(r"0\.\d*0|\d+\.0+")
+_SECRET_NUMBERS = itertools.count()
 _SIZES = ("params", "total_params", "non_embedding_params")
 _BUDGETS = ("tokens", "steps", "tokens_per_param")
 # A file of another kind among the arguments may well be one that the program writes.
@@ -43,23 +50,57 @@ class CommandTrial(Trial):
     varied: tuple[str, ...]  # the axes by which `report` must tell runs apart
     read: dict[str, str]
     timeout: float | None
+    secrets: dict[str, str]  # each with the environment variable that carries it to the program
+    inputs: Inputs
 
     def arguments(self, run_dir: str) -> list[str]:
         return _filled(self.template, self.values | {"lr": self.lr, "run_dir": run_dir})
 
     def identity(self) -> tuple[str, dict[str, Any]]:
-        return re.sub(r"[^\w.-]", "-", f"command-{self.optimizer}"[:60]), {"arguments": self.arguments("{run_dir}")}
+        values = {name: _as_number(value) for name, value in self.values.items()}
+        arguments = _filled(self.template, values | {"lr": self.lr, "run_dir": "{run_dir}"})
+        return re.sub(r"[^\w.-]", "-", f"command-{self.optimizer}"[:60]), {"arguments": arguments}
 
     @property
     def slurm_tasks(self) -> int:
         return 1  # a program starts its own ranks
 
     def job(self) -> ProgramJob:
+        """It is written to files, so it names its secrets and does not hold them."""
         folder = self.folder.absolute()
-        return ProgramJob(self.arguments(str(folder)), folder, self.timeout, self.read, self.measure)
+        arguments = self.arguments(str(folder))
+        for secret in sorted(self.secrets, key=len, reverse=True):
+            arguments = [argument.replace(secret, f"${{{self.secrets[secret]}}}") for argument in arguments]
+        variables = tuple(self.secrets.values())
+        return ProgramJob(arguments, folder, self.timeout, self.read, self.measure, tuple(self.code), variables)
 
     def outcome(self) -> Outcome | None:
-        return self.job().outcome()
+        found, read = self.job().outcome(), self.job().inputs()
+        if not found or self.inputs.changed(read):
+            return None
+        return found | {MADE_WITH: to_json({"read": self._patterns(), "inputs": read}, indent=None)}
+
+    def _patterns(self) -> str:
+        return hashlib.sha256(to_json(sorted(self.read.items())).encode()).hexdigest()[:12]
+
+    def made(self, row: Mapping[str, Any]) -> bool:
+        try:
+            made_with = json.loads(row.get(MADE_WITH) or "{}")  # which the tables of earlier releases lack
+        except ValueError:
+            return False
+        is_read_alike = made_with.get("read", self._patterns()) == self._patterns()
+        return is_read_alike and not self.inputs.changed(made_with.get("inputs", {}))
+
+    def changed_inputs(self) -> list[Path]:
+        return self.inputs.changed(self.job().inputs())
+
+    def clear_if_stale(self) -> None:
+        if self.changed_inputs():
+            kept = (self.folder.with_name(f"{self.folder.name}.earlier-{number}") for number in itertools.count(1))
+            self.folder.rename(next(folder for folder in kept if not folder.exists()))
+
+    def may_go_on(self) -> bool:
+        return self.folder.exists() and self.job().has_left_files()
 
     def log(self, of_the_job: Path) -> Path:
         return self.folder / OUTPUT if (self.folder / OUTPUT).exists() else of_the_job
@@ -73,7 +114,10 @@ class CommandTrial(Trial):
         row |= {"run": self.folder.name} | ({"maximized": self.maximized} if self.maximized else {})
         # A setting keeps its column, and what the program reports under that name stands beside it.
         others = {name: value for name, value in outcome.items() if name not in row or value != row[name]}
-        return row | {f"reported_{name}" if name in row else name: value for name, value in others.items()}
+        row |= {f"reported_{name}" if name in row else name: value for name, value in others.items()}
+        return {
+            name: hidden(value, self.secrets) if isinstance(value, str | dict) else value for name, value in row.items()
+        }
 
 
 class CommandTrials(Trials):
@@ -86,6 +130,7 @@ class CommandTrials(Trials):
         self.budget_axes = _BUDGETS if has_budget else ("epochs",)
         self._fields = {match[2] for part in self._template for match in _FIELD.finditer(part)} - {None}
         self._varied = tuple(name for name in self._columns if not self._follows_from_the_rest(name))
+        self._secrets, self._inputs = _carried(self._template, sweep), Inputs()
         self._code_of, self._depends = cache(_code_among), _files_matching(listed(sweep.depends))
         if missing := [name for name in ("lr", *sweep.tuned) if name not in self._fields]:
             raise InputError(
@@ -100,7 +145,10 @@ class CommandTrials(Trials):
                 f"{measure} into a result.json there. For a score that should rise, set `maximize` to its name."
             )
         if not sweep.maximize and should_rise(sweep.read.get("val_loss", "")):
-            self.warnings["val_loss seems to read a score, which would be lowered. Name it under `maximize`."] = None
+            raise InputError(
+                "read: val_loss seems to be a score, and the search would lower it. Read it under its own name, and "
+                "give that as `maximize`. If it should fall, put (?#loss) into its pattern."
+            )
         if sweep.tune and "seed" not in self._fields:
             self.warnings["the command has no {seed}, so a winner is judged by the run that chose it."] = None
 
@@ -142,6 +190,8 @@ class CommandTrials(Trials):
             varied=self._varied,
             read=sweep.read,
             timeout=sweep.timeout,
+            secrets=self._secrets,
+            inputs=self._inputs,
             maximized=sweep.maximize,
         )
 
@@ -170,14 +220,30 @@ def _split(command: Any) -> tuple[str, ...]:
         parts = [_spelled(part) for part in command] if isinstance(command, list) else shlex.split(str(command))
     except ValueError as error:
         raise InputError(f"command: it cannot be split into arguments ({error}).") from None
+    if not parts or not parts[0].strip():
+        raise InputError("command: it is empty. Name a program, or remove the key to run `fit`.")
     if not isinstance(command, list):
         operators = [part for part in shlex.split(str(command), posix=False) if _OF_A_SHELL.fullmatch(part)]
-        if operators or not parts or re.match(r"\w+=", parts[0]):
+        if operators or re.match(r"\w+=", parts[0]):
             raise InputError(
-                f"command: no shell sees it, so {(operators or parts or ['nothing'])[0]} means nothing there. "
+                f"command: no shell sees it, so {(operators or parts)[0].partition('=')[0]} means nothing there. "
                 "Put such things into a script, or start with `env NAME=VALUE`."
             )
     return tuple(parts)
+
+
+def _carried(template: tuple[str, ...], sweep: Sweep) -> dict[str, str]:
+    """Puts each secret into this process's environment, which its workers and its SLURM jobs inherit."""
+    given = _filled(template, defaultdict(str, sweep.set))
+    secrets = sorted(secrets_in(given) | secrets_in(sweep.set))
+    variables = {secret: f"LIT_ADANA_SECRET_{next(_SECRET_NUMBERS)}" for secret in secrets}
+    os.environ.update({name: secret for secret, name in variables.items()})
+    return variables
+
+
+def _as_number(value: Any) -> Any:
+    """0.10 and 1.0 reach the program as they were written, and name the same runs as 0.1 and 1."""
+    return float(value) if isinstance(value, str) and _ANOTHER_SPELLING.fullmatch(value) else value
 
 
 def _filled(template: tuple[str, ...], values: Settings) -> list[str]:

@@ -108,6 +108,7 @@ class FitTrial(Trial):
         row |= {name: self.settings.get(name) for name in ("head_dim", "vocab_size", "seq_len", "batch_size")}
         row["kappa"] = self.settings.get("optimizer_args.kappa")
         row |= self.point | self.tuning_columns() | summary | timing(outcome) | {"run": self.folder.name}
+        row |= {"passes": round(self.passes, 3)} if self.passes > 1 else {}
         return row | {name: outcome[name] for name in ("last_lines",) if name in outcome}
 
 

@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import uuid
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
@@ -13,6 +14,11 @@ running: set["ProcessTree"] = set()  # which a worker takes with it when the swe
 _GRACE_SECONDS = 10.0
 
 
+def new_mark() -> str:
+    """The name of an environment variable, by which the processes that inherit it are found."""
+    return f"LIT_ADANA_RUN_{uuid.uuid4().hex}"
+
+
 class ProcessTree:
     """A signal to its process group would miss children in sessions of their own, such as torchrun's ranks.
 
@@ -20,7 +26,7 @@ class ProcessTree:
     """
 
     def __init__(self, arguments: list[str], output: Any) -> None:
-        self._variable = f"LIT_ADANA_RUN_{uuid.uuid4().hex}"
+        self._variable = new_mark()
         # Or a run that hangs would leave no last lines.
         environment = {"PYTHONUNBUFFERED": "1", self._variable: "1"} | dict(os.environ)
         streams = {"stdin": subprocess.DEVNULL, "stdout": output, "stderr": subprocess.STDOUT}
@@ -31,7 +37,7 @@ class ProcessTree:
         return self
 
     def __exit__(self, *_: object) -> None:
-        members = self._members(set())
+        members = marked(self._variable, set())
         with suppress(ProcessLookupError, PermissionError, subprocess.TimeoutExpired):
             os.killpg(self.root.pid, signal.SIGTERM)
             self.root.wait(_GRACE_SECONDS)
@@ -40,17 +46,23 @@ class ProcessTree:
         running.discard(self)
 
     def kill(self, known: set[int]) -> None:
-        for pid in (*self._members(known), -self.root.pid):
-            with suppress(ProcessLookupError, PermissionError):
-                os.kill(pid, signal.SIGKILL)
+        kill([*marked(self._variable, known), -self.root.pid])
 
-    def _members(self, known: set[int]) -> set[int]:
-        members, parents = set(known), {}
-        for folder in Path("/proc").glob("[0-9]*"):
-            with suppress(OSError):  # it has ended, or is another user's
-                parents[int(folder.name)] = int((folder / "stat").read_bytes().rpartition(b")")[2].split()[1])
-                if self._variable.encode() in (folder / "environ").read_bytes():
-                    members.add(int(folder.name))
-        while children := {pid for pid, parent in parents.items() if parent in members} - members:
-            members |= children
-        return members
+
+def kill(pids: Iterable[int]) -> None:
+    for pid in pids:
+        with suppress(ProcessLookupError, PermissionError):
+            os.kill(pid, signal.SIGKILL)
+
+
+def marked(variable: str, known: set[int]) -> set[int]:
+    """On Linux: the processes that began with this variable, those `known`, and all that descend from them."""
+    members, parents = set(known), {}
+    for folder in Path("/proc").glob("[0-9]*"):
+        with suppress(OSError):  # it has ended, or is another user's
+            parents[int(folder.name)] = int((folder / "stat").read_bytes().rpartition(b")")[2].split()[1])
+            if variable.encode() in (folder / "environ").read_bytes():
+                members.add(int(folder.name))
+    while children := {pid for pid, parent in parents.items() if parent in members} - members:
+        members |= children
+    return members

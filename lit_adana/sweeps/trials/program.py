@@ -5,6 +5,7 @@ import math
 import os
 import platform
 import re
+import shutil
 import subprocess
 import time
 from collections.abc import Mapping
@@ -12,15 +13,18 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from lit_adana.credentials import hidden
 from lit_adana.machine import cpu_traits
 from lit_adana.signals import StopRequest, requeue_slurm_job
 from lit_adana.storage import read_json, write_json
+from lit_adana.sweeps.trials import inputs
 from lit_adana.sweeps.trials.processes import ProcessTree
 from lit_adana.text import read_text
 
 OUTPUT, RECORD, REPORT = "output.txt", "trial.json", "result.json"
 
 _REPORT_LIMIT = 64 << 20
+_OUR_FILES = re.compile(r"output(-\d+)?\.txt|log\.txt|trial\.json|stopped\.json|slurm|\..*")
 _COLOURS = re.compile(r"\x1b\[[0-9;]*[A-Za-z]")
 
 
@@ -30,6 +34,8 @@ class ProgramJob(NamedTuple):
     timeout: float | None
     read: dict[str, str]  # a pattern for each number in its output
     measure: str
+    code: tuple[Path, ...] = ()  # the files that the run's name stands for already
+    secrets: tuple[str, ...] = ()  # the environment variables that stand in `arguments` for their values
 
     def in_worker(self, gpu_share: float) -> None:
         if not self.outcome():  # which another sweep may just have made
@@ -62,6 +68,14 @@ class ProgramJob(NamedTuple):
         results = {name: numbers.get(name) if status == "finished" else None for name in ("val_loss", self.measure)}
         return timed | numbers | {"status": status} | results
 
+    def inputs(self) -> dict[str, str]:
+        """The fingerprints of the data that its last attempt has read."""
+        return read_json(self.folder / RECORD, "trial").get("inputs", {}) if (self.folder / RECORD).exists() else {}
+
+    def has_left_files(self) -> bool:
+        """Of its own, from which it may go on."""
+        return any(not _OUR_FILES.fullmatch(path.name) for path in self.folder.iterdir())
+
     def _run(self) -> int | None:
         """Its exit status, which trial.json records, or None if a signal to this process stopped it."""
         output, stop, started = self.folder / OUTPUT, StopRequest(), time.monotonic()
@@ -70,6 +84,8 @@ class ProgramJob(NamedTuple):
             output.replace(self.folder / f"output-{attempts}.txt")
         for name in (RECORD, REPORT):
             (self.folder / name).unlink(missing_ok=True)
+        named = [name for name in inputs.paths_among(self.arguments[1:]) if self._may_be_data(Path(name).resolve())]
+        before = {name: inputs.stamp(name) for name in named}
         with output.open("w+b") as file, stop.listening():
             stop.listen()
             try:
@@ -81,15 +97,37 @@ class ProgramJob(NamedTuple):
                 self.folder.mkdir(parents=True, exist_ok=True)
                 file.seek(0)
                 output.write_bytes(file.read())
+        self._hide_secrets_in(output)
         if stop.signal:
             return None
         record = {"arguments": self.arguments, "exit_status": status, "timed_out": timed_out, "attempt": attempts + 1}
         record |= {"seconds": time.monotonic() - started, "hardware": _hardware()}
-        write_json(self.folder / RECORD, "trial", record)
+        untouched = [name for name in named if before[name] and inputs.stamp(name) == before[name]]
+        write_json(self.folder / RECORD, "trial", record | {"inputs": {n: inputs.fingerprint(n) for n in untouched}})
         return status
 
+    def _may_be_data(self, path: Path) -> bool:
+        """A launcher or an interpreter lies on the path, and differs between machines."""
+        is_program = path.is_file() and os.access(path, os.X_OK) and shutil.which(path.name)
+        is_ours = path.is_relative_to(self.folder.resolve()) or self.folder.resolve().is_relative_to(path)
+        return not (path in self.code or is_program or is_ours)
+
+    def _revealed(self) -> list[str]:
+        arguments = self.arguments
+        for name in self.secrets:
+            if name not in os.environ:
+                raise ValueError("its secret travels in the environment, which this job has not been given")
+            arguments = [argument.replace(f"${{{name}}}", os.environ[name]) for argument in arguments]
+        return arguments
+
+    def _hide_secrets_in(self, output: Path) -> None:
+        """Many programs print their arguments."""
+        if secrets := [os.environ[name] for name in self.secrets if name in os.environ]:
+            text = output.read_bytes().decode(errors="surrogateescape")
+            output.write_bytes(hidden(text, secrets).encode(errors="surrogateescape"))
+
     def _wait(self, output: Any, stop: StopRequest, deadline: float) -> tuple[int, bool]:
-        with ProcessTree(self.arguments, output) as tree:
+        with ProcessTree(self._revealed(), output) as tree:
             process = tree.root
             while process.poll() is None and not stop.signal and time.monotonic() < deadline:
                 with suppress(subprocess.TimeoutExpired):

@@ -84,6 +84,21 @@ class Trial(ABC):
         """On each node."""
         return self.devices
 
+    def made(self, row: Mapping[str, Any]) -> bool:
+        """For an earlier table's row of its name: whether all else that made the row is unchanged."""
+        return True
+
+    def changed_inputs(self) -> list[Path]:
+        """The files that its stored run has read, and that are others now."""
+        return []
+
+    def clear_if_stale(self) -> None:  # noqa: B027  # only a command has inputs beyond its name
+        """Before it is made, so that it cannot go on from a run on other inputs."""
+
+    def may_go_on(self) -> bool:
+        """After it was stopped."""
+        return self.resumes
+
     def log(self, of_the_job: Path) -> Path:
         """The file in which to look for the cause of a failure."""
         return of_the_job
