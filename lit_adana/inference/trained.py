@@ -38,7 +38,7 @@ def open_trained(path: str | Path, tokenizer: str | None = None, trust_remote_co
 
 
 def _own_tokenizer(checkpoint: Checkpoint) -> Portable:
-    """The run folder's copy, or the one that the checkpoint or the corpus names, or the one that the rows suggest."""
+    """The run folder's copy, or the one that the checkpoint or the corpus names. An old run's rows may show it."""
     run_dir, name = checkpoint.run_dir, checkpoint.content.get("tokenizer")
     digest = checkpoint.content.get("tokenizer_sha256")
     if digest and (kept := kept_tokenizer(run_dir)) and kept.sha256 == digest:
@@ -50,7 +50,11 @@ def _own_tokenizer(checkpoint: Checkpoint) -> Portable:
         return found
     if name := name or _tokenizer_of_corpus(run_dir, checkpoint.content["settings"]["corpus"]):
         return portable(load_tokenizer(name, vocabulary_alone=True))
-    if name := _BY_ROWS.get(checkpoint.network.vocab_size):
+    name = _BY_ROWS.get(checkpoint.network.vocab_size)
+    if "tokenizer" in checkpoint.content:  # and is None. GPT-2 and GPT-NeoX, for one, need as many rows
+        example = f", such as --tokenizer {name}" if name else ""
+        raise InputError(f"This run read token files that do not name their tokenizer. Give it{example}.")
+    if name:  # the first release had only these two
         warnings.warn(
             f"This run does not record its tokenizer. Its size suggests {name}; --tokenizer names another.",
             stacklevel=2,

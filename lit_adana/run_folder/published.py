@@ -18,6 +18,7 @@ from lit_adana.storage import read_json
 FOLDER, GENERATION = "published", "generation_config.json"
 
 _TOKENIZER_CONFIG, _TEMPLATES = "tokenizer_config.json", ("chat_template.jinja", "additional_chat_templates")
+_NOTHING = "nothing"  # a file that says that no published model is among the run's ancestors
 
 
 def keep_files(source: Checkpoint | str, target: Path) -> None:
@@ -32,7 +33,9 @@ def keep_files(source: Checkpoint | str, target: Path) -> None:
     if start and (kept / GENERATION).exists():
         if kept != target.resolve():
             shutil.copytree(kept, target)
-    elif start:  # a checkpoint that has left its run's folder, or one of an earlier release
+    elif (
+        start and not (kept / _NOTHING).exists()
+    ):  # a checkpoint that has left its run's folder, or one of an earlier release
         try:
             file = start["checkpoint"]
             keep_files(Checkpoint(Path(file), verify=False) if file else start["source"], target)
@@ -41,6 +44,14 @@ def keep_files(source: Checkpoint | str, target: Path) -> None:
                 f"{start['source']} cannot be found, so an export lacks any chat template and stop tokens that it had.",
                 stacklevel=2,
             )
+
+
+def keep_for_a_run(source: Checkpoint | str, run_dir: Path) -> None:
+    """Afterwards the run needs its source no more."""
+    keep_files(source, target := run_dir / FOLDER)
+    if not target.exists():
+        target.mkdir()
+        (target / _NOTHING).touch()
 
 
 def take_chat_template(tokenizer: str, folder: Path) -> None:

@@ -171,7 +171,7 @@ def _open_folder(trainer: Trainer, setup: Configuration, plan: Plan, config_text
     for name in copied:
         shutil.copyfile(data.corpus.folder / name, run_dir / name)
     if source and is_published:
-        published.keep_files(source, run_dir / published.FOLDER)
+        published.keep_for_a_run(source, run_dir)
     (run_dir / RESULT).unlink(missing_ok=True)
     rewind_logs(trainer, step)
     start = FolderState(plan, settings, code, checkpoint.path if checkpoint else None, is_branching)

@@ -42,7 +42,7 @@ def documents_of(folder):
         ("corpus.jsonl", "val.jsonl", "test.jsonl"),
     ],
 )
-@pytest.mark.parametrize("stray", ["notes.txt", "scripts/download.sh", "train/cover.html"])
+@pytest.mark.parametrize("stray", ["notes.txt", "scripts/download.sh", "docs/cover.html"])
 def test_a_stray_file_moves_no_split(names, stray, tmp_path):
     for seed, name in enumerate(names):
         write(tmp_path / "source" / name, texts(seed))

@@ -83,6 +83,32 @@ def test_a_run_without_its_copy_of_those_files_takes_the_sources_or_warns(source
         exported(tmp_path / "run", tmp_path / "b")
 
 
+def test_an_export_has_the_chat_template_of_the_tokenizer_that_it_is_given(source, documents, tmp_path):
+    tokenizer = AutoTokenizer.from_pretrained(source)
+    tokenizer.chat_template = "another: {{ messages[0].content }}"
+    tokenizer.save_pretrained(tmp_path / "chat")
+    corpus = corpus_for(source, documents, tmp_path / "corpus")
+    assert fit(corpus, tmp_path / "run", STILL | {"model.init_from": source}) == 0
+    assert main(["export", str(tmp_path / "run"), f"--out={tmp_path / 'out'}", f"--tokenizer={tmp_path / 'chat'}"]) == 0
+    assert AutoTokenizer.from_pretrained(tmp_path / "out").chat_template == tokenizer.chat_template
+
+
+def test_a_run_with_no_published_ancestor_exports_no_template_and_no_warning(
+    source, documents, tmp_path, monkeypatch, recwarn
+):
+    """Its folder first held a start from a chat model, which failed, and its own source is deleted."""
+    corpus = corpus_for(source, documents, tmp_path / "corpus")
+    assert fit(corpus, tmp_path / "first", STILL | {"model.network": source / "config.json"}) == 0
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr("lit_adana.training.run.rewind_logs", lambda *_: 1 / 0)
+        fit(corpus, tmp_path / "second", STILL | {"model.init_from": source})
+    assert (tmp_path / "second/published/generation_config.json").exists()
+    assert fit(corpus, tmp_path / "second", STILL | {"model.init_from": tmp_path / "first"}) == 0
+    shutil.rmtree(tmp_path / "first")
+    assert AutoTokenizer.from_pretrained(exported(tmp_path / "second", tmp_path / "out")).chat_template is None
+    assert not [warning for warning in recwarn if "chat template" in str(warning.message)]
+
+
 def test_without_generation_settings_the_configs_stop_tokens_are_kept(source, documents, tmp_path):
     (source / "generation_config.json").unlink()
     assert (

@@ -72,6 +72,16 @@ def test_runs_of_the_first_release_export_and_generate(tmp_path, kind):
     assert_exports_alike(FORMATS / kind, tmp_path / "out", prompt="a")
 
 
+def test_the_tokenizer_of_bare_token_files_is_not_guessed(tmp_path, capsys):
+    (tmp_path / "ids").mkdir()
+    for split in ("train", "val"):
+        torch.randint(257, (2000,)).numpy().astype("<u2").tofile(tmp_path / f"ids/{split}.bin")
+    assert fit(tmp_path / "ids", tmp_path / "run", {"model.vocab_size": 320, "trainer.max_steps": 1}) == 0
+    command = ["export", str(tmp_path / "run"), f"--out={tmp_path / 'out'}"]
+    assert main(command) == 2 and "--tokenizer bytes" in capsys.readouterr().err
+    assert main([*command, "--tokenizer=bytes"]) == 0
+
+
 @pytest.mark.slow
 def test_an_fsdp2_checkpoint_of_qwen3(corpus, tmp_path):
     sharded = {"model.ladder": "qwen3", "model.heads": 2, "trainer.strategy": "fsdp2", "trainer.devices": 2}

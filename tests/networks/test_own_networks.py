@@ -71,7 +71,7 @@ def test_fit_is_the_plain_loop_on_the_users_module(corpus, tmp_path):
         optimizer.zero_grad()
     assert list(curve(tmp_path).values()) == pytest.approx([loss.item() for loss in losses], abs=1e-5)
     torch.testing.assert_close(load_model(tmp_path, trust_remote_code=True)(TEXT), model(TEXT))
-    assert generate(tmp_path, "abc", max_new_tokens=20).startswith("abc")
+    assert generate(tmp_path, "abc", max_new_tokens=20, trust_remote_code=True).startswith("abc")
 
 
 @pytest.mark.parametrize("tied", [False, True])

@@ -78,7 +78,10 @@ def test_a_run_is_named_by_its_settings_and_its_data(corpus, tmp_path):
     ]
     runs = resolve(make_sweep(settings_for(corpus, tmp_path, axes=axes, lr=[0.01])))
     assert len({run.folder for run in runs}) == 5
-    assert fit(corpus, tmp_path / "run") == 0 and result(tmp_path / "run")["settings"] == runs[0].at(3e-3).settings
+    assert (
+        fit(corpus, tmp_path / "run", {"model.default_omega": 4}) == 0
+        and result(tmp_path / "run")["settings"] == runs[0].at(3e-3).settings
+    )
 
 
 def test_constant_decay_is_neither_run_nor_labelled_with_a_horizon_ratio(corpus, tmp_path):
@@ -122,7 +125,7 @@ def crashes_in_training(groups, *, lr, total_steps, fused):
 
 def test_a_real_sweep_gives_the_loss_of_fit(corpus, tmp_path):
     assert run_sweep(make_sweep(settings_for(corpus, tmp_path, axes={"seed": 0}, lr=[3e-3]))) == 0
-    assert fit(corpus, tmp_path / "run") == 0
+    assert fit(corpus, tmp_path / "run", {"model.default_omega": 4}) == 0
     (row,) = pd.read_csv(tmp_path / "out/results.csv").itertuples()
     assert row.val_loss == pytest.approx(result(tmp_path / "run")["val_loss"], abs=1e-5) and row.hours > 0
 
