@@ -15,7 +15,6 @@ from support.printed_multipliers import as_printed, multiplier_cells
 from benchmarks.drop_ins import _TOKENS as DROP_INS_TOKENS
 from lit_adana.figures.drop_ins import gains as gains_of
 from lit_adana.figures.results import Results
-from lit_adana.optim.adamw_settings import _LONG_ENOUGH
 from lit_adana.reports.reading.table import read_table
 
 README, RESULTS = "README.md", "docs/results.md"
@@ -79,6 +78,16 @@ def drop_ins():
     yield RESULTS, f"tuned in {only(tuning.value_counts(['optimizer', 'family', 'steps']))} runs with"
 
 
+def other_work():
+    runs = table("other-work")
+    losses = runs.pivot_table("val_loss", ["task", "seed"], "optimizer")
+    assert (losses["ADanaW"] > losses["AdamW"])[["changing_labels", "rare_ids"]].all()
+    labels = {"changing_labels": "every 1,000 steps", "rare_ids": "rare ids", "autoencoder": "An autoencoder"}
+    for task, means in losses.groupby("task").mean().iterrows():
+        yield RESULTS, f"{labels[task]} | {means['AdamW']:.3f} | {means['ADanaW']:.3f} |"
+    yield RESULTS, f"second half of {only(runs['steps']):,} steps"
+
+
 def batches():
     runs = table("batches")
     cells = pd.DataFrame(gains_of(Results(read_table(ROOT / "docs/results/batches.csv")[0], ROOT)))
@@ -94,12 +103,15 @@ def batches():
         place, over_adamw = f"| {batch:,} | {steps:,} |", f"{saved['adanaw']} | {saved['from-adamw']}"
         yield README, f"{place} {over_adamw} | {saved['muon-danaw']} |"
         yield RESULTS, f"{place} {loss['adamw']:.3f} | {over_adamw} | {loss['muon']:.3f} | {saved['muon-danaw']} |"
-    (small, short), (_, long), _, (large, shortest) = losses.index
+    (small, short), (_, long), _, (_, shortest) = losses.index
     for name in ("adanaw", "from-adamw", "muon-danaw"):
         yield RESULTS, f"| `{name}` | {' | '.join(as_printed(cells.loc[small, n, name]) for n in (short, long))} |"
     yield RESULTS, f"At {small:,} tokens a step | {short:,} steps | {long:,} steps |"
-    yield RESULTS, f"under {_LONG_ENOUGH:,} steps"
-    yield RESULTS, f"from {small:,} to {large:,} tokens a step and from {shortest:,} to {long:,} steps"
+    papers = table("papers-rule").pivot_table("val_loss", ["batch_size", "steps"], "optimizer")
+    assert papers["adamw"].tolist() == pytest.approx(losses["adamw"].tolist())
+    *at_the_smallest, third, last = papers["adamw"] - papers["from-adamw"]
+    assert at_the_smallest == pytest.approx((losses["adamw"] - losses["adanaw"]).tolist()[:2], abs=0.004)
+    yield RESULTS, f"only {third:.3f} in the third row, and [lost {-last:.3f} nats"
     yield RESULTS, f"both have {short:,} steps"
     yield RESULTS, f"read {only((losses.index[1:].map(math.prod) / 1e6).map('{:.1f}'.format))}M tokens"
     yield RESULTS, f"had {only(searched('batches', n) for n in (short, long))} tuning runs"
@@ -194,7 +206,8 @@ def prose_of(page):
 @pytest.mark.parametrize("page", [README, RESULTS])
 def test_every_number_on_the_page_follows_from_a_stored_table(page):
     left = prose_of(page)
-    sources = (drop_ins, batches, llama, other_networks, headline, more_rivals, ladders, quickstart, step_time)
+    sources = (drop_ins, other_work, batches, llama, other_networks, headline, more_rivals, ladders)
+    sources += (quickstart, step_time)
     for phrase in (phrase for source in sources for place, phrase in source() if place == page):
         assert phrase in left
         left = left.replace(phrase, " ", 1)
