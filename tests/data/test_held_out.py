@@ -78,6 +78,22 @@ def test_no_copy_of_a_validation_document_is_trained_on_and_nothing_else_is_lost
     assert val and train.isdisjoint(val) and (train | val == set(pool) or seed % 3 == 1) and train | val >= set(given)
 
 
+@pytest.mark.parametrize("scanned", [7, 64, 1000])
+def test_copies_of_the_tail_are_dropped_wherever_the_scan_is_cut(scanned, tmp_path, monkeypatch):
+    """A long document that only ends like the tail is no copy."""
+    monkeypatch.setattr("lit_adana.data.preparing.copies._SCANNED", scanned)
+    tail, others = "the end.", ["x" * length + "the end." for length in range(1, 70)]
+    source = write(tmp_path / "a.jsonl", [text for other in others for text in (other, tail)])
+    prepare(source, tmp_path / "out", tokenizer="bytes", val_fraction=1e-9, shard_tokens=500)
+    assert documents_of(tmp_path / "out") == [others, [tail]] and not list(tmp_path.rglob("sifted*"))
+
+
+def test_the_end_of_a_markdown_fence_is_no_row(tmp_path):
+    (tmp_path / "a.csv").write_text("\n".join(["```csv", "text", *texts(0), "```"]))
+    with pytest.raises(InputError, match="Markdown fence"):
+        prepare(str(tmp_path / "a.csv"), tmp_path / "out", tokenizer="bytes")
+
+
 def test_a_copy_that_is_read_in_pieces_is_left_out_whole(tmp_path, monkeypatch):
     monkeypatch.setattr(readers, "_WHOLE_TEXT_LIMIT", 1 << 17)
     books = [" ".join(texts(seed, 5000)) for seed in range(2)]

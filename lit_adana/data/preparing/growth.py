@@ -6,8 +6,6 @@ Its `earlier_train_shards` are the counts of shards that the corpus has had, by 
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from lit_adana.data.preparing.parts import part_of, part_to_continue
 from lit_adana.data.preparing.sources import Files, Source
 from lit_adana.data.preparing.tokenizers import Tokenizer
@@ -78,9 +76,9 @@ class _Growth(Preparation):
             raise InputError(f"`prepare` would replace {following}, which is not part of the corpus. Move it away.")
         return self.new_state() | {"position": self._rest["position"], "skip": self._rest, "lengths": {"train": []}}
 
-    def validation_shards(self) -> list[np.ndarray]:
+    def validation_shards(self) -> list[Shard]:
         listed = read_json(self.folder / MANIFEST, "manifest")["shards"]["val"]
-        return [Shard(self.folder / entry["file"]).ids() for entry in listed]
+        return [Shard(self.folder / entry["file"]) for entry in listed]
 
     def writer(self, split: str, lengths: list[int]) -> ShardWriter:
         return ShardWriter(self.folder, split, self.dtype, self.request["shard_tokens"], lengths, self.request["after"])

@@ -210,6 +210,8 @@ def _read_csv(all_lines: Callable[[], Iterator[str]], path: Path, column: str) -
     # With one column there is nothing to separate, and spreadsheets leave other locales' commas unquoted.
     form: dict[str, Any] = {"delimiter": delimiter if len(header) > 1 else "\0", "skipinitialspace": padded}
     if len(header) == 1:
+        if any(above.startswith("```") for above in itertools.islice(all_lines(), header_line)):
+            raise InputError(f"{path} lies in a Markdown fence, whose end would pass for a row. Remove both its lines.")
         with suppress(csv.Error):  # which the reading itself reports
             quotes.check_one_column(below_the_header(), str(path), header_line + 1)
     elif quotes.are_text(below_the_header, delimiter, len(header), str(path), header_line + 1):

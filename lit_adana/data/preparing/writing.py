@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from lit_adana.data.preparing.copies import HeldOut, documents_in
+from lit_adana.data.preparing.copies import HeldOut
 from lit_adana.data.preparing.encoding import Encoded, encoded_batches
 from lit_adana.data.preparing.parts import part_of
 from lit_adana.data.preparing.portable import portable
@@ -56,7 +56,7 @@ class Preparation:
     def writer(self, split: str, lengths: list[int]) -> ShardWriter:
         return ShardWriter(self.folder, split, self.dtype, self.request["shard_tokens"], lengths)
 
-    def validation_shards(self) -> list[np.ndarray]:
+    def validation_shards(self) -> list[Shard]:
         return _committed(self.writers["val"])
 
     @cached_property
@@ -216,20 +216,24 @@ class Preparation:
             self._drop_copies_of_the_tail()
 
     def _drop_copies_of_the_tail(self) -> None:
-        """With so few distinct documents, the others fit into memory."""
-        train, end = self.writers["train"], self.tokenizer.end_of_text
-        held_out = HeldOut(self.validation_shards(), end)
-        is_copy = [ids[-1] == end and held_out.has(ids) for ids in documents_in(_committed(train), end)]
-        if all(is_copy):
+        train, held_out = self.writers["train"], HeldOut(self.validation_shards(), self.tokenizer.end_of_text)
+        copies = sum(is_copy for _, is_copy in held_out.sift(_committed(train)))
+        if not copies:
+            return
+        with closing(self.writer("sifted", [])) as kept:
+            for ids, is_copy in held_out.sift(_committed(train)):
+                if not is_copy:
+                    kept.write(ids)
+        if not kept.lengths:
             raise InputError("The source's documents are all copies of those held out, so none is left to train on.")
-        if any(is_copy):
-            kept = list(itertools.compress(documents_in(_committed(train), end), [not each for each in is_copy]))
-            train.cut_to([])
-            train.write(np.concatenate(kept))
-            self.state["documents"] -= sum(is_copy)
-            print(f"{_COPIES}: {sum(is_copy):,}.", file=sys.stderr)
+        train.cut_to([])
+        for index in range(len(kept.lengths)):
+            kept.path(index).rename(train.path(index))
+        train.cut_to(kept.lengths)
+        self.state["documents"] -= copies
+        print(f"{_COPIES}: {copies:,}.", file=sys.stderr)
 
 
-def _committed(writer: ShardWriter) -> list[np.ndarray]:
+def _committed(writer: ShardWriter) -> list[Shard]:
     writer.commit()
-    return [Shard(writer.path(index)).ids() for index in range(len(writer.lengths))]
+    return [Shard(writer.path(index)) for index in range(len(writer.lengths))]
