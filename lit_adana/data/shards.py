@@ -3,6 +3,7 @@
 import copy
 import hashlib
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -81,9 +82,19 @@ class Shard:
         return np.memmap(self.path, self.dtype, "r", self.offset, (self.tokens,))
 
     def holds(self, token: int) -> bool:
-        return any(
-            token in self.read(start, min(_SCANNED, self.tokens - start)) for start in range(0, self.tokens, _SCANNED)
-        )
+        return any(token in stretch for stretch in self.stretches())
+
+    def after_last(self, token: int, before: int) -> int:
+        """The place after the last such token among the first `before`, or 0 if there is none."""
+        for stop in range(before, 0, -_SCANNED):
+            start = max(stop - _SCANNED, 0)
+            if len(found := np.flatnonzero(self.read(start, stop - start) == token)):
+                return start + int(found[-1]) + 1
+        return 0
+
+    def stretches(self, first: int = 0) -> Iterator[np.ndarray]:
+        """Its ids from there on. Unlike a map of the file, they do not stay in memory."""
+        return (self.read(start, min(_SCANNED, self.tokens - start)) for start in range(first, self.tokens, _SCANNED))
 
     def read(self, start: int, count: int) -> np.ndarray:
         with self.path.open("rb", buffering=0) as file:

@@ -81,7 +81,7 @@ def test_no_copy_of_a_validation_document_is_trained_on_and_nothing_else_is_lost
 @pytest.mark.parametrize("scanned", [7, 64, 1000])
 def test_copies_of_the_tail_are_dropped_wherever_the_scan_is_cut(scanned, tmp_path, monkeypatch):
     """A long document that only ends like the tail is no copy."""
-    monkeypatch.setattr("lit_adana.data.preparing.copies._SCANNED", scanned)
+    monkeypatch.setattr("lit_adana.data.shards._SCANNED", scanned)
     tail, others = "the end.", ["x" * length + "the end." for length in range(1, 70)]
     source = write(tmp_path / "a.jsonl", [text for other in others for text in (other, tail)])
     prepare(source, tmp_path / "out", tokenizer="bytes", val_fraction=1e-9, shard_tokens=500)

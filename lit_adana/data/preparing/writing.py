@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from lit_adana.data.preparing.copies import HeldOut
+from lit_adana.data.preparing.copies import HeldOut, parts_of_documents
 from lit_adana.data.preparing.encoding import Encoded, encoded_batches
 from lit_adana.data.preparing.parts import part_of
 from lit_adana.data.preparing.portable import portable
@@ -203,29 +203,30 @@ class Preparation:
             val.cut_to([])
         train.commit()
         *earlier, length = train.lengths
-        ids = Shard(train.path(len(earlier))).ids()
+        last = Shard(train.path(len(earlier)))
         wanted = max(2, int(self.request["val_fraction"] * self.tokens))
-        starts = np.flatnonzero(ids[: max(length - wanted, 0)] == self.tokenizer.end_of_text) + 1
-        if len(starts) and length - starts[-1] <= self.tokens * 0.75:
-            cut = int(starts[-1])
-        else:  # one document is nearly all of the corpus, and has to be cut
+        cut = last.after_last(self.tokenizer.end_of_text, before=length - wanted)
+        if not cut or length - cut > self.tokens * 0.75:  # one document is nearly all of the corpus, and has to be cut
             cut = 0 if earlier else length - max(wanted, length // 10)
-        val.write(np.array(ids[cut:]))
+        for stretch in last.stretches(cut):
+            val.write(stretch)
         train.cut_to([*earlier, cut] if cut else earlier)
         if not self.state.get("is_packed"):  # a stream of ids has no documents of ours
             self._drop_copies_of_the_tail()
 
     def _drop_copies_of_the_tail(self) -> None:
-        train, held_out = self.writers["train"], HeldOut(self.validation_shards(), self.tokenizer.end_of_text)
-        copies = sum(is_copy for _, is_copy in held_out.sift(_committed(train)))
-        if not copies:
+        train, end = self.writers["train"], self.tokenizer.end_of_text
+        shards = _committed(train)
+        is_copy = HeldOut(self.validation_shards(), end).copies_in(shards)
+        is_copy[-1] &= shards[-1].ids()[-1].item() == end  # or the tail was cut from it
+        if all(is_copy):
+            raise InputError("The source's documents are all copies of those held out, so none is left to train on.")
+        if not (copies := sum(is_copy)):
             return
         with closing(self.writer("sifted", [])) as kept:
-            for ids, is_copy in held_out.sift(_committed(train)):
-                if not is_copy:
+            for number, ids in parts_of_documents(shards, end):
+                if not is_copy[number]:
                     kept.write(ids)
-        if not kept.lengths:
-            raise InputError("The source's documents are all copies of those held out, so none is left to train on.")
         train.cut_to([])
         for index in range(len(kept.lengths)):
             kept.path(index).rename(train.path(index))
