@@ -202,6 +202,7 @@ def test_the_comparison_walk_through_for_real_on_smaller_models(tmp_path, monkey
 @pytest.mark.slow
 @pytest.mark.parametrize("way", ["my-model", "my-script"])
 def test_the_tutorial_for_real_with_shorter_runs(way, workplace, capsys):
+    shutil.rmtree("runs/sweeps")  # the planted tables, which a sweep does not replace
     for name, _, code in code_blocks((ROOT / "docs/your-model.md").read_text()):
         if name:
             Path(name).write_text(code)

@@ -223,8 +223,6 @@ def trained_loss(name, data, seed):
         for optimizer in optimizers:
             for group in optimizer.param_groups:
                 group["lr"] = lr * min((t + 1) / 30, 1 - t / steps)
-                if name == "ours":  # heavyball corrects its covariances for bias, which Vyas et al. do not
-                    group["covariance_beta"] = 1 - 0.05 / (1 - 0.95 ** (t + 1))
             with torch.compiler.set_stance("force_eager"):
                 optimizer.step()
         model.zero_grad()

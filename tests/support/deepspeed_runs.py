@@ -64,7 +64,8 @@ for stage in (1, 2, 3):
             plain.step()
             plain.zero_grad()
         with deepspeed.zero.GatheredParameters(list(names["model"].parameters())):
-            torch.testing.assert_close(list(names["model"].parameters()), list(model.parameters()))
+            found, expected = list(names["model"].parameters()), list(model.parameters())
+            torch.testing.assert_close(found, expected, msg=f"ZeRO {stage} differs under {optimizer}")
     for optimizer in OF_MATRICES:
         with pytest.raises(ValueError, match="ZeRO has flattened"):
             under_zero(optimizer, stage, inputs)

@@ -113,7 +113,7 @@ def test_a_notebook_starts_a_sweep_and_judges_its_table(tmp_path):
 
 @pytest.mark.slow
 def test_stopping_at_a_precision_does_not_spoil_the_coverage(settings, monkeypatch):
-    monkeypatch.setattr(table.Table, "_write", lambda *_: None)
+    monkeypatch.setattr(table.Table, "write", lambda *_: None)
     monkeypatch.setattr(table.Table, "close", lambda self: table.write_csv(self.path, self.in_order()))
     found = pd.concat([final_points(settings, Simulated(study, monkeypatch)).drop("adamw") for study in range(200)])
     covers = found.index.map(GAINS).to_series(index=found.index).between(found["token_low"], found["token_high"])

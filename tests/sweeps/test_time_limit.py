@@ -92,7 +92,7 @@ def test_a_real_program_that_outlasts_the_limit_is_ended_and_made_again():
     script = "import os, time\ntime.sleep(0 if os.path.exists('go') else 3600)\nprint('loss 1.5')"
     Path("s.yaml").write_text(json.dumps(settings(script, workers=1)))
     command = ["-m", "lit_adana", "sweep", "--config=s.yaml"]
-    assert "1 run left" in finish(start([*command, "--time_limit=40s"]))
+    assert "Raise --time_limit" in finish(start([*command, "--time_limit=40s"]), status=1)
     Path("go").touch()
     finish(start(command))
     assert pd.read_csv("out/results.csv")[["status", "val_loss"]].to_numpy().tolist() == [["finished", 1.5]]
