@@ -8,6 +8,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from pathlib import Path
 
 import torch
@@ -121,12 +122,12 @@ def _label(run: Settings) -> str:
 
 
 def against_their_rivals() -> Iterator[Row]:
-    stored = StoredRuns(_TABLE, _train)
-    rivals = _tuned_rivals(stored)
-    for (schedule, factor), best in itertools.product(_CONDITIONS, rivals):
-        runs = [
-            best | {"schedule": schedule, "lr": factor * best["lr"], "seed": seed}
-            for seed in _CONDITIONS[schedule, factor]
-        ]
-        gaps = _gaps(stored, runs)
-        yield f"{_label(best)}, {schedule}, {factor:g} × lr", ", ".join(f"{gap:+.3f}" for gap in gaps)
+    with closing(StoredRuns(_TABLE, _train)) as stored:
+        rivals = _tuned_rivals(stored)
+        for (schedule, factor), best in itertools.product(_CONDITIONS, rivals):
+            runs = [
+                best | {"schedule": schedule, "lr": factor * best["lr"], "seed": seed}
+                for seed in _CONDITIONS[schedule, factor]
+            ]
+            gaps = _gaps(stored, runs)
+            yield f"{_label(best)}, {schedule}, {factor:g} × lr", ", ".join(f"{gap:+.3f}" for gap in gaps)

@@ -4,6 +4,7 @@ Each run is added to the table as it ends, so the experiment goes on where it wa
 """
 
 from collections.abc import Iterator
+from contextlib import closing
 from pathlib import Path
 from statistics import fmean
 from typing import Any
@@ -61,14 +62,14 @@ def _train(family: str, optimizer: str, adamw_lr: float, seed: int) -> dict[str,
 
 
 def against_its_adamw() -> Iterator[Row]:
-    stored = StoredRuns(_TABLE, _train)
-    for family in _FAMILIES:
-        runs = [{"family": family, "optimizer": "adamw", "adamw_lr": lr, "seed": _SEARCH_SEED} for lr in _RATES]
-        searched = stored.losses(runs)
-        best = runs[searched.index(min(searched))]
-        for name, label in (("adamw", "AdamW"), ("from_adamw", "`from_adamw` of it")):
-            losses = stored.losses([best | {"optimizer": name, "seed": seed} for seed in _SEEDS])
-            yield (
-                f"{family}, lr {best['adamw_lr']:g}: {label}, on each fresh seed",
-                ", ".join(f"{loss:.4f}" for loss in losses),
-            )
+    with closing(StoredRuns(_TABLE, _train)) as stored:
+        for family in _FAMILIES:
+            runs = [{"family": family, "optimizer": "adamw", "adamw_lr": lr, "seed": _SEARCH_SEED} for lr in _RATES]
+            searched = stored.losses(runs)
+            best = runs[searched.index(min(searched))]
+            for name, label in (("adamw", "AdamW"), ("from_adamw", "`from_adamw` of it")):
+                losses = stored.losses([best | {"optimizer": name, "seed": seed} for seed in _SEEDS])
+                yield (
+                    f"{family}, lr {best['adamw_lr']:g}: {label}, on each fresh seed",
+                    ", ".join(f"{loss:.4f}" for loss in losses),
+                )

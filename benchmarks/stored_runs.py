@@ -22,6 +22,10 @@ class StoredRuns:
         self._rows: list[Settings] = list(csv.DictReader(table.read_text().splitlines())) if table.exists() else []
         self._pool = ProcessPoolExecutor(cores(), multiprocessing.get_context("spawn"))
 
+    def close(self) -> None:
+        """A benchmark's process waits for its children before it ends, so idle workers would keep it for ever."""
+        self._pool.shutdown(cancel_futures=True)
+
     def losses(self, runs: list[Settings]) -> list[float]:
         started = {self._pool.submit(self._train, **run): run for run in runs if self._row(run) is None}
         for future in as_completed(started):

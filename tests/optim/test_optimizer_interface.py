@@ -26,7 +26,9 @@ def test_the_fused_step_follows_the_eager_one_and_compiles_once(name):
     for side in sides:
         side.append(torch.nn.Parameter(torch.ones(4, 6).T))
     optimizers = [
-        create_optimizer(name, [{"params": side, "role": "mlp", "stacked": False}], lr=0.01, total_steps=200, fused=is_fused)
+        create_optimizer(
+            name, [{"params": side, "role": "mlp", "stacked": False}], lr=0.01, total_steps=200, fused=is_fused
+        )
         for side, is_fused in zip(sides, (True, False), strict=True)
     ]
     for t in range(40):
