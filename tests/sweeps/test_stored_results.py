@@ -54,7 +54,8 @@ def test_a_run_is_made_again_if_and_only_if_its_data_has_changed(argument, kept)
     for content, runs in (("2.5", 1), ("2.5", 0), ("1.5", 1), ("1.5", 0)):
         Path("data/a.bin").write_text(content)
         reuse = OWN_TABLE if kept == "table" and OWN_TABLE.exists() else None
-        shutil.rmtree("store") if reuse else None
+        if reuse:
+            shutil.rmtree("store", ignore_errors=True)
         found, made = swept(settings, reuse=reuse)
         assert (found["val_loss"].tolist(), made) == ([float(content)], runs)
     earlier = Path("out/results-earlier.csv") if kept == "table" else next(Path("store").glob("*earlier*/output.txt"))
