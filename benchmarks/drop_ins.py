@@ -3,37 +3,35 @@
 `make prose` prepares the second corpus.
 """
 
-import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
+import pandas as pd
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from benchmarks.stored_runs import Settings, StoredRuns
+from benchmarks.plain_loops import run_as_program, swept
 from benchmarks.timing import Row
 from lit_adana.data.datamodule import TokenData
 from lit_adana.models import Transformer, architecture
 from lit_adana.optim import ADanaW, MuonDanaW, parameter_groups
-from lit_adana.optim.roles import BLOCK_ROLES
+from lit_adana.optim.groups.roles import BLOCK_ROLES
 from lit_adana.optim.schedules import lr_factor
-from lit_adana.sweeps.search.descent import Coordinate, descend
+from lit_adana.tables import Runs
 from lit_adana.training.allocator import keep_freed_memory
 
 _TABLE = Path("runs/drop-ins.csv")
 _CORPORA = {"enoki": "torch-source", "llama": "data/prose"}
 _SEQ_LEN, _TOKENS, _STEPS = 64, 1 << 20, (128, 2048)  # so a step has 8,192 or 512 tokens
 _DROP_INS = {"AdamW": "ADanaW", "Muon": "MuonDanaW"}
-_SEARCH_SEED, _TUNING_RUNS = 1000, 6
-_SPACE = {
-    "lr": Coordinate(tuple(2.0**exponent for exponent in range(-12, 0)), ordered=True),
-    "beta": Coordinate((0.3, 0.6, 0.8, 0.9, 0.95, 0.98), ordered=True),  # AdamW's β₁, or Muon's momentum
-}
+_COLUMNS = ["family", "steps", "optimizer", "schedule", "seed", "lr", "beta", "params", "val_loss"]
+_TUNING_RUNS = 6
+_RATES = [2.0**exponent for exponent in range(-12, 0)]
+_BETAS = [0.3, 0.6, 0.8, 0.9, 0.95, 0.98]  # AdamW's β₁, or Muon's momentum
 # The seeds of each schedule and factor on the best lr.
 _CONDITIONS = {("cosine", 1.0): (0, 1), ("cosine", 2.0): (2,), ("cosine", 0.5): (3,), ("wsd", 1.0): (4,)}
 
@@ -47,18 +45,6 @@ def _new_model(family: str, seed: int) -> nn.Module:
     sizes = {"hidden_size": 32, "intermediate_size": 96, "num_hidden_layers": 2, "num_attention_heads": 2}
     config = transformers.AutoConfig.for_model("llama", vocab_size=257, use_cache=False, **sizes)
     return transformers.AutoModelForCausalLM.from_config(config)
-
-
-@functools.cache  # a worker compiles each model once
-def _compiled(family: str) -> tuple[nn.Module, Callable[[Tensor], Tensor]]:
-    model = _new_model(family, 0)
-
-    @torch.compile(dynamic=False)
-    def loss(batch: Tensor) -> Tensor:
-        output = model(batch[:, :-1])  # in float32 on every machine, so that one can go on with another's table
-        return F.cross_entropy(getattr(output, "logits", output).flatten(0, 1), batch[:, 1:].flatten())
-
-    return model, loss
 
 
 def _optimizers(name: str, model: nn.Module, lr: float, beta: float) -> list[torch.optim.Optimizer]:
@@ -75,11 +61,16 @@ def _optimizers(name: str, model: nn.Module, lr: float, beta: float) -> list[tor
     ]
 
 
-def _train(family: str, steps: int, optimizer: str, schedule: str, lr: float, beta: float, seed: int) -> Settings:
+def _train(family: str, steps: int, optimizer: str, schedule: str, lr: float, beta: float, seed: int) -> dict[str, Any]:
     torch.set_num_threads(1)
     keep_freed_memory()
-    rows, (model, loss) = _TOKENS // (steps * _SEQ_LEN), _compiled(family)
-    model.load_state_dict(_new_model(family, seed).state_dict())
+    rows, model = _TOKENS // (steps * _SEQ_LEN), _new_model(family, seed)
+
+    @torch.compile(dynamic=False)
+    def loss(batch: Tensor) -> Tensor:
+        output = model(batch[:, :-1])  # in float32 on every machine, so that one can go on with another's runs
+        return F.cross_entropy(getattr(output, "logits", output).flatten(0, 1), batch[:, 1:].flatten())
+
     data = TokenData(_CORPORA[family], _SEQ_LEN, rows, val_tokens=1 << 17)
     optimizers = _optimizers(optimizer, model, lr, beta)
     for t in range(steps):
@@ -96,38 +87,33 @@ def _train(family: str, steps: int, optimizer: str, schedule: str, lr: float, be
     return {"params": sum(param.numel() for param in model.parameters()), "val_loss": val_loss}
 
 
-def _tuned_rivals(stored: StoredRuns) -> list[Settings]:
-    def tuned(family: str, steps: int, rival: str) -> Settings:
-        cell = {"family": family, "steps": steps, "optimizer": rival, "schedule": "cosine", "seed": _SEARCH_SEED}
-        start = {"lr": 2.0**-6 if steps == min(_STEPS) else 2.0**-7, "beta": 0.8 if steps == min(_STEPS) else 0.9}
-        start["lr"] *= 2 if rival == "Muon" else 1
-        found = descend(lambda wanted: stored.losses([cell | each for each in wanted]), _SPACE, start, _TUNING_RUNS)
-        assert found.best, f"every run of {cell} diverged"
-        return cell | found.best
-
-    cells = [(family, steps, rival) for rival in _DROP_INS for steps in _STEPS for family in _CORPORA]
-    with ThreadPoolExecutor(3) as threads:
-        return list(threads.map(lambda cell: tuned(*cell), cells))
-
-
-def _gaps(stored: StoredRuns, rivals: list[Settings]) -> list[float]:
-    """The drop-in's loss less its rival's, for each of the rival's runs."""
-    pairs = [(run, run | {"optimizer": _DROP_INS[run["optimizer"]]}) for run in rivals]
-    losses = stored.losses([run for pair in pairs for run in pair])
-    return [ours - theirs for theirs, ours in zip(losses[::2], losses[1::2], strict=True)]
-
-
-def _label(run: Settings) -> str:
-    return f"{_DROP_INS[run['optimizer']]} less {run['optimizer']}, {run['family']}, {run['steps']:,} steps"
+def _runs_of(family: str, steps: int, rival: str) -> pd.DataFrame:
+    """The rival's search, and then both optimizers at its winner under each condition."""
+    cell, is_short = {"family": family, "steps": steps}, steps == min(_STEPS)
+    start = {"lr": (2.0**-6 if is_short else 2.0**-7) * (2 if rival == "Muon" else 1), "beta": 0.8 if is_short else 0.9}
+    search = {"max_runs": _TUNING_RUNS, "lr_alone": False, "known": {rival: start}}
+    axes = {"optimizer": rival, "schedule": "cosine", "seed": _CONDITIONS["cosine", 1.0]}
+    tuned = swept(_train, set=cell, axes=axes, lr=_RATES, tune={"beta": _BETAS}, search=search)
+    best = tuned[tuned["stage"] == "final"].iloc[0]
+    tables = [tuned[tuned["stage"] == "search"].assign(factor=math.nan)]
+    for (schedule, factor), seeds in _CONDITIONS.items():
+        axes = {"optimizer": [rival, _DROP_INS[rival]], "schedule": schedule, "seed": seeds}
+        runs = swept(_train, set=cell | {"beta": best["beta"]}, axes=axes, lr=[factor * best["lr"]])
+        tables.append(runs.assign(factor=factor))
+    return pd.concat(tables)
 
 
 def against_their_rivals() -> Iterator[Row]:
-    with closing(StoredRuns(_TABLE, _train)) as stored:
-        rivals = _tuned_rivals(stored)
-        for (schedule, factor), best in itertools.product(_CONDITIONS, rivals):
-            runs = [
-                best | {"schedule": schedule, "lr": factor * best["lr"], "seed": seed}
-                for seed in _CONDITIONS[schedule, factor]
-            ]
-            gaps = _gaps(stored, runs)
-            yield f"{_label(best)}, {schedule}, {factor:g} × lr", ", ".join(f"{gap:+.3f}" for gap in gaps)
+    rows = []
+    for rival, steps, family in itertools.product(_DROP_INS, _STEPS, _CORPORA):
+        runs = _runs_of(family, steps, rival)
+        rows += runs[_COLUMNS].to_dict("records")
+        for (schedule, factor), alike in runs.groupby(["schedule", "factor"]):
+            losses = alike.pivot_table("val_loss", "seed", "optimizer")
+            gaps = ", ".join(f"{gap:+.3f}" for gap in losses[_DROP_INS[rival]] - losses[rival])
+            yield f"{_DROP_INS[rival]} less {rival}, {family}, {steps:,} steps, {schedule}, {factor:g} × lr", gaps
+    Runs.of(rows).write(_TABLE)
+
+
+if __name__ == "__main__":
+    run_as_program(_train)

@@ -12,10 +12,10 @@ from benchmarks.timing import BFLOAT16, HEADS, Row, interleaved, spread
 from lit_adana.errors import InputError
 from lit_adana.models import Transformer
 from lit_adana.optim import MuonDanaW, create_optimizer, parameter_groups
+from lit_adana.optim.groups.roles import BLOCK_ROLES
 from lit_adana.optim.matrix.batch import batches
 from lit_adana.optim.matrix.muon import orthogonalize
 from lit_adana.optim.matrix.owners import EveryRank
-from lit_adana.optim.roles import BLOCK_ROLES
 from lit_adana.training.allocator import keep_freed_memory
 
 _NAMES = ("muon", "muon-dana", "muon-danaw", "soap", "soap-dana", "soap-muon")

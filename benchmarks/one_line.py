@@ -1,23 +1,23 @@
-"""Does `from_adamw` of a tuned AdamW beat it, untuned? Two families that its rule was not fitted on, in a plain loop.
-
-Each run is added to the table as it ends, so the experiment goes on where it was stopped.
-"""
+"""Does `from_adamw` of a tuned AdamW beat it, untuned? In a plain loop, on two families that are new to it."""
 
 from collections.abc import Iterator
-from contextlib import closing
 from pathlib import Path
 from statistics import fmean
 from typing import Any
 
+import pandas as pd
 import torch
 
-from benchmarks.stored_runs import StoredRuns
+from benchmarks.plain_loops import run_as_program, swept
 from benchmarks.timing import Row
 from lit_adana.data.datamodule import TokenData
 from lit_adana.models.loss import IGNORED
 from lit_adana.optim import from_adamw
+from lit_adana.tables import Runs
 
 _TABLE = Path("runs/one-line.csv")
+_COLUMNS = ["family", "optimizer", "lr", "seed", "params", "steps", "val_loss"]
+_LABELS = {"adamw": "AdamW", "from_adamw": "`from_adamw` of it"}
 _STEPS, _ROWS, _SEQ_LEN = 5000, 8, 64
 _RATES, _SEARCH_SEED, _SEEDS = (2e-3, 4e-3, 8e-3, 1.6e-2), 1000, (0, 1, 2)
 _SIZES = {"vocab_size": 257, "hidden_size": 48, "num_hidden_layers": 2, "num_attention_heads": 3}
@@ -27,7 +27,7 @@ _FAMILIES: dict[str, dict[str, Any]] = {
 }
 
 
-def _train(family: str, optimizer: str, adamw_lr: float, seed: int) -> dict[str, Any]:
+def _train(family: str, optimizer: str, lr: float, seed: int) -> dict[str, Any]:
     import transformers
 
     torch.set_num_threads(1)
@@ -39,7 +39,7 @@ def _train(family: str, optimizer: str, adamw_lr: float, seed: int) -> dict[str,
         {"params": [p for p in params if p.ndim > 1]},
         {"params": [p for p in params if p.ndim < 2], "weight_decay": 0},
     ]
-    stepper: Any = torch.optim.AdamW(groups, adamw_lr, betas=(0.9, 0.95), weight_decay=0.1, fused=True)
+    stepper: Any = torch.optim.AdamW(groups, lr, betas=(0.9, 0.95), weight_decay=0.1, fused=True)
     stepper = from_adamw(stepper, _STEPS) if optimizer == "from_adamw" else stepper
     scheduler = transformers.get_cosine_schedule_with_warmup(stepper, _STEPS // 20, _STEPS)
 
@@ -62,14 +62,17 @@ def _train(family: str, optimizer: str, adamw_lr: float, seed: int) -> dict[str,
 
 
 def against_its_adamw() -> Iterator[Row]:
-    with closing(StoredRuns(_TABLE, _train)) as stored:
-        for family in _FAMILIES:
-            runs = [{"family": family, "optimizer": "adamw", "adamw_lr": lr, "seed": _SEARCH_SEED} for lr in _RATES]
-            searched = stored.losses(runs)
-            best = runs[searched.index(min(searched))]
-            for name, label in (("adamw", "AdamW"), ("from_adamw", "`from_adamw` of it")):
-                losses = stored.losses([best | {"optimizer": name, "seed": seed} for seed in _SEEDS])
-                yield (
-                    f"{family}, lr {best['adamw_lr']:g}: {label}, on each fresh seed",
-                    ", ".join(f"{loss:.4f}" for loss in losses),
-                )
+    tables = []
+    for family in _FAMILIES:
+        searched = swept(_train, axes={"family": family, "optimizer": "adamw", "seed": _SEARCH_SEED}, lr=_RATES)
+        lr = searched.loc[searched["val_loss"].idxmin(), "lr"]
+        final = swept(_train, axes={"family": family, "optimizer": list(_LABELS), "seed": _SEEDS}, lr=[lr])
+        tables += [searched, final]
+        for name, runs in final.groupby("optimizer"):
+            losses = ", ".join(f"{loss:.4f}" for loss in runs["val_loss"])
+            yield f"{family}, lr {lr:g}: {_LABELS[name]}, on each fresh seed", losses
+    Runs.of(pd.concat(tables)[_COLUMNS].to_dict("records")).write(_TABLE)
+
+
+if __name__ == "__main__":
+    run_as_program(_train)

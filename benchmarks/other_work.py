@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from benchmarks.timing import Row
 from lit_adana.optim import ADanaW
-from lit_adana.storage import write_csv
+from lit_adana.tables import Runs
 
 _TABLE = Path("runs/other-work.csv")
 _STEPS, _BATCH, _TEST_BATCH = 4000, 64, 16_384
@@ -86,4 +86,4 @@ def against_adamw() -> Iterator[Row]:
             label = f"{task.__name__.replace('_', ' ')}, lr {lr:g}: {kind.__name__}, on each fresh seed"
             yield label, ", ".join(f"{loss:.4f}" for loss in losses.values())
     _TABLE.parent.mkdir(exist_ok=True)
-    write_csv(_TABLE, rows)
+    Runs.of(rows).write(_TABLE)

@@ -13,7 +13,7 @@ import pandas as pd
 from benchmarks.timing import Row, seconds
 from lit_adana.reports import judge
 from lit_adana.reports.forecasting.back_test import back_test
-from lit_adana.storage import write_csv
+from lit_adana.tables import Runs
 
 
 def _study(optimizers: int, sizes: int, rates: int, seeds: int) -> list[dict[str, object]]:
@@ -30,7 +30,7 @@ def _study(optimizers: int, sizes: int, rates: int, seeds: int) -> list[dict[str
 
 def _report_seconds(rows: list[dict[str, object]], *flags: str) -> float:
     with tempfile.TemporaryDirectory() as folder:
-        write_csv(Path(folder, "results.csv"), rows)
+        Runs.of(rows).write(Path(folder, "results.csv"))
         command = [sys.executable, "-m", "lit_adana", "report", folder, "--out", folder, *flags]
         return seconds(lambda: subprocess.run(command, check=True, capture_output=True))
 

@@ -14,8 +14,9 @@ from benchmarks.timing import BFLOAT16, DEVICE, DTYPE, HEADS, Row, in_a_new_proc
 from benchmarks.training_step import ROWS, bare_step, matmul_peak, peak_bytes
 from lit_adana.callbacks.monitor import Monitor
 from lit_adana.callbacks.peaks import rated_peak
+from lit_adana.cli.flags import parse_flags
 from lit_adana.training import run
-from lit_adana.training.configuration import Configuration
+from lit_adana.training.config import RunConfig
 
 _WARMUP = 3
 _ENOKI = ["--config=enoki", "--data.path=python-stdlib", "--model.vocab_size=50304", "--model.lr=1e-3"]
@@ -25,10 +26,8 @@ _ENOKI += ["--trainer.enable_progress_bar=false", *([] if BFLOAT16 else ["--trai
 
 def _fit(flags: list[str], prepare: Any) -> None:
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(sys.stderr):
-        setup = Configuration("fit", [*flags, "--run_dir", folder, "--trainer.devices=1"])
-        trainer, module = setup.build(setup.run_dir)
-        prepare(trainer)
-        if status := run.fit(setup, trainer, module):
+        config = RunConfig.of(parse_flags("fit", [*flags, "--run_dir", folder, "--trainer.devices=1"]))
+        if status := run.fit(config, prepare):
             raise RuntimeError(f"fit ended with status {status}")
 
 
@@ -121,7 +120,7 @@ def _diagnostics_share() -> float:
 
     def time_the_monitors(trainer: Any) -> None:
         for monitor in (callback for callback in trainer.callbacks if isinstance(callback, Monitor)):
-            hooks = ("on_train_start", "on_train_batch_start", "on_train_batch_end", "on_validation_end")
+            hooks = ("on_train_start", "on_train_batch_start", "on_train_batch_end", "on_validation_epoch_end")
             if hasattr(monitor, "_parts"):  # the update is measured inside the optimizer's step
                 monitor._parts = _in_full(monitor._parts, spent)
             for name in hooks:

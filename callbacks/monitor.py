@@ -10,7 +10,7 @@ from torch.optim import Optimizer
 from lit_adana.callbacks.reporting import close_theory, reported_tags, tensorboard
 from lit_adana.errors import check_count
 from lit_adana.optim.diagnostics.measures import Measure, Sums, Totals, read, watched
-from lit_adana.optim.stepping import unwrapped
+from lit_adana.optim.step.hooks import unwrapped
 
 # TensorBoard's "Custom scalars" page: a row of charts for each of these tags.
 _ROWS = {

@@ -4,7 +4,8 @@ from pathlib import Path
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from lightning.pytorch import Trainer
+import torch
+from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch.utils.tensorboard import SummaryWriter
 
@@ -21,11 +22,21 @@ def is_log_step(trainer: Trainer) -> bool:
     return step in (1, trainer.max_steps) or bool(every and step % every == 0)
 
 
+def log(module: LightningModule, scalars: dict[str, float]) -> None:
+    """`self.log`, for the callbacks that monitor a name. On the host, since a copy to the device would wait for it."""
+    tensors = {name: torch.tensor(value, dtype=torch.float64, device="cpu") for name, value in scalars.items()}
+    module.log_dict(tensors, logger=False, rank_zero_only=True, sync_dist=not module.trainer.training, batch_size=1)
+
+
 def report(trainer: Trainer, topic: str, scalars: dict[str, float], arrays: dict[str, Any] | None = None) -> None:
-    """Log `scalars` as topic/name, and keep them with `arrays` in metrics/topic.jsonl."""
-    if not trainer.is_global_zero:
-        return
+    """Log `scalars` as topic/name, and keep them with `arrays` in metrics/topic.jsonl.
+
+    The loggers get them at once. Lightning would pass on only those of every `log_every_n_steps`-th step.
+    """
     tagged = {f"{topic}/{name}": value for name, value in scalars.items()}
+    log(trainer.lightning_module, tagged)
+    if not trainer.is_global_zero or trainer.fast_dev_run:  # type: ignore[attr-defined]
+        return
     _tags.setdefault(trainer, {}).update(tagged)
     for logger in trainer.loggers:
         logger.log_metrics(tagged, trainer.global_step)

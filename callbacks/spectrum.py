@@ -17,7 +17,7 @@ from lit_adana.callbacks.plots import image
 from lit_adana.callbacks.reporting import report, report_theory, tensorboard
 from lit_adana.callbacks.sites import find_sites, observed
 from lit_adana.errors import check_count
-from lit_adana.optim.roles import parameter_roles
+from lit_adana.optim.groups.roles import parameter_roles
 
 
 class SpectrumMonitor(Monitor):
@@ -60,7 +60,7 @@ class SpectrumMonitor(Monitor):
             self._measure(trainer, module)
         self.lay_out_page(trainer)
 
-    def on_validation_end(self, trainer: Trainer, module: Any) -> None:
+    def on_validation_epoch_end(self, trainer: Trainer, module: Any) -> None:
         if trainer.state.fn == TrainerFn.VALIDATING and _has_validation_batch(module):
             self._measure(trainer, module)
 

@@ -10,12 +10,12 @@ from torch.optim import Optimizer
 
 from lit_adana.callbacks.monitor import StepMonitor
 from lit_adana.callbacks.reporting import report, report_theory
-from lit_adana.optim import shards
 from lit_adana.optim.diagnostics import measures
 from lit_adana.optim.diagnostics.inspection import clip_divisor, preview, rule_of
 from lit_adana.optim.diagnostics.measures import NORMS, Sums, Totals, norm_part, square
 from lit_adana.optim.options import Group
-from lit_adana.optim.stepping import before_each_update
+from lit_adana.optim.step import shards
+from lit_adana.optim.step.hooks import before_each_update
 
 
 class UpdateMonitor(StepMonitor):

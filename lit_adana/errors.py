@@ -1,18 +1,36 @@
-"""The error that the command line shows without a traceback, and checks that raise it."""
+"""How the command line shows errors and warnings, and checks that raise an error."""
 
 import difflib
 import importlib
 import math
 import numbers
-from collections.abc import Iterable
+import sys
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
-_PACKAGE_NAMES = {"yaml": "pyyaml", "tiktoken_ext": "tiktoken", "backports": "backports.zstd"}
+_PACKAGE_NAMES = {"yaml": "pyyaml", "ruamel": "ruamel.yaml", "tiktoken_ext": "tiktoken", "backports": "backports.zstd"}
 _ON, _OFF = ("true", "yes", "on", "1"), ("false", "no", "off", "0")
 
 
 class InputError(ValueError):
     """A setting or a file is wrong. The message gives the cause and the remedy."""
+
+
+@contextmanager
+def warnings_as_lines() -> Iterator[None]:
+    """In a command's process, each warning is printed once, and without the code that gave it."""
+    shown = set()
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            print(f"Warning: {message}", file=sys.stderr, flush=True)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        yield
 
 
 def import_for(feature: str, module: str) -> Any:

@@ -12,3 +12,8 @@ def grouped(items: Iterable[Item], key: Callable[[Item], Any]) -> dict[Any, list
     for item in items:
         groups.setdefault(key(item), []).append(item)
     return groups
+
+
+def listed(value: Any) -> list[Any]:
+    """For a setting that may be one value or several."""
+    return value if isinstance(value, list) else [value]

@@ -17,7 +17,7 @@ def claim(
 
     Of the `stale` files, those that it did write are deleted, since they would pass for its new output.
 
-    A folder of an earlier release has no ledger, nor has a copy without its hidden files. For those,
+    A folder may have no ledger, as a copy without its hidden files has none. For such a one,
     `is_earlier_output` says whether this command has written there before.
     """
     ledger = read_json(folder / LEDGER, "ledger")["written"] if (folder / LEDGER).exists() else {}

@@ -1,12 +1,9 @@
 """Files that survive a crash and a new release: atomic writes, format versions, folder locks."""
 
-import csv
 import errno
-import io
 import json
 import math
 import os
-import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -146,26 +143,3 @@ class Records:
         if self.path.exists():
             kept = [record for record in self.read() if step and record["step"] <= step]
             write_atomically(self.path, "".join(to_json(record, indent=None) + "\n" for record in kept))
-
-
-NUMBER = re.compile(r"-?(\d+(\.\d+)?(e[-+]\d+)?|inf)")  # as Python writes one
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
-
-
-def write_csv(path: Path, rows: list[dict[str, Any]], columns: list[str] | None = None) -> None:
-    """Missing numbers are left empty. Text that a spreadsheet would run as a formula gets an apostrophe."""
-
-    def cell(value: Any) -> Any:
-        if isinstance(value, str) and value.startswith(_FORMULA_STARTS) and not NUMBER.fullmatch(value):
-            return f"'{value}"
-        return "" if value is None or value != value else value
-
-    columns = columns or list(dict.fromkeys(name for row in rows for name in row))
-    text = io.StringIO()
-    csv.writer(text).writerows([map(cell, columns), *([cell(row.get(name)) for name in columns] for row in rows)])
-    write_atomically(path, text.getvalue())
-
-
-def unescape_cell(text: str) -> str:
-    """Undo `write_csv`'s apostrophe."""
-    return text[1:] if text.startswith("'") and text[1:].startswith(_FORMULA_STARTS) else text

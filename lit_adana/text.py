@@ -1,23 +1,21 @@
 """The one place that turns users' bytes into text, however their editor saved it."""
 
 import codecs
+import io
 import json
 import re
 from pathlib import Path
 from typing import Any
 
-import yaml
+from ruamel.yaml import YAML, SafeConstructor
+from ruamel.yaml.error import MarkedYAMLError, YAMLError
 
 from lit_adana.errors import InputError
 
 HEAD_BYTES = 1 << 16
-TABLE_LIMIT = 64 << 20
 
-_MARKS = (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)
-_BINARY_SIGNATURES = (b"%PDF-", b"\x89PNG", b"\xff\xd8\xff", b"PK\x03\x04", b"GIF87a", b"GIF89a")
-_CONTROL = re.compile("[\x00-\x06\x0e-\x19\x1c-\x1f]")
-_RESPELLED = re.compile(r"[Yy]es|YES|[Nn]o|NO|[Oo]n|ON|[Oo]ff|OFF|0\d+|0x[0-9a-fA-F]+|\d+\.\d*0")
 _CONFIG_LIMIT = 1 << 20
+_RESPELLED = re.compile(r"0\d+|0x[0-9a-fA-F]+|\d+\.\d*0")  # numbers that Python would print otherwise
 
 
 def check_encoding(encoding: str | None) -> None:
@@ -27,33 +25,16 @@ def check_encoding(encoding: str | None) -> None:
         raise InputError(f"Unknown --encoding {encoding!r}. Use a name such as cp1252 or shift_jis.") from None
 
 
-def detect_encoding(head: bytes, legacy: str | None = None) -> str | None:
-    """The encoding of a file that starts with `head`, or None if the file is not text.
+def detect_encoding(head: bytes, code_page: str | None = None) -> str | None:
+    """The encoding of a file that starts with `head`, or None if it holds a NUL character, as no text does.
 
-    A byte-order mark wins. `legacy` is for unmarked files that are not evidently UTF-8.
+    `code_page` is for the files that are not evidently Unicode, since one folder may hold both kinds.
     """
-    if head.startswith(_MARKS):
-        return json.detect_encoding(head)
-    if head.startswith(_BINARY_SIGNATURES):
-        return None
-    if legacy and codecs.lookup(legacy).name.startswith(("utf-16", "utf-32")) and _reads_as(head, legacy):
-        return legacy
-    even, odd = head[::2].count(0), head[1::2].count(0)
-    if max(even, odd) > max(len(head) // 16, 10 * min(even, odd)):
-        unmarked = "utf-16-be" if even > odd else "utf-16-le"
-        return unmarked if _reads_as(head, unmarked) else None
-    is_utf8 = _reads_as(head.translate(None, bytes(range(32))), "utf-8")
-    # A stray NUL, as fixed-width exports leave, does not make text binary.
-    if (b"\0" in head and not is_utf8) or len(_CONTROL.findall(head.decode("latin-1"))) > len(head) / 50:
-        return None
-    return legacy if legacy and (head.isascii() or not is_utf8) else "utf-8"
-
-
-def _reads_as(head: bytes, encoding: str) -> bool:
-    try:
-        return not _CONTROL.search(codecs.getincrementaldecoder(encoding)().decode(head))
-    except UnicodeError:
-        return False
+    encoding: str = json.detect_encoding(head)
+    text = codecs.getincrementaldecoder(encoding)("replace").decode(head)
+    if code_page and encoding == "utf-8" and (head.isascii() or "\0" in text or "\ufffd" in text):
+        encoding, text = code_page, head.decode(code_page, "replace")
+    return None if "\0" in text else encoding
 
 
 def undecodable(path: Path, encoding: str, remedy: str = "") -> InputError:
@@ -61,7 +42,7 @@ def undecodable(path: Path, encoding: str, remedy: str = "") -> InputError:
     return InputError(f"{path} is not valid {encoding.removesuffix('-sig').upper()}. {remedy}")
 
 
-def read_text(path: Path, limit: int, legacy: str | None = None, remedy: str = "") -> str:
+def read_text(path: Path, limit: int, code_page: str | None = None, remedy: str = "") -> str:
     """A whole file of at most `limit` bytes, with its line ends as \\n."""
     if not path.exists() or path.is_dir():
         raise InputError(f"There is no file {path}.")
@@ -69,72 +50,42 @@ def read_text(path: Path, limit: int, legacy: str | None = None, remedy: str = "
         raw = file.read(limit + 1)
     if len(raw) > limit:
         raise InputError(f"{path} is larger than the limit of {limit >> 20} MiB for this kind of file.")
-    encoding = detect_encoding(raw, legacy)
+    encoding = detect_encoding(raw, code_page)
     if encoding is None:
-        raise InputError(f"{path} is not a text file.")
+        raise InputError(f"{path} is not a text file: it holds NUL characters.")
     try:
-        text = raw.decode(encoding)
+        return io.TextIOWrapper(io.BytesIO(raw), encoding).read()
     except UnicodeError:
         raise undecodable(path, encoding, remedy) from None
-    return re.sub("\r+\n|\r", "\n", text).lstrip("\ufeff").removesuffix("\x1a").replace("\0", "")
 
 
-class _Loader(yaml.SafeLoader):
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
-        seen = set()
-        for key, _ in node.value:
-            if isinstance(key, yaml.ScalarNode):
-                if key.value in seen:  # YAML would silently keep the last
-                    raise yaml.MarkedYAMLError(problem=f"{key.value!r} is set twice", problem_mark=key.start_mark)
-                seen.add(key.value)
-        return super().construct_mapping(node, deep)
-
-    def construct_decimal(self, node: Any) -> int:
-        return int(node.value) if node.value.isdigit() else self.construct_yaml_int(node)
-
-    def resolve(self, kind: Any, value: Any, implicit: Any) -> str:
-        """Dates stay text, and so do times and ratios, which YAML 1.1 reads as numbers in base 60."""
-        tag = super().resolve(kind, value, implicit)
-        is_text = tag.endswith("timestamp") or (tag.endswith(("int", "float")) and ":" in value)
-        return self.DEFAULT_SCALAR_TAG if is_text else tag
+class _Values(SafeConstructor):
+    """A date stays text, as it would in a flag."""
 
 
-# YAML 1.1 reads 1e-3 as a string, and 010 as eight.
-_Loader.add_implicit_resolver(
-    "tag:yaml.org,2002:float",
-    re.compile(r"^[-+]?((\d+\.?\d*|\.\d+)[eE][-+]?\d+|inf)$"),
-    list("-+.0123456789i"),
-)
-_Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_decimal)
+class _AsWritten(_Values):
+    def construct_object(self, node: Any, deep: bool = False) -> Any:
+        is_respelled = isinstance(node.value, str) and _RESPELLED.fullmatch(node.value)
+        return node.value if is_respelled else super().construct_object(node, deep)
 
 
-class _AsWritten(_Loader):
-    def resolve(self, kind: Any, value: Any, implicit: Any) -> str:
-        is_respelled = kind is yaml.ScalarNode and _RESPELLED.fullmatch(value)
-        return self.DEFAULT_SCALAR_TAG if is_respelled else super().resolve(kind, value, implicit)
-
-
-def parse_yaml(text: str) -> Any:
-    return yaml.load(text, _Loader)
+_Values.add_constructor("tag:yaml.org,2002:timestamp", SafeConstructor.construct_yaml_str)
 
 
 def read_config(path: Path, *, as_written: bool = False) -> dict[str, Any]:
-    """A YAML or JSON file that holds a mapping. With `as_written`, values such as 3.10, 010 and no stay text."""
+    """A YAML 1.2 or JSON file that holds a mapping. With `as_written`, values such as 3.10 and 010 stay text."""
     text = read_text(path, _CONFIG_LIMIT, remedy="Save it as UTF-8.")
     if not text.strip():
         raise InputError(f"{path} is empty, as a failed copy leaves a file. Restore it, or leave it out.")
-    mixed = re.search(r"(?m)^ *\t\s*\S", text) and re.search(r"(?m)^ +\S", text)
-    # Editors indent with tabs, and text pasted from a web page brings no-break spaces.
-    text = re.sub(r"(?m)[ \t]+$", "", text.replace("\xa0", " "))
-    text = re.sub(r"(?m)^[ \t]+", lambda indent: indent[0].expandtabs(), text)
-    text = re.sub(r":\t+", ": ", re.sub(r"\t+#", " #", text))
+    yaml = YAML(typ="safe", pure=True)
+    yaml.Constructor = _AsWritten if as_written else _Values
     try:
-        content = yaml.load(text, _AsWritten if as_written else _Loader)
-    except yaml.MarkedYAMLError as error:
-        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        remedy = "The file mixes tabs and spaces: indent with spaces alone." if mixed else "Correct the YAML there."
-        raise InputError(f"{path}{line}: {error.problem}. {remedy}") from None
-    except yaml.YAMLError as error:
+        content = yaml.load(text.replace("\xa0", " "))  # pasted from a web page, it would be part of a key
+    except MarkedYAMLError as error:
+        cause = str(error.problem).partition(" with value")[0]
+        remedy = "Write spaces in place of tabs." if "\\t" in cause else "Correct the YAML there."
+        raise InputError(f"{path}, line {error.problem_mark.line + 1}: {cause}. {remedy}") from None
+    except YAMLError as error:
         raise InputError(f"{path} is not valid YAML: {str(error).splitlines()[0]}") from None
     if not isinstance(content, dict | None):
         raise InputError(f"{path} must hold `key: value` settings, not a {type(content).__name__}.")

@@ -13,12 +13,12 @@ from pathlib import Path
 
 import pytest
 import torch
+from ruamel.yaml import YAML
 from support import ROOT, TESTS, result
 
 from lit_adana.cli import main
 from lit_adana.data.preparing.tokenizers import load_tokenizer
 from lit_adana.optim import ADana
-from lit_adana.text import parse_yaml
 
 OWN_TESTS = ("own-loop.md", "frameworks.md", "resuming-and-branching.md")  # tests/optim runs the first two
 PAGES = [
@@ -186,7 +186,7 @@ def test_the_plain_version_of_adana_is_the_real_one():
 def test_the_comparison_walk_through_for_real_on_smaller_models(tmp_path, monkeypatch, capsys):
     page = (ROOT / "docs/compare-optimizers.md").read_text()
     blocks = {language: code for name, language, code in code_blocks(page) if name}
-    sweep = parse_yaml(blocks["yaml"])
+    sweep = YAML(typ="safe").load(blocks["yaml"])
     sweep["set"] |= {"head_dim": 4, "seq_len": 16, "batch_size": 8, "tokens_per_param": 4, "data.val_tokens": 1024}
     sweep["axes"] |= {"heads": [2, 3], "seed": [0, 1]}
     sweep["search"] |= {"max_runs": 8, "carried_runs": 4, "lr_alone": False}
@@ -206,7 +206,7 @@ def test_the_tutorial_for_real_with_shorter_runs(way, workplace, capsys):
     for name, _, code in code_blocks((ROOT / "docs/your-model.md").read_text()):
         if name:
             Path(name).write_text(code)
-    sweep = parse_yaml(Path(f"{way}.yaml").read_text())
+    sweep = YAML(typ="safe").load(Path(f"{way}.yaml").read_text())
     budget, unit = ("tokens", 512) if "command" in sweep else ("trainer.max_steps", 1)
     sweep["axes"] = [
         {"optimizer": name, budget: [unit * each for each in steps], "seed": [0, 1]}

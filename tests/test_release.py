@@ -4,11 +4,11 @@ import importlib
 import subprocess
 
 import pytest
+from ruamel.yaml import YAML
 from support import ROOT, fit, result
 
 import lit_adana
 from lit_adana.cli import main
-from lit_adana.text import parse_yaml
 
 PUBLIC = {
     "optim": "ADana ADanaW DanaMK4 DanaStar DanaStarMK4 MatrixMethod MuonDanaW SoapDana add_log_time_decay "
@@ -32,7 +32,11 @@ def test_the_public_names_are_these_and_the_manual_lists_them(package):
 def test_the_version_and_the_commit_are_recorded(corpus, tmp_path, capsys):
     assert main(["--version"]) == fit(corpus, tmp_path) == 0
     versions, said = result(tmp_path)["versions"], capsys.readouterr().out
-    assert versions["lit_adana"] == parse_yaml((ROOT / "CITATION.cff").read_text())["version"] == lit_adana.__version__
+    assert (
+        versions["lit_adana"]
+        == YAML(typ="safe").load((ROOT / "CITATION.cff").read_text())["version"]
+        == lit_adana.__version__
+    )
     assert said.startswith(f"lit_adana {lit_adana.__version__}")
     if (ROOT / ".git").exists():
         head = subprocess.run(["git", "rev-parse", "HEAD"], cwd=ROOT, capture_output=True, text=True).stdout[:12]

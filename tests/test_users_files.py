@@ -60,7 +60,7 @@ def test_every_command_is_tried():
 
 @pytest.mark.parametrize(("command", "name"), [(command, name) for command in NAMES for name in NAMES[command].split()])
 def test_a_users_file_in_the_output_folder_stays_as_it_is(command, name, given, tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(reproduce, "run_in_child", main)
+    monkeypatch.setattr(reproduce, "run_sweep", None)  # it is refused before that
     monkeypatch.setattr("lit_adana.reports.drawing.page._saved", drawn_quickly)
     content = random.Random(name).choice([b"my own\n", b'{"mine": 1}\n', b"a,b\n1,2\n"])
     (file := tmp_path / name).parent.mkdir(exist_ok=True)

@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Sequence
 
 from lit_adana import release
-from lit_adana.errors import InputError, check_choice, missing_package
+from lit_adana.errors import InputError, check_choice, missing_package, warnings_as_lines
 from lit_adana.machine import spin_briefly
 
 EXIT_BAD_INPUT = 2
@@ -49,7 +49,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         spin_briefly()
     try:
         check_choice("command", command, _COMMANDS)
-        return _imported(f"{__name__}.{_COMMANDS[command][0]}")(rest)
+        run = _imported(f"{__name__}.{_COMMANDS[command][0]}")
+        with warnings_as_lines():
+            return run(rest)
     except (InputError, OSError) as error:
         print(f"Error: {error}", file=sys.stderr)
         return EXIT_BAD_INPUT

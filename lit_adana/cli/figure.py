@@ -6,7 +6,7 @@ from pathlib import Path
 from lit_adana import cli
 from lit_adana.errors import check_choice
 from lit_adana.figures.catalog import FIGURES, SCALES, cost, make_figure
-from lit_adana.sweeps.time_limit import TimeLimit
+from lit_adana.sweeps.running.time_limit import TimeLimit
 
 
 def run(arguments: list[str]) -> int:

@@ -1,6 +1,7 @@
 """The `report` command."""
 
 import sys
+import warnings
 from argparse import ArgumentParser
 from pathlib import Path
 
@@ -35,7 +36,9 @@ def run(arguments: list[str]) -> int:
     ahead = verdict._outlook(target) if target else None
     page = verdict._write(out, ahead)
     print(verdict, *(ahead.lines() if ahead else ()), sep="\n")
-    by_label = {"Warning": verdict.warnings, "Note": verdict.notes, "Left out": verdict.fits["skipped"]}
+    for warning in verdict.warnings:
+        warnings.warn(warning, stacklevel=1)
+    by_label = {"Note": verdict.notes, "Left out": verdict.fits["skipped"]}
     for label, remarks in by_label.items():
         for remark in remarks:
             print(f"{label}: {remark}", file=sys.stderr)

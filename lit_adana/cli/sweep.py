@@ -7,8 +7,8 @@ from pathlib import Path
 from lit_adana import cli
 from lit_adana.sweeps.cost import describe_cost, dry_run
 from lit_adana.sweeps.driver import run_sweep
+from lit_adana.sweeps.running.time_limit import TimeLimit
 from lit_adana.sweeps.spec import read_sweep
-from lit_adana.sweeps.time_limit import TimeLimit
 
 
 def run(arguments: list[str]) -> int:

@@ -1,35 +1,38 @@
 """The `fit`, `validate` and `plan` commands."""
 
-import sys
+import warnings
 
 import torch
 
+from lit_adana.cli.flags import parse_flags
 from lit_adana.errors import check_range
 from lit_adana.planning.memory import Placement, first_that_fits, memory_per_device, usable, workloads
 from lit_adana.storage import to_json
 from lit_adana.training import run
-from lit_adana.training.configuration import Configuration, devices_per_node
+from lit_adana.training.assembly import devices_per_node, plan_of, precision_of
+from lit_adana.training.config import RunConfig
 from lit_adana.training.sizing import placed_on
 
 _USUAL_GPU_GIB = 80
 
 
 def fit(arguments: list[str]) -> int:
-    return run.fit_command(arguments)
+    return run.fit(RunConfig.of(parse_flags("fit", arguments)))
 
 
 def validate(arguments: list[str]) -> int:
-    return run.validate(Configuration("validate", arguments))
+    return run.validate(RunConfig.of(parse_flags("validate", arguments)))
 
 
 def plan(arguments: list[str]) -> int:
-    setup = Configuration("plan", [argument for argument in arguments if argument != "--json"])
-    options = setup.config.trainer
-    planned = setup.plan(None if setup.config.branch_from or setup.recipe.init_from else {})
-    per_node = devices_per_node(options.devices)
-    devices = per_node * options.num_nodes
-    place, fixed = _placement(setup, per_node, devices)
-    choices = workloads(planned, place, setup.data.micro_batch_sizes(devices), **fixed)
+    parsed = parse_flags("plan", [argument for argument in arguments if argument != "--json"])
+    config = RunConfig.of(parsed)
+    data = config.token_data()
+    planned = plan_of(config, data, None if config.branch_from or config.model.init_from else {})
+    per_node = devices_per_node(config.trainer.devices)
+    devices = per_node * config.trainer.num_nodes
+    place, fixed = _placement(config, parsed.gpu_memory, per_node, devices)
+    choices = workloads(planned, place, data.micro_batch_sizes(devices), **fixed)
     work = choices[first_that_fits(planned, place, choices)]
     memory = memory_per_device(planned, place, work)
     if memory["total"] > usable(place):
@@ -50,7 +53,7 @@ def plan(arguments: list[str]) -> int:
     facts |= {"keep_gathered": work.keep_gathered, "hold_gradients": work.hold_gradients} if place.fsdp else {}
     facts |= {"gpu_memory_gib": place.free_bytes / 2**30} if place.free_bytes else {}
     for warning in planned.warnings:
-        print(f"Warning: {warning}", file=sys.stderr)
+        warnings.warn(warning, stacklevel=1)
     if "--json" in arguments:
         print(to_json(facts | {"memory_per_device": memory, "warnings": planned.warnings}))
         return 0
@@ -62,17 +65,18 @@ def plan(arguments: list[str]) -> int:
     return 0
 
 
-def _placement(setup: Configuration, per_node: int, devices: int) -> tuple[Placement, dict[str, bool | None]]:
+def _placement(
+    config: RunConfig, gib: float | None, per_node: int, devices: int
+) -> tuple[Placement, dict[str, bool | None]]:
     """With FSDP2's explicit settings. The machine that plans need not be the one that trains."""
-    strategy, accelerator = setup.config.trainer.strategy, setup.config.trainer.accelerator
-    gib = setup.config.gpu_memory
+    strategy, accelerator = config.trainer.strategy, config.trainer.accelerator
     if isinstance(strategy, str):
         fsdp, hybrid, fixed = strategy.startswith("fsdp2"), strategy == "fsdp2-hybrid", {}
     else:
         fsdp, own = strategy.class_path.endswith("FSDP2Strategy"), strategy.get("init_args", {})
         hybrid, fixed = own.get("hybrid"), {name: own.get(name) for name in ("keep_gathered", "hold_gradients")}
     shards = (per_node if hybrid else devices) if fsdp else 1
-    place = Placement(shards, devices // shards, setup.precision, fsdp)
+    place = Placement(shards, devices // shards, precision_of(config), fsdp)
     if gib is not None:
         check_range("gpu_memory", gib, "(0, inf)")
         place = place._replace(free_bytes=int(gib * 2**30))

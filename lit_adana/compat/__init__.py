@@ -1,1 +1,1 @@
-"""What only old releases need, what differs between versions of torch, and what reaches into Lightning."""
+"""What differs between versions of torch, and what reaches into Lightning."""

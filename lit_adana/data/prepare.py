@@ -1,7 +1,6 @@
 """A source to a folder of token shards."""
 
 import sys
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -99,8 +98,6 @@ def prepare(
 
 def _finished(folder: Path, request: dict[str, Any]) -> dict[str, Any]:
     manifest = read_json(folder / MANIFEST, "manifest")
-    if not (folder / TOKEN_BYTES).exists() and "tokenizer_sha256" not in manifest and "read" not in manifest["source"]:
-        request = _as_first_release_asked(folder, request)
     if changed := [name for name in request if manifest.get(name) != request[name]]:
         raise InputError(
             f"{folder} already holds a corpus with another {' and '.join(changed)}. "
@@ -109,20 +106,3 @@ def _finished(folder: Path, request: dict[str, Any]) -> dict[str, Any]:
     if is_stamped(folder / PROGRESS):
         (folder / PROGRESS).unlink()
     return manifest
-
-
-def _as_first_release_asked(folder: Path, request: dict[str, Any]) -> dict[str, Any]:
-    """The command that made a folder goes on accepting it, although it would now make another corpus."""
-    source, differences = dict(request["source"]), []
-    if source.pop("read", None):
-        differences.append("read every file of the source, even a README or a test split")
-    if "tokenizer_sha256" in request:
-        differences.append("split text by GPT-2's rules, whatever the tokenizer's own")
-    if differences:
-        warnings.warn(
-            f"{folder} was prepared by an earlier release, which {', and '.join(differences)}. "
-            "It is left as it is. To prepare it anew, choose another --out.",
-            stacklevel=2,
-        )
-    later = ("tokenizer_sha256", "end_of_text")
-    return {name: value for name, value in request.items() if name not in later} | {"source": source}

@@ -5,13 +5,13 @@ from pathlib import Path
 from typing import Any
 
 from lit_adana.errors import InputError
+from lit_adana.grouping import listed
 from lit_adana.reports.reading.table import read_table
 from lit_adana.sweeps.cost import dry_run
 from lit_adana.sweeps.driver import run_sweep
-from lit_adana.sweeps.names import listed
+from lit_adana.sweeps.running.table import RESULTS
+from lit_adana.sweeps.running.time_limit import TimeLimit
 from lit_adana.sweeps.spec import Search, Sweep
-from lit_adana.sweeps.table import RESULTS
-from lit_adana.sweeps.time_limit import TimeLimit
 from lit_adana.sweeps.trials import trials_of
 
 _STEPS = "trainer.max_steps"

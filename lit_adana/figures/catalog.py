@@ -1,7 +1,7 @@
 """Every figure: its experiment, and how it is drawn and saved."""
 
-import sys
 import textwrap
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,19 +12,20 @@ from lit_adana.errors import InputError
 from lit_adana.figures import claims, diagnostics, drop_ins, grids, ladders, synthetic
 from lit_adana.figures.calibration import calibrated
 from lit_adana.figures.results import Drawing, Results
+from lit_adana.grouping import listed
 from lit_adana.ownership import claim
 from lit_adana.planning.precision import cpu_emulates_bfloat16
-from lit_adana.reports.drawing.fonts import make_legible
 from lit_adana.reports.drawing.style import legend_above, literal, readable_ticks, styled
 from lit_adana.reports.reading.table import read_table
-from lit_adana.storage import write_csv
 from lit_adana.sweeps.cost import describe_cost, dry_run
 from lit_adana.sweeps.driver import run_sweep
+from lit_adana.sweeps.running.table import RESULTS, own_rows, read_rows, set_aside
+from lit_adana.sweeps.running.time_limit import TimeLimit
 from lit_adana.sweeps.spec import Sweep, read_sweep
-from lit_adana.sweeps.table import RESULTS, own_rows, read_rows, set_aside
-from lit_adana.sweeps.time_limit import TimeLimit
+from lit_adana.tables import Runs
 from lit_adana.text import find_config, read_config
-from lit_adana.training.configuration import Configuration
+from lit_adana.training.assembly import precision_of
+from lit_adana.training.config import RunConfig
 
 SCALES = ("smoke", "cpu", "paper")
 
@@ -86,7 +87,7 @@ def _joined_table(sweeps: list[Sweep], folder: Path) -> Path:
         joined = [row for path in tables for row in read_rows(path)]
         names = {row["run"] for row in joined}
         set_aside(folder, [row for row in own_rows(folder) if row["run"] not in names])
-        write_csv(folder / RESULTS, joined)
+        Runs.of(joined).write(folder / RESULTS)
     return folder / RESULTS
 
 
@@ -153,8 +154,8 @@ def make_figure(
             span = " to ".join(dict.fromkeys(f"{size:,.0f}" for size in (sizes.min(), sizes.max())))
             origin = f"Scale: {span} parameters. Data: the table {table.name}."
         else:
-            setup = Configuration("plan", sweep.base_flags())
-            origin = f"{_origin(scale, Path(str(setup.data.path)).name)} Precision: {setup.precision}."
+            config = RunConfig.read(listed(sweep.base), sweep.fixed)
+            origin = f"{_origin(scale, Path(str(config.data.path)).name)} Precision: {precision_of(config)}."
             origin += " Not all runs have been made yet." if time_limit.postponed else ""
     with styled():
         drawing = target.draw(subject)
@@ -164,11 +165,10 @@ def make_figure(
         width = int(drawing.figure.get_figwidth() * 16)
         drawing.figure.supxlabel(textwrap.fill(caption, width), fontsize=7.5, color="#444444")
         readable_ticks(drawing.figure)
-        make_legible(drawing.figure)
         for suffix in ("pdf", "png"):
             drawing.figure.savefig(out / f"{name}.{suffix}", dpi=130)
-    write_csv(out / f"{name}.csv", drawing.rows)
+    Runs.of(drawing.rows).write(out / f"{name}.csv")
     for warning in drawing.warnings:
-        print(f"Warning: {warning}", file=sys.stderr)
+        warnings.warn(warning, stacklevel=1)
     print(f"Wrote {out / name}.png, .pdf and .csv")
     return 0

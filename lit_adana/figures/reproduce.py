@@ -3,7 +3,6 @@
 The table beside this file is from their repository, mlexpos/adana (visualization/curvature_*.json).
 """
 
-import csv
 import math
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,16 +13,20 @@ from lit_adana.analysis.compute import FLOPS_PER_PFH
 from lit_adana.callbacks.peaks import peak_flops
 from lit_adana.data.prepare import prepare
 from lit_adana.errors import InputError, check_choice
+from lit_adana.migrations.stores import adopt_folder
 from lit_adana.ownership import claim
 from lit_adana.reports.drawing.tables import as_markdown
 from lit_adana.run_folder.results import read_result
-from lit_adana.signals import run_in_child
 from lit_adana.storage import write_atomically
-from lit_adana.training.configuration import Configuration
+from lit_adana.sweeps.driver import run_sweep
+from lit_adana.sweeps.spec import Sweep
+from lit_adana.sweeps.trials import trials_of
+from lit_adana.sweeps.trials.trial import Trial
+from lit_adana.tables import Runs
 
-_OPTIONS = {"adamw": "{omega: 4}", "dana-mk4": "{omega: 4, kappa: 0.75, convention: released}"}
-_SMOKE = ["--model.head_dim=4", "--model.compile=false", "--data.seq_len=32", "--data.val_tokens=4096"]
-_SMOKE += ["--trainer.max_steps=60", "--trainer.precision=32-true"]
+_OPTIONS = {"adamw": {"omega": 4}, "dana-mk4": {"omega": 4, "kappa": 0.75, "convention": "released"}}
+_SMOKE: dict[str, Any] = {"head_dim": 4, "model.compile": False, "seq_len": 32, "data.val_tokens": 4096}
+_SMOKE |= {"trainer.max_steps": 60, "trainer.precision": "32-true"}
 _BATCH = 32
 _SPARE_TOKENS = 1.02  # 1% goes to validation
 _ASSUMED_MFU = 0.3
@@ -38,26 +41,26 @@ class Run(NamedTuple):
     heads: int
     optimizer: str
     published_loss: float
-    folder: Path
-    flags: list[str]
+    sweep: Sweep  # of this run alone, since each has a learning rate of its own
+
+    def trial(self, *, with_data: bool) -> Trial:
+        return trials_of(self.sweep, with_data=with_data).all()[0].at(self.sweep.lr)
 
 
 def planned_runs(heads: list[int], data: str, out: Path, smoke: bool) -> list[Run]:
-    with Path(__file__).with_name("enoki_published_losses.csv").open(encoding="utf-8") as file:
-        published = {(row["heads"], row["optimizer"]): row for row in csv.DictReader(file)}
+    rows = Runs.read(Path(__file__).with_name("enoki_published_losses.csv")).rows()
+    published = {(str(row["heads"]), row["optimizer"]): row for row in rows}
     gpus = torch.cuda.device_count()
     devices = max(count for count in range(1, max(gpus, 1) + 1) if _BATCH % count == 0)
-    shared = ["--config=enoki", f"--data.path={data}", f"--trainer.devices={devices}"]
+    shared: dict[str, Any] = {"base": "enoki", "store": str(out), "devices": devices, "workers": 1}
     runs = []
     for size in dict.fromkeys(heads):
         check_choice("number of heads with a published loss:", str(size), dict.fromkeys(each for each, _ in published))
         for name, options in _OPTIONS.items():
-            row, folder = published[str(size), name], out / f"enoki-{size}-{name}"
-            own = [f"--model.heads={size}", f"--model.optimizer={name}", f"--model.optimizer_args={options}"]
-            own += [f"--model.lr={row['lr']}", f"--run_dir={folder}"]
-            if smoke:
-                own += _SMOKE
-            runs.append(Run(size, name, float(row["val_loss"]), folder, [*shared, *own]))
+            row, axes = published[str(size), name], {"heads": size, "optimizer": name}
+            fixed = {"data.path": data, "model.optimizer_args": options} | (_SMOKE if smoke else {})
+            sweep = Sweep(str(out / "tables" / f"{size}-{name}"), axes, set=fixed, lr=float(row["lr"]), **shared)
+            runs.append(Run(size, name, float(row["val_loss"]), sweep))
     return runs
 
 
@@ -65,7 +68,7 @@ def reproduce(heads: list[int], data: str | None, out: Path, *, smoke: bool, dry
     """Returns the exit status. Called again, it goes on where it stopped."""
     corpus = data or ("python-stdlib" if smoke else str(out / "fineweb"))
     runs = planned_runs(heads, corpus, out, smoke)
-    sizes = [Configuration("plan", run.flags).plan({}).summary() for run in runs]
+    sizes = [run.trial(with_data=False).size._asdict() for run in runs]
     wanted = 0 if data or smoke else math.ceil(_SPARE_TOKENS * max(size["tokens"] for size in sizes))
     download = f"the text of {wanted / 1e9:.2f} billion tokens of FineWeb, whose shards take {2 * wanted / 1e9:.1f} GB"
     print(f"To download: {download if wanted else 'nothing'}.")
@@ -77,12 +80,14 @@ def reproduce(heads: list[int], data: str | None, out: Path, *, smoke: bool, dry
     claim(out, "reproduce", ["reproduce.md"], lambda: any(out.glob("enoki-*/result.json")))
     if wanted:
         prepare("fineweb", corpus, max_tokens=wanted, append=True)
+    results = []
     for run in runs:
-        status = run_in_child(["fit", *run.flags])
-        has_diverged = (read_result(run.folder) or {}).get("status") == "diverged"  # which the page reports
-        if status and not has_diverged:
+        trial = run.trial(with_data=True)
+        adopt_folder(out / f"enoki-{run.heads}-{run.optimizer}", trial.folder)
+        status = run_sweep(run.sweep)
+        if not trial.outcome():  # one that has diverged goes into the page
             return status
-    results = [read_result(run.folder) or {} for run in runs]
+        results.append(read_result(trial.folder) or {})
     write_atomically(out / "reproduce.md", text := page(runs, results, is_the_papers=not smoke))
     print(f"\n{text}\nThis page is {out / 'reproduce.md'}")
     return int(any(result["status"] != "finished" for result in results))

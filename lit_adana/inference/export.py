@@ -71,11 +71,11 @@ def _write_as_published(source: Path, vocabulary: Portable, folder: Path, seq_le
 
 def _model_card(content: dict[str, Any], origin: str) -> str:
     settings, step = content["settings"], content["global_step"]
-    branch = content.get("origin", {}).get("branch", NO_PARENT)
+    branch = content["origin"].get("branch", NO_PARENT)
     tokens = branch["tokens"] + (step - branch["step"]) * settings["batch_size"] * settings["seq_len"]
     result = "This checkpoint was not validated."
     if content["val_loss"] is not None:
-        bits = f", or {content['val_bits_per_byte']:.4f} bits per byte" if content.get("val_bits_per_byte") else ""
+        bits = f", or {content['val_bits_per_byte']:.4f} bits per byte" if content["val_bits_per_byte"] else ""
         result = f"Its validation loss is {content['val_loss']:.4f} nats a token{bits}."
     seen = f"It has seen no context longer than {settings['seq_len']:,} tokens."
     seen = "It began from another model's parameters, whose licence may apply." if "init_from" in settings else seen

@@ -13,8 +13,6 @@ from lit_adana.run_folder.checkpoints import Checkpoint, find_checkpoint
 from lit_adana.run_folder.results import RESULT, read_result
 from lit_adana.text import read_config
 
-_BY_ROWS = {257: "bytes", 320: "bytes", 50_257: "gpt2", 50_304: "gpt2"}
-
 
 class Trained(NamedTuple):
     checkpoint: Checkpoint
@@ -38,9 +36,9 @@ def open_trained(path: str | Path, tokenizer: str | None = None, trust_remote_co
 
 
 def _own_tokenizer(checkpoint: Checkpoint) -> Portable:
-    """The run folder's copy, or the one that the checkpoint or the corpus names. An old run's rows may show it."""
-    run_dir, name = checkpoint.run_dir, checkpoint.content.get("tokenizer")
-    digest = checkpoint.content.get("tokenizer_sha256")
+    """The run folder's copy, or the one that the checkpoint or the corpus names."""
+    run_dir, name = checkpoint.run_dir, checkpoint.content["tokenizer"]
+    digest = checkpoint.content["tokenizer_sha256"]
     if digest and (kept := kept_tokenizer(run_dir)) and kept.sha256 == digest:
         return kept
     if digest and name:
@@ -50,17 +48,13 @@ def _own_tokenizer(checkpoint: Checkpoint) -> Portable:
         return found
     if name := name or _tokenizer_of_corpus(run_dir, checkpoint.content["settings"]["corpus"]):
         return portable(load_tokenizer(name, vocabulary_alone=True))
-    name = _BY_ROWS.get(checkpoint.network.vocab_size)
-    if "tokenizer" in checkpoint.content:  # and is None. GPT-2 and GPT-NeoX, for one, need as many rows
-        example = f", such as --tokenizer {name}" if name else ""
-        raise InputError(f"This run read token files that do not name their tokenizer. Give it{example}.")
-    if name:  # the first release had only these two
+    if name := checkpoint.content["likely_tokenizer"]:
         warnings.warn(
             f"This run does not record its tokenizer. Its size suggests {name}; --tokenizer names another.",
             stacklevel=2,
         )
         return portable(load_tokenizer(name))
-    raise InputError(f"{checkpoint.path} does not record its tokenizer, and its corpus is not found. Pass --tokenizer.")
+    raise InputError("Neither this run nor its token files name their tokenizer. Give it, such as --tokenizer gpt2.")
 
 
 def _tokenizer_of_corpus(run_dir: Path, fingerprint: str) -> str | None:

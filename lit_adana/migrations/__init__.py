@@ -1,1 +1,1 @@
-"""What earlier releases stored becomes the current format here, as it is read. This package needs torch alone."""
+"""What earlier releases stored becomes the current format here, as it is read. No other package knows a version."""

@@ -1,4 +1,4 @@
-"""Optimizer states and pickles of earlier releases. They have no version, so their keys tell."""
+"""Optimizer states of earlier releases. They have no version, so their keys tell."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -34,8 +34,3 @@ def _drop_in_state(old: dict[str, Any], group: Group) -> dict[str, Any]:
 def is_of_adana(groups: Iterable[Group]) -> bool:
     """Up to release 88d4ca2, `from_adamw` gave ADana by default, and saved such groups."""
     return all("convention" in group and "clipsnr" not in group for group in groups)
-
-
-def has_old_decay_checks(pickled: dict[str, Any]) -> bool:
-    """Those of earlier releases hold nothing that a run depends on, so new ones take their place."""
-    return not isinstance(getattr(pickled.get("_checks"), "_histories", None), list)

@@ -14,7 +14,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from lit_adana.errors import InputError
 from lit_adana.networks.adapter import Adapter
-from lit_adana.optim.roles import parameter_roles
+from lit_adana.optim.groups.roles import parameter_roles
 
 _ROWS = 2  # with one, a module that drops or mixes up the batch axis would pass
 _LOOK_UPS = ("EmbeddingBackward", "IndexBackward", "IndexSelectBackward")

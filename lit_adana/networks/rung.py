@@ -14,7 +14,7 @@ from lit_adana.models.ladders import LADDERS
 from lit_adana.models.layers import ROPE_BASE
 from lit_adana.networks.description import Build, Network, Pass, PassBytes, Trained
 from lit_adana.networks.exported_files import write_plain_json, write_tensors
-from lit_adana.optim import shards
+from lit_adana.optim.step import shards
 
 _FLOAT32 = 4
 

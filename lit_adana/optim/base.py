@@ -8,22 +8,22 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
-from lit_adana.compat.old_releases import pickled_matrix_method
-from lit_adana.compat.old_roles import regroup_for
 from lit_adana.errors import InputError
-from lit_adana.migrations import optimizer_states
-from lit_adana.optim import rules, shards
+from lit_adana.migrations import optimizer_states, pickles
+from lit_adana.migrations.roles import regroup_for
+from lit_adana.optim import rules
+from lit_adana.optim.converting.following import Follower
 from lit_adana.optim.decay.checks import DecayChecks
-from lit_adana.optim.following import Follower
-from lit_adana.optim.fused import Launch, launches
+from lit_adana.optim.groups.roles import BLOCK_ROLES, NOT_MATRICES
 from lit_adana.optim.matrix import batch
 from lit_adana.optim.matrix.layout import check_layouts, flattened_error
 from lit_adana.optim.matrix.owners import EveryRank
 from lit_adana.optim.options import Group, is_fused, resolve_group, state_dtype
-from lit_adana.optim.precision import averages_for, saved_states
-from lit_adana.optim.roles import BLOCK_ROLES, NOT_MATRICES
 from lit_adana.optim.rules import MASTER, MISSED, NEED_TOTAL_STEPS, Coefficients, Rule
-from lit_adana.optim.stepping import note_step, refuse_graph_capture
+from lit_adana.optim.step import shards
+from lit_adana.optim.step.fused import Launch, launches
+from lit_adana.optim.step.hooks import note_step, refuse_graph_capture
+from lit_adana.optim.step.precision import averages_for, saved_states
 
 
 class RuleOptimizer(Optimizer):
@@ -37,7 +37,7 @@ class RuleOptimizer(Optimizer):
         self._rules = (rule, matrix_rule)
         self._checks = DecayChecks(defaults.get("omega"))
         self._vectors: set[Tensor] = set()  # those that were given as such, unlike the flat tensors of ZeRO
-        # Generic code reads a key that exists as a number, and looks for it in the states of earlier releases.
+        # Generic code reads a key that exists as a number, and looks for it in a saved state.
         unset = [name for name in ("weight_decay", "peak_lr") if defaults.get(name) is None]
         unset += [] if defaults.get("split_qkv") else ["split_qkv"]
         super().__init__(params, {name: value for name, value in defaults.items() if name not in unset})
@@ -59,16 +59,9 @@ class RuleOptimizer(Optimizer):
         return super().__getstate__() | {"_rules": self._rules, "_checks": self._checks, "_vectors": self._vectors}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "_rules" not in state:  # torch ends a load with this call too
-            return
-        rule, matrix_rule = self._rules
-        if matrix_rule and isinstance(name := matrix_rule.matrix_method, str | bool):  # as earlier releases pickled it
-            self._rules = (rule, matrix_rule._replace(matrix_method=pickled_matrix_method(name)))
-        if optimizer_states.has_old_decay_checks(state):
-            self._checks = DecayChecks(None)
-            self._vectors = {p for group in self.param_groups for p in group["params"] if p.ndim < 2}
-        if rule.is_drop_in:
+        is_a_pickle = "_rules" in state  # torch ends a load with this call too
+        super().__setstate__(pickles.current_attributes(state) if is_a_pickle else state)
+        if is_a_pickle and self._rules[0].is_drop_in:
             self.state.update(optimizer_states.drop_in_states(self.state, self.param_groups))
 
     def add_param_group(self, param_group: Group) -> None:

@@ -5,7 +5,7 @@ from torch.optim import Optimizer
 
 from lit_adana.errors import InputError
 from lit_adana.optim import options
-from lit_adana.optim.adamw_settings import PAPERS_RULES, converted
+from lit_adana.optim.converting.settings import PAPERS_RULES, converted
 from lit_adana.optim.dana import SoapDana
 from lit_adana.optim.decay import ScheduledAdamW
 from lit_adana.optim.drop_in import MUON_DANAW, ADanaW, DropIn

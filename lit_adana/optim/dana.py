@@ -10,9 +10,9 @@ from torch.optim.optimizer import ParamsT
 from lit_adana.errors import as_switch
 from lit_adana.optim import options
 from lit_adana.optim.base import RuleOptimizer
-from lit_adana.optim.frozen import train_once_unfrozen
+from lit_adana.optim.groups.frozen import train_once_unfrozen
+from lit_adana.optim.groups.roles import check_qkv_in_thirds, parameter_groups
 from lit_adana.optim.matrix.soap import Soap
-from lit_adana.optim.roles import check_qkv_in_thirds, parameter_groups
 from lit_adana.optim.rules import Rule
 
 

@@ -5,9 +5,9 @@ from typing import Any
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from lit_adana.compat.old_roles import regroup_for
 from lit_adana.errors import InputError
 from lit_adana.migrations import optimizer_states
+from lit_adana.migrations.roles import regroup_for
 from lit_adana.optim.base import RuleOptimizer
 from lit_adana.optim.matrix.layout import flattened_error
 from lit_adana.optim.matrix.muon import ITERATIONS, NORM_EPS, QUINTIC, TorchMuon

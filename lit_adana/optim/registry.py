@@ -10,16 +10,16 @@ from typing import Any
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from lit_adana.compat.old_roles import mark_one_group, regroup_for
 from lit_adana.errors import InputError, as_switch, check_choice, check_range, unknown
+from lit_adana.migrations.roles import mark_one_group, regroup_for
 from lit_adana.optim.base import RuleOptimizer
 from lit_adana.optim.catalog import BUILT_IN, RIVALS
 from lit_adana.optim.decay.scheduled import ScheduledAdamW
 from lit_adana.optim.factories import Factory
-from lit_adana.optim.frozen import train_once_unfrozen
+from lit_adana.optim.groups.frozen import train_once_unfrozen
+from lit_adana.optim.groups.roles import ROLES, check_qkv_in_thirds, module_of, parameter_groups
 from lit_adana.optim.options import Group, refuse_weight_decay
-from lit_adana.optim.precision import step_in_float32
-from lit_adana.optim.roles import ROLES, check_qkv_in_thirds, module_of, parameter_groups
+from lit_adana.optim.step.precision import step_in_float32
 
 ENTRY_POINT_GROUP = "lit_adana.optimizers"
 

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from lit_adana.optim.options import BETAS, CLIPSNR, EPS, Group
-from lit_adana.optim.power import power
+from lit_adana.optim.step.power import power
 
 State = dict[str, Tensor]
 

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields, replace
 from fractions import Fraction
 from typing import Any, Literal, Protocol
@@ -9,7 +10,6 @@ from typing import Any, Literal, Protocol
 import torch
 
 from lit_adana import source_code
-from lit_adana.compat.old_releases import identifying
 from lit_adana.data.loading.corpus import vocabulary_size
 from lit_adana.errors import InputError, check_choice, check_count, check_range
 from lit_adana.migrations.runs import EARLIER_OMEGA, earlier_options
@@ -32,6 +32,14 @@ NO_PARENT = {"step": 0, "sequences": 0, "tokens": 0}
 _SPEED_ONLY = ("compile", "activation_checkpointing", "loss_chunk_tokens")
 _OF_THE_NETWORK = ("ladder", "heads", "head_dim", "vocab_size", "network", "network_args", "trust_remote_code")
 _WORKED_OUT = ("optimizer_args", "lr", "lr_law", "tokens_per_param", "init_from", "default_omega", "earlier_defaults")
+# Stored runs are identified by these even at their defaults. Any other setting counts only once it is changed, so
+# adding one changes no identity.
+_ALWAYS_WRITTEN = {
+    *("optimizer", "schedule", "warmup_fraction", "final_lr_fraction", "cooldown_fraction", "grad_clip", "z_loss"),
+    *("seed", "omega", "delta", "kappa", "alpha_scale", "eps", "convention", "decay", "horizon_ratio", "clipsnr"),
+    *("weight_decay", "betas", "momentum", "bfloat16", "covariance_beta", "refresh_every", "max_rotated_side"),
+    *("every_n_steps", "layers", "tokens", "peak_flops"),
+}
 _ROW_MULTIPLE = 64  # matrix kernels are faster on such sizes; it makes GPT-2's 50,257 into 50,304
 
 
@@ -301,6 +309,11 @@ def make_plan(recipe: Recipe, data: Batches, max_steps: int = -1, network: Netwo
     if recipe.warmup_steps is not None and recipe.warmup_steps >= steps:
         warnings.append(f"this run of {steps} steps ends inside its warm-up of {recipe.warmup_steps}.")
     return plan
+
+
+def identifying(values: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of a run's settings that belong to its identity."""
+    return {k: v for k, v in values.items() if k in _ALWAYS_WRITTEN or k not in defaults or v != defaults[k]}
 
 
 def _is_drop_in_with_omega(name: str, options: dict[str, Any]) -> bool:

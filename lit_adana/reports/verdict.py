@@ -1,6 +1,5 @@
 """From a table to its verdict, for the `report` command and for notebooks."""
 
-import tempfile
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -105,13 +104,11 @@ def judge(
             "if it should fall, put loss or error into its column's name."
         )
     tuned = [tune] if isinstance(tune, str) else tune
-    with tempfile.TemporaryDirectory() as folder:
-        if isinstance(results, pd.DataFrame):  # as a file, so that both get exactly the same reading
-            results.to_csv(path := Path(folder, "DataFrame"), index=any(results.index.names))
-        else:
-            path = Path(results).expanduser()
-        table, notes = read_table(
-            path, columns, encoding, assume=assume, tune=tuned, run_names=run_names, maximize=maximize
-        )
+    source = results if isinstance(results, pd.DataFrame) else Path(results).expanduser()
+    table, notes = read_table(
+        source, columns, encoding, assume=assume, tune=tuned, run_names=run_names, maximize=maximize
+    )
     findings = analyse(table, baseline, compute, interpolation, allow_untuned=allow_untuned)
-    return Verdict(findings, notes, path.name, Path(store) if store else find_store(path))
+    if isinstance(source, Path):
+        return Verdict(findings, notes, source.name, Path(store) if store else find_store(source))
+    return Verdict(findings, notes, "DataFrame", Path(store) if store else None)

@@ -17,16 +17,17 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from lit_adana.compat.old_roles import keep_matrices
 from lit_adana.errors import InputError, counted
 from lit_adana.migrations.optimizer_states import DROP_IN_KEYS, drop_in_states
+from lit_adana.migrations.roles import keep_matrices
+from lit_adana.migrations.runs import current_checkpoint
 from lit_adana.networks import stored_network
 from lit_adana.networks.description import Build, Model, Network
-from lit_adana.optim import shards
 from lit_adana.optim.base import RuleOptimizer
-from lit_adana.optim.frozen import rejoin
-from lit_adana.optim.roles import NOT_MATRICES
-from lit_adana.optim.sharing import holdings, is_shared_out, share_matrices
+from lit_adana.optim.groups.frozen import rejoin
+from lit_adana.optim.groups.roles import NOT_MATRICES
+from lit_adana.optim.matrix.sharing import holdings, is_shared_out, share_matrices
+from lit_adana.optim.step import shards
 from lit_adana.run_folder import sharded_files
 from lit_adana.storage import check_version, stamped, sync
 
@@ -159,7 +160,7 @@ def _checked_content(path: Path, verify: bool) -> dict[str, Any]:
             raise zipfile.BadZipFile(f"{name} is missing or cut short")
     if verify and path.is_dir():
         sharded_files.verify(path)
-    return content
+    return current_checkpoint(content)
 
 
 class Checkpoint:
@@ -188,7 +189,7 @@ class Checkpoint:
 
     def check_code_of(self, network: Network) -> None:
         """The parameters would load into an edited network as well, and compute something else."""
-        trained = self.content.get("network_code")
+        trained = self.content["network_code"]
         if trained and network.source_code() and network.code_fingerprint() not in (None, trained):
             raise InputError(
                 f"The code of {network.source_code()[0]} has changed since {self.path} was trained. Restore it. To put "
@@ -199,7 +200,7 @@ class Checkpoint:
         model = self.network.build(Build(self.content["settings"]["seed"])).to(_DTYPES[self.content["dtype"]])
         self.network.materialize(model, torch.device(device), initialize=False)
         self.load_weights(model)
-        for name, state in self.content.get("ranks", [{}])[0].get("extra", {}).items():
+        for name, state in self.content["ranks"][0]["extra"].items():
             model.get_submodule(name).set_extra_state(state)
         return model.eval()
 
@@ -229,7 +230,7 @@ class Checkpoint:
                 targets[saved[name][_REFERENCE]] = param.detach()
         sharded_files.read_into(self.path, targets)
         is_other_precision = precision not in (None, self.content["settings"]["precision"])
-        load_buffers(model, self.content.get("buffers", {}), cast=is_other_precision)
+        load_buffers(model, self.content["buffers"], cast=is_other_precision)
 
     def load_optimizer(self, optimizer: Optimizer, model: nn.Module, keep: tuple[str, ...] = ()) -> None:
         """All but the options in `keep`. torch's own helper would take a dummy step to make the state."""

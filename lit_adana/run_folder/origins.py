@@ -12,12 +12,10 @@ from pathlib import Path
 from typing import Any
 
 from lit_adana.errors import InputError
-from lit_adana.migrations.runs import began_under_earlier_defaults
-from lit_adana.models.ladders import GPT2_ROWS
 from lit_adana.networks import stored_network
 from lit_adana.networks.description import Network
-from lit_adana.optim.adamw_settings import PAPERS_RULES
 from lit_adana.optim.catalog import BUILT_IN, RIVALS, TORCHS_WEIGHT_DECAY
+from lit_adana.optim.converting.settings import PAPERS_RULES
 from lit_adana.optim.options import KAPPA
 from lit_adana.optim.registry import default_options
 from lit_adana.optim.schedules import DECAY_OVER_ADAMW, lr_over_adamw
@@ -40,7 +38,7 @@ _OF_THE_NETWORK = ("network", "ladder", "head")  # how the names of its settings
 def saved_record(run_dir: Path, ckpt_path: Path | None = None, branch_from: str | None = None) -> Record:
     """Empty for a run that has not begun, unless it begins at `ckpt_path`."""
     saved = _newest_content(run_dir) or read_result(run_dir) or {}
-    if branch_from and not _is_named((saved.get("origin") or {}).get("branch"), branch_from):
+    if branch_from and not _is_named(saved.get("origin", {}).get("branch"), branch_from):
         source = Path(branch_from).expanduser().resolve()
         if run_dir.resolve() == source or (run_dir / "checkpoints").resolve() == source.parent:
             raise InputError(
@@ -60,13 +58,12 @@ def plan_run(recipe: Recipe, data: Any, max_steps: int, saved: Record, branch_fr
     """`make_plan`, with the corpus and the origin that are `saved`. The `TokenData` then follows the plan."""
     if settings := saved.get("settings"):
         data.keep_to(settings["corpus"])
-        had_gpt2_rows = settings.get("vocab_size") == GPT2_ROWS and "ladder" in settings
-        if had_gpt2_rows and not recipe.vocab_size and not data.corpus.tokenizer:
-            recipe = replace(recipe, vocab_size=GPT2_ROWS)  # as an earlier release guessed it, whatever meta.pkl says
-    origin, network = _origin(recipe, data, saved.get("origin") or {}, branch_from), None
+        if "ladder" in settings and not recipe.vocab_size and not data.corpus.tokenizer:
+            recipe = replace(recipe, vocab_size=settings["vocab_size"])  # whatever the token files suggest now
+    origin, network = _origin(recipe, data, saved.get("origin", {}), branch_from), None
     notes: list[str] = []
-    if "format_version" in saved:
-        recipe = replace(recipe, earlier_defaults=recipe.earlier_defaults or began_under_earlier_defaults(saved))
+    if saved.get("earlier_defaults"):
+        recipe = replace(recipe, earlier_defaults=True)
     if branch_from:
         recipe = _with_parents_defaults(recipe, origin["branch"])
     if recipe.init_from:
@@ -143,7 +140,7 @@ def _with_fine_tuning_defaults(
 def _of_parent(branch_from: str, data: Any) -> dict[str, Any]:
     checkpoint = Checkpoint(find_checkpoint(Path(branch_from).expanduser()), verify=False)
     content = checkpoint.content
-    settings, step, origin = content["settings"], content["global_step"], content.get("origin") or {}
+    settings, step, origin = content["settings"], content["global_step"], content["origin"]
     before = origin.get("branch", NO_PARENT)
     own_sequences = (step - before["step"]) * settings["batch_size"]
     is_same_corpus = data.corpus.fingerprint == settings["corpus"]
@@ -160,9 +157,9 @@ def _of_parent(branch_from: str, data: Any) -> dict[str, Any]:
             "sequences": before["sequences"] + own_sequences if is_same_corpus else 0,
             "tokens": before["tokens"] + own_sequences * settings["seq_len"],
             "settings": settings,
-            "earlier_defaults": began_under_earlier_defaults(content),
+            "earlier_defaults": content["earlier_defaults"],
             "converted": {name: values for name, values in converted.items() if settings.get(name) == values[1]},
-            "identity": hashlib.sha256(to_json([settings, step, content.get("code")]).encode()).hexdigest()[:16],
+            "identity": hashlib.sha256(to_json([settings, step, content["code"]]).encode()).hexdigest()[:16],
         }
     }
 
@@ -170,7 +167,7 @@ def _of_parent(branch_from: str, data: Any) -> dict[str, Any]:
 def _with_parents_defaults(recipe: Recipe, branch: dict[str, Any]) -> Recipe:
     """What a branch does not set stays as the parent had it, also where it spells its decay otherwise."""
     parent, name = branch["settings"], recipe.optimizer
-    if "earlier_defaults" not in branch:  # an earlier release began this branch
+    if branch["earlier_defaults"] is None:
         return recipe
     if parent["optimizer"].removesuffix("-dw") == name.removesuffix("-dw") and branch["earlier_defaults"]:
         recipe = replace(recipe, earlier_defaults=True)

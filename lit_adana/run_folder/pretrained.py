@@ -16,7 +16,7 @@ from lit_adana.data.preparing.tokenizers import load_tokenizer
 from lit_adana.errors import InputError
 from lit_adana.networks import stored_network
 from lit_adana.networks.hugging_face import TransformersNetwork, config_file
-from lit_adana.optim import shards
+from lit_adana.optim.step import shards
 from lit_adana.run_folder.checkpoints import Checkpoint, check_shapes, find_checkpoint, load_buffers
 from lit_adana.storage import to_json
 
@@ -37,7 +37,7 @@ def describe(source: str, trust_remote_code: bool, *, supplies_network: bool) ->
             name: content[name] for name in ("architecture", "network", "settings") if name in content
         }
         file: str | None = str(checkpoint.path.absolute())
-        marks = [content["settings"], content["global_step"], content.get("code")]
+        marks = [content["settings"], content["global_step"], content["code"]]
     else:
         network = TransformersNetwork.from_source(source, {}, 1, trust_remote_code)
         stored, context, file = network.stored() | {"settings": {}}, network.context, None
@@ -67,7 +67,7 @@ def load_into(model: nn.Module, start: dict[str, Any], trust_remote_code: bool, 
 def _tokenizer_of(source: Checkpoint | str) -> Portable | None:
     if isinstance(source, str):
         return portable(load_tokenizer(source))
-    name, digest = source.content.get("tokenizer"), source.content.get("tokenizer_sha256")
+    name, digest = source.content["tokenizer"], source.content["tokenizer_sha256"]
     found = (digest and kept_tokenizer(source.run_dir)) or (name and portable(load_tokenizer(name)))
     return found if found and digest in (None, found.sha256) else None
 

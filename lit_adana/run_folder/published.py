@@ -27,15 +27,13 @@ def keep_files(source: Checkpoint | str, target: Path) -> None:
         shutil.rmtree(target, ignore_errors=True)
         _save(str(Path(source).expanduser()), target)
         return
-    kept, start = source.run_dir / FOLDER, (source.content.get("origin") or {}).get("start")
+    kept, start = source.run_dir / FOLDER, source.content["origin"].get("start")
     if kept != target.resolve():  # a start that failed may have left another model's
         shutil.rmtree(target, ignore_errors=True)
     if start and (kept / GENERATION).exists():
         if kept != target.resolve():
             shutil.copytree(kept, target)
-    elif (
-        start and not (kept / _NOTHING).exists()
-    ):  # a checkpoint that has left its run's folder, or one of an earlier release
+    elif start and not (kept / _NOTHING).exists():  # as for a checkpoint that has left its run's folder
         try:
             file = start["checkpoint"]
             keep_files(Checkpoint(Path(file), verify=False) if file else start["source"], target)

@@ -12,10 +12,12 @@ from lit_adana import release
 from lit_adana.compat.torch_versions import cpu_capabilities
 from lit_adana.errors import InputError, counted
 from lit_adana.machine import cpu_traits
+from lit_adana.migrations.runs import current_record
 from lit_adana.planning.recipe import Plan
 from lit_adana.storage import as_json, read_json, write_json
 
 RESULT = "result.json"
+STOPPED_EARLY = "stopped early"  # a status: by EarlyStopping, so the run is over and yet shorter than planned
 
 
 def run_settings(plan: Plan, data: Any, precision: str) -> dict[str, Any]:
@@ -63,7 +65,7 @@ def timing(result: dict[str, Any]) -> dict[str, Any]:
 
 
 def read_result(run_dir: Path) -> dict[str, Any] | None:
-    return read_json(run_dir / RESULT, "result") if (run_dir / RESULT).exists() else None
+    return current_record(read_json(run_dir / RESULT, "result")) if (run_dir / RESULT).exists() else None
 
 
 def write_result(run_dir: Path, result: dict[str, Any]) -> None:

@@ -13,7 +13,8 @@ import torch
 from lightning.pytorch import Callback, Trainer
 
 from lit_adana.errors import counted
-from lit_adana.optim import create_optimizer, fused
+from lit_adana.optim import create_optimizer
+from lit_adana.optim.step import fused
 from lit_adana.run_folder.checkpoints import load_model
 from lit_adana.run_folder.results import read_result
 

@@ -13,12 +13,17 @@ from lightning.pytorch import Callback, Trainer
 from lit_adana.callbacks.peaks import peak_flops
 from lit_adana.selfcheck.plain_loop import plain_step
 from lit_adana.training import run
-from lit_adana.training.configuration import Configuration
+from lit_adana.training.assembly import precision_of
+from lit_adana.training.config import RunConfig
 
 _WINDOW, _WINDOWS = 10, 4  # the first window compiles
 _PLAIN_ROWS = 4  # its logits are held whole, so it takes a batch in pieces
-_GPU_RUN = ["--config=enoki", "--model.vocab_size=50304"]
-_CPU_RUN = ["--config=quickstart", "--model.compile=true"]
+_SHORT_RUN = {
+    "data": {"path": "python-stdlib", "val_tokens": 2048},
+    "model": {"lr": 1e-3, "compile": True},
+    "model.optimizer_args.omega": 0.01,
+    "trainer": {"max_steps": _WINDOW * _WINDOWS, "val_check_interval": 1.0, "enable_progress_bar": False, "devices": 1},
+}
 
 
 class Speed(NamedTuple):
@@ -40,6 +45,7 @@ class _TakeTurns(Callback):
         if trainer.global_step % _WINDOW:
             return
         if trainer.global_step == _WINDOW:
+            self.plan = module.plan
             rows = _PLAIN_ROWS if module.device.type == "cuda" else None
             self._plain = plain_step(module.plan.shape, batch, "bf16" in trainer.precision, rows)
             self._plain()
@@ -52,17 +58,13 @@ class _TakeTurns(Callback):
 
 
 def measure_speed(device: torch.device, folder: Path) -> Speed:
-    flags = [*(_GPU_RUN if device.type == "cuda" else _CPU_RUN), "--data.path=python-stdlib", "--model.lr=1e-3"]
-    flags += [f"--trainer.max_steps={_WINDOW * _WINDOWS}", "--model.optimizer_args.omega=0.01", f"--run_dir={folder}"]
-    flags += ["--trainer.val_check_interval=1.0", "--data.val_tokens=2048", "--trainer.enable_progress_bar=false"]
-    flags += ["--trainer.devices=1", f"--trainer.accelerator={device.type}"]
-    setup, turns = Configuration("fit", flags), _TakeTurns()
-    trainer, module = setup.build(folder)
-    trainer.callbacks.append(turns)  # type: ignore[attr-defined]
+    base, own = ("enoki", {"model.vocab_size": 50304}) if device.type == "cuda" else ("quickstart", {})
+    config = RunConfig.read([base], _SHORT_RUN | own | {"run_dir": str(folder), "trainer.accelerator": device.type})
+    turns, precision = _TakeTurns(), precision_of(config)
     with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
-        run.fit(setup, trainer, module)
-    plan, peak = module.plan, peak_flops(device, torch.bfloat16 if "bf16" in setup.precision else torch.float32)
+        run.fit(config, lambda trainer: trainer.callbacks.append(turns))  # type: ignore[attr-defined]
+    plan, peak = turns.plan, peak_flops(device, torch.bfloat16 if "bf16" in precision else torch.float32)
     rates = {name: _WINDOW * plan.batch_tokens / statistics.median(times) for name, times in turns.seconds.items()}
     mfu = {name: rate * plan.network.flops_per_token / peak for name, rate in rates.items()} if peak else {}
-    model = f"{plan.shape.total_params:,} parameters, {plan.batch_size} × {plan.seq_len} tokens, {setup.precision}"
+    model = f"{plan.shape.total_params:,} parameters, {plan.batch_size} × {plan.seq_len} tokens, {precision}"
     return Speed(model, rates, mfu)

@@ -1,5 +1,6 @@
 """Which runs to make, and launching them."""
 
+import math
 import time
 import warnings
 from collections.abc import Mapping
@@ -30,9 +31,10 @@ def sweep(
     import pandas as pd  # a worker imports this package too, and needs none of these
 
     from lit_adana.sweeps.driver import carry_out
+    from lit_adana.sweeps.running.table import Table
+    from lit_adana.sweeps.running.time_limit import TimeLimit
     from lit_adana.sweeps.spec import make_sweep, read_sweep
-    from lit_adana.sweeps.table import Table
-    from lit_adana.sweeps.time_limit import TimeLimit
+    from lit_adana.tables import Runs
 
     limit = TimeLimit(time_limit, started)
     if isinstance(config, Mapping):
@@ -42,10 +44,7 @@ def sweep(
     table = Table(Path(planned.out), Path(reuse) if reuse else None)
     if carry_out(planned, table, None, limit) or limit.postponed:
         warnings.warn("Some runs of the sweep failed or were not made. Its output says which.", stacklevel=2)
-    if not table.rows:
-        return pd.DataFrame()
-    # Any further rows wait for a later start to reuse them.
-    return pd.read_csv(table.path, float_precision="round_trip", nrows=len(table.rows))
+    return pd.DataFrame(Runs.of(table.in_order()).rows(missing=math.nan))
 
 
 def _plain(value: Any) -> Any:

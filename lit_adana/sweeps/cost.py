@@ -1,24 +1,23 @@
 """What a sweep will cost, before anything is trained."""
 
-import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from lit_adana.grouping import grouped
-from lit_adana.sweeps.display import Planned
-from lit_adana.sweeps.ladders import Ladder, place_of, searched_and_borrowed
-from lit_adana.sweeps.precision import further_budgets
-from lit_adana.sweeps.rates import fixed_rates
+from lit_adana.sweeps.choosing.ladders import Ladder, place_of, searched_and_borrowed
+from lit_adana.sweeps.choosing.precision import further_budgets
+from lit_adana.sweeps.choosing.rates import fixed_rates
+from lit_adana.sweeps.choosing.space import tuning_space
+from lit_adana.sweeps.choosing.tuning import LEAST_LR_ALONE_RUNS, LR_ALONE_RUNS
+from lit_adana.sweeps.running.display import Planned
+from lit_adana.sweeps.running.table import RESULTS, read_rows
+from lit_adana.sweeps.running.timings import Timings, as_duration
 from lit_adana.sweeps.search.bracketing import LEAST_RUNS
-from lit_adana.sweeps.space import tuning_space
 from lit_adana.sweeps.spec import Sweep
-from lit_adana.sweeps.table import RESULTS, read_rows
-from lit_adana.sweeps.timings import Timings, as_duration
 from lit_adana.sweeps.trials import trials_of
 from lit_adana.sweeps.trials.trial import Trial, Trials
-from lit_adana.sweeps.tuning import LEAST_LR_ALONE_RUNS, LR_ALONE_RUNS
 
 
 def dry_run(sweep: Sweep, reuse: Path | None = None) -> list[dict[str, Any]]:
@@ -35,8 +34,6 @@ def dry_run(sweep: Sweep, reuse: Path | None = None) -> list[dict[str, Any]]:
         further = _planned(sweep, seeds, *_cost(trials, seeds, costliest_turn, is_searched=True))
         line = _line(further._replace(runs=[0, further.runs[1]]), timings)
         lines.append(line | {"point": f"{line['point']}, if needed"})
-    for warning in trials.warnings:
-        print(f"Warning: {warning}", file=sys.stderr)
     return lines
 
 

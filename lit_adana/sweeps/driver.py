@@ -1,6 +1,7 @@
 """Carrying out a sweep. All state is in the trials' folders, so a restart replays the finished ones."""
 
 import os
+import warnings
 from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, suppress
 from functools import partial
@@ -10,19 +11,19 @@ from typing import Any
 from lit_adana.errors import counted
 from lit_adana.reports.judging.appendix import STORE_NOTE
 from lit_adana.storage import locked, write_json
-from lit_adana.sweeps import rates
-from lit_adana.sweeps.backends.local import LocalWorkers
-from lit_adana.sweeps.backends.slurm import SlurmJobs
+from lit_adana.sweeps.choosing import rates
+from lit_adana.sweeps.choosing.ladders import searched_and_borrowed
+from lit_adana.sweeps.choosing.precision import Refiner
+from lit_adana.sweeps.choosing.tuning import TunedLadder
 from lit_adana.sweeps.cost import planned_points
-from lit_adana.sweeps.ladders import searched_and_borrowed
-from lit_adana.sweeps.precision import Refiner
-from lit_adana.sweeps.runner import Backend, PostponedError, Runner
+from lit_adana.sweeps.running.local import LocalWorkers
+from lit_adana.sweeps.running.runner import Backend, PostponedError, Runner
+from lit_adana.sweeps.running.slurm import SlurmJobs
+from lit_adana.sweeps.running.table import Table
+from lit_adana.sweeps.running.time_limit import TimeLimit
 from lit_adana.sweeps.spec import Sweep
-from lit_adana.sweeps.table import Table
-from lit_adana.sweeps.time_limit import TimeLimit
 from lit_adana.sweeps.trials import trials_of
 from lit_adana.sweeps.trials.trial import Trial
-from lit_adana.sweeps.tuning import TunedLadder
 
 
 def run_sweep(
@@ -47,10 +48,8 @@ def carry_out(sweep: Sweep, table: Table, backend: Backend | None, time_limit: T
     if backend is None:
         backend = LocalWorkers(sweep.workers, points) if sweep.slurm is None else SlurmJobs(sweep.workers, sweep.slurm)
     runner = Runner(backend, table, time_limit, planned_points(trials, chains, borrowed))
-    for warning in trials.warnings:
-        runner.warn(warning)
     if sweep.tune and not sweep.precision and any(len(seeds) < 2 for ladder in chains for seeds in ladder):
-        runner.warn("one seed gives no interval. Add an axis such as `seed: [0, 1, 2]`.")
+        warnings.warn("one seed gives no interval. Add an axis such as `seed: [0, 1, 2]`.", stacklevel=1)
 
     def tune_further(near: Trial, seeds: list[Trial]) -> None:
         if sweep.tune:

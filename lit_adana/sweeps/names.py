@@ -1,7 +1,6 @@
 """The names by which a sweep file and its results table know the settings of `fit`."""
 
 import difflib
-import json
 from typing import Any
 
 from lit_adana.analysis.runs import OPTIONS, UNLABELLED_UNLESS_SWEPT
@@ -23,10 +22,6 @@ _COLUMNS = {key: name for name, key in _SHORT_NAMES.items() if name not in UNLAB
 _SHORT_NAMES["betas"] = "model.optimizer_args.betas"
 _ALIASES = {"betas": "optimizer_args.betas"}
 _TOP_LEVEL = ("seed_everything", "branch_from")
-
-
-def listed(value: Any) -> list[Any]:
-    return value if isinstance(value, list) else [value]
 
 
 def is_number(value: Any) -> bool:
@@ -53,10 +48,3 @@ def column_of(name: str) -> str:
 
 def key_of(column: str) -> str:
     return f"model.{column}" if column.startswith("optimizer_args.") else _SHORT_NAMES.get(column, column)
-
-
-def as_flags(point: Settings) -> list[str]:
-    def spelled(value: Any) -> str:
-        return value if isinstance(value, str) else json.dumps(value).replace("Infinity", ".inf")
-
-    return [f"--{key_of(column_of(column))}={spelled(value)}" for column, value in point.items()]

@@ -11,12 +11,17 @@ from typing import Any, TypeVar
 
 from lit_adana.credentials import secrets_in
 from lit_adana.errors import InputError, as_switch, check_choice, check_count, check_range
+from lit_adana.grouping import listed
 from lit_adana.sweeps import names
-from lit_adana.sweeps.names import BETAS, Settings, column_of, is_number, key_of, listed
+from lit_adana.sweeps.names import BETAS, Settings, column_of, is_number, key_of
 from lit_adana.text import find_config, read_config
 
 Section = TypeVar("Section")
 
+HOLDS_A_SECRET = (
+    "holds a secret, which would be written to a file. Export it in the environment before you start the sweep, "
+    "whose runs inherit it."
+)
 _LR_SEARCH_RUNS, _TUNING_RUNS, _SEARCH_SEED = 24, 40, 1000
 _OUR_COLUMNS = ["val_loss", "status", "stage", "tuned", "tunable", "varied"]
 _OUR_COLUMNS += ["run", "run_dir", "last_lines", "maximized", "made_with"]
@@ -162,13 +167,9 @@ class Sweep:
     def _check_secrets(self) -> None:
         """Elsewhere than in a command and its `set`, one would be written to the table or to a job's files."""
         exposed = {"axes": self.points(), "tune": self.tune, "slurm": self.slurm}
-        exposed |= {"set": self.set} if self.slurm is not None and not self.command else {}
         for section, settings in exposed.items():
             if secrets_in(settings):
-                raise InputError(
-                    f"`{section}` holds a secret, which would be written to a file. Export it in the environment "
-                    "before you start the sweep, whose runs inherit it."
-                )
+                raise InputError(f"`{section}` {HOLDS_A_SECRET}")
 
     def _check_command(self) -> None:
         if self.command is not None and not self.command:
@@ -237,13 +238,10 @@ class Sweep:
     @property
     def tuned(self) -> dict[str, Range | list[Any]]:
         """`tune`, by the names of the results' columns."""
-        spellings = {"min": "low", "max": "high"}
-        return {
-            self.column(name): _section(Range, {spellings.get(end, end): value for end, value in choice.items()})
-            if isinstance(choice, dict)
-            else listed(choice)
-            for name, choice in self._choices.items()
-        }
+        tuned: dict[str, Range | list[Any]] = {}
+        for name, choice in self._choices.items():
+            tuned[self.column(name)] = _section(Range, choice) if isinstance(choice, dict) else listed(choice)
+        return tuned
 
     @cached_property
     def search_seed(self) -> int:
@@ -284,9 +282,10 @@ class Sweep:
                     raise InputError(f"The axes make more than the limit of {_POINT_LIMIT:,} points.")
         return points
 
-    def base_flags(self) -> list[str]:
-        fixed = {self.column(name): value for name, value in self.set.items() if self.column(name) not in BETAS}
-        return [flag for name in listed(self.base) for flag in ("--config", str(name))] + names.as_flags(fixed)
+    @property
+    def fixed(self) -> dict[str, Any]:
+        """`set`, by the keys of a run's config. The halves of `betas` have none."""
+        return {key_of(self.column(name)): value for name, value in self.set.items() if self.column(name) not in BETAS}
 
 
 def read_sweep(name: str, scale: str | None = None, **overrides: Any) -> Sweep:

@@ -6,7 +6,7 @@ from torch import nn
 from torch.optim import Optimizer
 
 from lit_adana.optim.base import RuleOptimizer
-from lit_adana.optim.conversion import take_over_state
+from lit_adana.optim.converting.from_adamw import take_over_state
 from lit_adana.optim.registry import create_optimizer
 from lit_adana.optim.rules import MISSED
 from lit_adana.planning.recipe import Plan

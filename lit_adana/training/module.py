@@ -1,7 +1,6 @@
 """The LightningModule."""
 
 import math
-import sys
 from contextlib import ExitStack, nullcontext
 from pathlib import Path
 from typing import Any, Self
@@ -9,18 +8,18 @@ from typing import Any, Self
 import torch
 from lightning.pytorch import LightningModule
 from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.utilities import rank_zero_warn
 from torch import Tensor
 from torch.optim import Optimizer
 
 from lit_adana.analysis.divergence import is_hopeless
-from lit_adana.callbacks.reporting import is_log_step, report
+from lit_adana.callbacks.reporting import is_log_step, log, report
 from lit_adana.compat import lightning_internals, torch_versions
 from lit_adana.data.datamodule import TokenData
-from lit_adana.models.loss import IGNORED
 from lit_adana.networks.description import Model, Network
 from lit_adana.optim import clipped_gradients
 from lit_adana.optim.diagnostics.inspection import schedule_values
-from lit_adana.optim.sharing import share_matrices
+from lit_adana.optim.matrix.sharing import share_matrices
 from lit_adana.planning.memory import Workload
 from lit_adana.planning.recipe import Plan, Recipe
 from lit_adana.run_folder import pretrained
@@ -32,6 +31,7 @@ from lit_adana.training.readings import Readings
 from lit_adana.training.schedule_free import averaged_parameters, is_schedule_free
 from lit_adana.training.sizing import choose_workload
 from lit_adana.training.strategies import FSDP2Strategy
+from lit_adana.training.validation import ValidationLoss, perplexity
 
 
 class DivergedError(RuntimeError):
@@ -82,6 +82,8 @@ class LanguageModel(LightningModule):
         if stage != "fit":
             return
         self.plan = plan
+        if self.trainer.fast_dev_run:  # type: ignore[attr-defined]
+            return
         lightning_internals.set_max_steps(self.trainer, self.plan.steps)
         self.trainer.check_val_every_n_epoch = None  # count from step 0, not from the resume
         # Lightning would take a fraction of the steps that are left, which a resume changes.
@@ -94,11 +96,11 @@ class LanguageModel(LightningModule):
         network, strategy, corpus = self.network, self.trainer.strategy, self.data.corpus
         self.model = network.build(self.recipe.build._replace(loss_chunk_tokens=self.workload.loss_chunk_tokens))
         ids = corpus.vocab_size if corpus.knows_vocabulary else network.vocab_size
-        warnings = network.check(self.model, ids, strategy.root_device, self.trainer.precision)
-        warnings += network.cast(self.model, torch.get_default_dtype())  # which Lightning has set from the precision
+        caveats = network.check(self.model, ids, strategy.root_device, self.trainer.precision)
+        caveats += network.cast(self.model, torch.get_default_dtype())  # which Lightning has set from the precision
         lightning_internals.leave_the_cast_to_us(self.trainer)
-        for warning in warnings if self.trainer.is_global_zero else ():
-            print(f"Warning: {warning}", file=sys.stderr)
+        for caveat in caveats:
+            rank_zero_warn(caveat)
         if isinstance(strategy, FSDP2Strategy):
             strategy.shard(self.model, network, self.workload)
         elif isinstance(strategy, DDPStrategy):
@@ -145,14 +147,19 @@ class LanguageModel(LightningModule):
     def forward(self, tokens: Tensor) -> Tensor:
         return self.model(tokens)
 
+    def on_after_batch_transfer(self, batch: Tensor, dataloader_idx: int) -> Tensor:
+        """The last hook before the callbacks' `on_train_batch_start`, in which LearningRateMonitor reads the rates."""
+        if self.trainer.training:
+            for group, peak in zip(self.trainer.optimizers[0].param_groups, self._peak_lrs, strict=True):
+                group["lr"] = peak * self.plan.lr_factor(self.global_step)
+        return batch
+
     def training_step(self, batch: Tensor, batch_idx: int) -> Tensor:
         loss = self._accumulate_gradients(batch)
         t, optimizer = self.global_step, self.trainer.optimizers[0]
         for param in () if self.network.is_static else self.model.parameters():
             if param.grad is None and param.requires_grad:  # an idle expert's state advances, on any number of ranks
                 param.grad = torch.zeros_like(param)
-        for group, peak in zip(optimizer.param_groups, self._peak_lrs, strict=True):
-            group["lr"] = peak * self.plan.lr_factor(t)
         with self._no_autocast(), clipped_gradients(optimizer, self.recipe.grad_clip or math.inf) as norm:
             self.optimizers().step()  # type: ignore[union-attr]
         # DDP's buckets are the gradients' only storage, unless new gradients pile up beside them.
@@ -166,9 +173,10 @@ class LanguageModel(LightningModule):
         measured = over_ranks(self.trainer, torch.stack([loss, norm.to(loss)]), "SUM") / self.trainer.world_size
         self._readings.send(t + 1, measured)
         self.check_finite(wait=is_log_step(self.trainer))
+        log(self, {"train/loss": self.recent_loss})  # at every step, for a callback that monitors it
         if is_log_step(self.trainer):
-            scalars = {"loss": self.recent_loss, "perplexity": _exp(self.recent_loss), "grad_norm": self._grad_norm}
-            report(self.trainer, "train", scalars)
+            loss_so_far = {"loss": self.recent_loss, "perplexity": perplexity(self.recent_loss)}
+            report(self.trainer, "train", loss_so_far | {"grad_norm": self._grad_norm})
             report(self.trainer, "schedule", schedule_values(optimizer))
             self._align_logged_step()
         if self.global_step == self.plan.steps:
@@ -200,37 +208,27 @@ class LanguageModel(LightningModule):
         self.reshard()
         for optimizer in self.trainer.optimizers:
             self._validating.enter_context(averaged_parameters(optimizer, self.model))
-        dtype = torch.float32 if self.device.type == "mps" else torch.float64
-        self._sums = torch.zeros(3, dtype=dtype, device=self.device)  # of the loss, the tokens and their bytes
-        lengths = self.data.corpus.token_bytes
-        self._token_bytes = None if lengths is None else torch.tensor(lengths, dtype=dtype, device=self.device)
+        is_shared = self.trainer.world_size > 1
+        self._validation_loss = ValidationLoss(self.data.corpus.token_bytes, self.device, over_ranks=is_shared)
 
     def validation_step(self, batch: Tensor, batch_idx: int) -> None:
-        targets = batch[:, 1:]
-        counted = targets != IGNORED
-        self._sums[0] += self.model(batch[:, :-1].clamp(min=0), targets, divisor=1).cross_entropy
-        self._sums[1] += counted.sum()
-        if self._token_bytes is not None:
-            self._sums[2] += (self._token_bytes[targets.clamp(min=0)] * counted).sum()
+        inputs, targets = batch[:, :-1].clamp(min=0), batch[:, 1:]
+        self._validation_loss.update(self.model(inputs, targets, divisor=1).cross_entropy, targets)
 
     def on_validation_epoch_end(self) -> None:
         self.reshard()
         self._validating.close()
-        nats, tokens, text_bytes = over_ranks(self.trainer, self._sums, "SUM").tolist()
+        scalars = self._validation_loss.compute()
         if self.trainer.sanity_checking:
             return
-        if not math.isfinite(nats):
-            raise DivergedError(f"at step {self.global_step} the validation loss is {nats}")
-        loss, is_final = nats / max(tokens, 1), self.global_step == self.trainer.max_steps
+        loss, is_final = scalars["loss"], self.global_step == self.trainer.max_steps
+        if not math.isfinite(loss):
+            raise DivergedError(f"at step {self.global_step} the validation loss is {loss}")
         if is_final and self.trainer.state.fn == "fit" and is_hopeless(loss, self.network.vocab_size):
             guessing = math.log(self.network.vocab_size)
             raise DivergedError(f"the run ends at a validation loss of {loss:.4g}, where guessing gives {guessing:.3g}")
-        self.val_loss = loss
-        scalars = {"loss": loss, "perplexity": _exp(loss)}
-        if text_bytes:
-            self.val_bits_per_byte = scalars["bits_per_byte"] = nats / text_bytes / math.log(2)
+        self.val_loss, self.val_bits_per_byte = loss, scalars.get("bits_per_byte")
         report(self.trainer, "val", scalars)
-        self.log("val/loss", loss, logger=False, sync_dist=True)  # for callbacks that monitor it
         self._align_logged_step()
 
     def _align_logged_step(self) -> None:
@@ -240,7 +238,3 @@ class LanguageModel(LightningModule):
 
     def _no_autocast(self) -> torch.autocast:
         return torch.autocast(self.device.type, enabled=False)
-
-
-def _exp(loss: float) -> float:
-    return math.exp(loss) if loss < 700 else math.inf

@@ -41,9 +41,6 @@ def collect(trainer: Trainer, model: nn.Module, initial: dict[str, Tensor]) -> l
 
 
 def restore(trainer: Trainer, model: nn.Module, checkpoint: dict[str, Any]) -> None:
-    if "ranks" not in checkpoint:  # earlier releases kept rank 0's random numbers alone
-        torch.set_rng_state(checkpoint["rng_state"].clone())
-        return
     states, device = checkpoint["ranks"], trainer.strategy.root_device
     own = states[trainer.global_rank % len(states)]
     load_buffers(model, own["buffers"], cast=trainer.precision != checkpoint["settings"]["precision"])

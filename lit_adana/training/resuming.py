@@ -11,12 +11,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks.early_stopping import EarlyStoppingReason
 
 from lit_adana.callbacks.reporting import flush
 from lit_adana.compat.lightning_internals import set_completed_steps, stop_broadcasting_sigterm
 from lit_adana.errors import InputError, check_count, check_range
 from lit_adana.run_folder.checkpoints import Checkpoint
-from lit_adana.run_folder.results import device_name, write_result
+from lit_adana.run_folder.results import STOPPED_EARLY, device_name, write_result
 from lit_adana.signals import StopRequest, requeue_slurm_job
 from lit_adana.training import branching, rank_state
 from lit_adana.training.module import DivergedError
@@ -95,7 +96,7 @@ class RunKeeper(Callback):
             raise InputError(f"{module.data.path} is not the same corpus on every node. Copy it again.")
         self._checkpoint = start.checkpoint and Checkpoint(start.checkpoint, verify=False)
         module.starts_from_a_checkpoint = bool(self._checkpoint)
-        module.earlier_workload = self._checkpoint and self._checkpoint.content.get("workload")
+        module.earlier_workload = self._checkpoint and self._checkpoint.content["workload"]
         self._requests = Readings(trainer.strategy.root_device)
         stop_broadcasting_sigterm(trainer)  # signals travel with `_requests`
 
@@ -119,7 +120,7 @@ class RunKeeper(Callback):
             if callback.state_key in saved["callbacks"] and not starts_anew:
                 callback.load_state_dict(saved["callbacks"][callback.state_key])
         rank_state.restore(trainer, module.model, saved)
-        module.val_loss, module.val_bits_per_byte = saved["val_loss"], saved.get("val_bits_per_byte")
+        module.val_loss, module.val_bits_per_byte = saved["val_loss"], saved["val_bits_per_byte"]
         self._saved_step = saved["global_step"]
         set_completed_steps(trainer, self._saved_step)
 
@@ -161,7 +162,13 @@ class RunKeeper(Callback):
         self._skip_the_copy_to_the_host(trainer, module)
 
     def on_fit_end(self, trainer: Trainer, module: Any) -> None:
-        self._conclude(trainer, "finished" if trainer.global_step == module.plan.steps else "interrupted")
+        stoppers = trainer.early_stopping_callbacks
+        if trainer.global_step == module.plan.steps:
+            self._conclude(trainer, "finished")
+        elif any(stopper.stopping_reason != EarlyStoppingReason.NOT_STOPPED for stopper in stoppers):
+            self._conclude(trainer, STOPPED_EARLY)
+        else:
+            self._conclude(trainer, "interrupted")
 
     def on_exception(self, trainer: Trainer, module: Any, exception: BaseException) -> None:
         self._skip_the_copy_to_the_host(trainer, module)

@@ -4,6 +4,8 @@ import os
 import shlex
 import shutil
 import sys
+import warnings
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -14,23 +16,24 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from lit_adana.callbacks.reporting import METRICS
+from lit_adana.callbacks.throughput import Throughput
 from lit_adana.compat.lightning_internals import set_completed_steps
 from lit_adana.data.datamodule import TokenData
 from lit_adana.data.preparing.portable import tokenizer_files
-from lit_adana.errors import InputError
-from lit_adana.migrations.runs import is_bound_to_its_code
+from lit_adana.errors import InputError, counted
 from lit_adana.networks.hugging_face import TransformersNetwork
 from lit_adana.ownership import claim, is_stamped
 from lit_adana.planning.precision import emulates_bfloat16
 from lit_adana.planning.recipe import Plan
 from lit_adana.run_folder import pretrained, published
 from lit_adana.run_folder.checkpoints import Checkpoint, DamagedError, find_checkpoint, list_checkpoints, remove
-from lit_adana.run_folder.origins import plan_run
-from lit_adana.run_folder.results import RESULT, check_same_run, read_result, run_settings
+from lit_adana.run_folder.origins import plan_run, saved_record
+from lit_adana.run_folder.results import RESULT, STOPPED_EARLY, check_same_run, read_result, run_settings
 from lit_adana.signals import StopRequest
 from lit_adana.storage import as_json, locked, write_atomically
 from lit_adana.training import branching
-from lit_adana.training.configuration import Configuration
+from lit_adana.training.assembly import build_trainer, plan_of, precision_of
+from lit_adana.training.config import RunConfig
 from lit_adana.training.loggers import close_loggers, rewind_logs
 from lit_adana.training.module import DivergedError, LanguageModel
 from lit_adana.training.resuming import AlreadyOverError, FolderState, RunKeeper, StoppedError
@@ -39,19 +42,53 @@ from lit_adana.training.sizing import out_of_memory_advice
 EXIT_DIVERGED = 3
 
 
-def fit(setup: Configuration, trainer: Trainer, module: LanguageModel, config_text: str = "") -> int:
-    """Train, resume, or say that the run is over. Returns the exit status."""
-    run_dir, stop = setup.run_dir, StopRequest()
+def fit(config: RunConfig, prepare: Callable[[Trainer], Any] | None = None) -> int:
+    """Train, resume, or say that the run is over. Returns the exit status. `prepare` may add to the trainer."""
+    config = _with_precision(config)
+    trainer = build_trainer(config, config.folder)
+    callbacks: list[Callback] = trainer.callbacks  # type: ignore[attr-defined]
+    if not any(isinstance(callback, Throughput) for callback in callbacks):
+        callbacks.append(Throughput())
+    if prepare:
+        prepare(trainer)
+    module, data = LanguageModel(**vars(config.model)), config.token_data()
+    if config.trainer.fast_dev_run:
+        return _try_out(config, trainer, module, data)
+    return _train(config, trainer, module, data)
+
+
+def _with_precision(config: RunConfig) -> RunConfig:
+    if config.trainer.precision:
+        return config
+    saved = saved_record(config.folder, config.checkpoint_path)
+    return config.override({"trainer.precision": precision_of(config, saved)})
+
+
+def _try_out(config: RunConfig, trainer: Trainer, module: LanguageModel, data: TokenData) -> int:
+    """Lightning's `fast_dev_run`: the first steps of a new run and a short validation, with no file written."""
+    module.given_plan = plan_of(replace(config, branch_from=None), data, {})
+    check_vocabulary(data, module.given_plan.network.vocab_size, is_trained=bool(config.model.init_from))
+    try:
+        trainer.fit(module, datamodule=data)
+    except DivergedError as error:
+        _say(trainer, f"Diverged: {error}.")
+        return _status(trainer, EXIT_DIVERGED)
+    _say(trainer, f"fast_dev_run: {counted(trainer.global_step, 'step')} and a validation ran. Nothing was saved.")
+    return 0
+
+
+def _train(config: RunConfig, trainer: Trainer, module: LanguageModel, data: TokenData) -> int:
+    run_dir, stop = config.folder, StopRequest()
     with ExitStack() as held:
         try:
-            setup.data.micro_batch_sizes(trainer.world_size)
+            data.micro_batch_sizes(trainer.world_size)
             start = FolderState()
             if trainer.is_global_zero:  # the others are sent its plan
-                plan = _checked_plan(setup)
+                plan = _checked_plan(config, data)
                 held.enter_context(locked(run_dir))
-                start = _open_folder(trainer, setup, plan, config_text)
+                start = _open_folder(trainer, config, data, plan)
             else:
-                setup.data.passes(1)  # which opens the corpus while rank 0 can still be told of a fault
+                data.passes(1)  # which opens the corpus while rank 0 can still be told of a fault
         except (InputError, OSError) as error:
             if not _others_are_waiting(trainer):
                 raise
@@ -61,11 +98,11 @@ def fit(setup: Configuration, trainer: Trainer, module: LanguageModel, config_te
         if start.refusal or start.is_over:
             trainer.loggers = []  # the folder is not this process's to write in
         held.callback(close_loggers, trainer)
-        keeper = RunKeeper(run_dir, setup.policy, stop, start)
+        keeper = RunKeeper(run_dir, config.checkpoint, stop, start)
         trainer.callbacks += [keeper, keeper.stopwatch]  # type: ignore[attr-defined]
         try:
             with stop.listening():
-                trainer.fit(module, datamodule=setup.data)
+                trainer.fit(module, datamodule=data)
         except AlreadyOverError:
             pass
         except DivergedError as error:
@@ -81,13 +118,6 @@ def fit(setup: Configuration, trainer: Trainer, module: LanguageModel, config_te
         return _conclusion(trainer, run_dir)
 
 
-def fit_command(arguments: list[str]) -> int:
-    """What `python -m lit_adana fit` does. Returns the exit status."""
-    setup = Configuration("fit", arguments)
-    config_text = setup.as_yaml()
-    return fit(setup, *setup.build(setup.run_dir), config_text)
-
-
 def _others_are_waiting(trainer: Trainer) -> bool:
     """Whether srun or torchrun has started other ranks, which learn of a refusal only if this one joins them."""
     environment = getattr(trainer.strategy, "cluster_environment", None)
@@ -95,24 +125,26 @@ def _others_are_waiting(trainer: Trainer) -> bool:
     return trainer.world_size > 1 and started_outside
 
 
-def _checked_plan(setup: Configuration) -> Plan:
-    plan, data = setup.plan(), setup.data
+def _checked_plan(config: RunConfig, data: TokenData) -> Plan:
+    plan = plan_of(config, data)
     data.passes(plan.steps)  # which refuses a corpus that is too short
     check_vocabulary(data, plan.network.vocab_size, is_trained=bool(plan.origin))
     return replace(plan, corpus=data.corpus.fingerprint)
 
 
 def _announce(trainer: Trainer, plan: Plan, data: TokenData) -> None:
-    warnings = list(plan.warnings)
+    for warning in plan.warnings:
+        warnings.warn(warning, stacklevel=1)
     if "bf16" in trainer.precision and emulates_bfloat16(device := trainer.strategy.root_device):
         kind, memory = ("CPU", "") if device.type == "cpu" else ("GPU", ", and to need far less memory for attention")
-        warnings.append(
-            f"this {kind} emulates bfloat16. --trainer.precision 32-true is likely to be much faster{memory}."
+        warnings.warn(
+            f"this {kind} emulates bfloat16. --trainer.precision 32-true is likely to be much faster{memory}.",
+            stacklevel=1,
         )
     if (passes := data.passes(plan.steps)) > 1:
-        warnings.append(f"this run will repeat data. It makes {passes:.2f} passes over {data.corpus.folder}.")
-    for warning in warnings:
-        _say(trainer, f"Warning: {warning}")
+        warnings.warn(
+            f"this run will repeat data. It makes {passes:.2f} passes over {data.corpus.folder}.", stacklevel=1
+        )
     _say(
         trainer,
         f"{plan.network.label} ({plan.summary()['total_params']:,} parameters), "
@@ -121,19 +153,19 @@ def _announce(trainer: Trainer, plan: Plan, data: TokenData) -> None:
     )
 
 
-def _open_folder(trainer: Trainer, setup: Configuration, plan: Plan, config_text: str) -> FolderState:
+def _open_folder(trainer: Trainer, config: RunConfig, data: TokenData, plan: Plan) -> FolderState:
     """Choose the checkpoint to go on from, and take the folder's logs back to its step."""
-    run_dir, data, ckpt_path = setup.run_dir, setup.data, setup.ckpt_path
+    run_dir, ckpt_path = config.folder, config.checkpoint_path
     settings, code = run_settings(plan, data, trainer.precision), plan.code_fingerprint()
 
     def check_same_code(saved: dict[str, Any]) -> None:
-        if saved.get("code") in (None, code):
+        if saved["code"] in (None, code):
             return
         change = f"code of {' or '.join(dict.fromkeys(plan.source_code()))} has changed since this run began."
-        if is_bound_to_its_code(saved):
+        if saved["is_bound_to_its_code"]:
             remedy = f"Restore it, or give a new --run_dir: with --branch_from {run_dir} it goes on under the new code."
             raise InputError(f"The {change} {remedy}")
-        _say(trainer, f"Warning: the {change}")
+        warnings.warn(f"the {change}", stacklevel=1)
 
     copied = tokenizer_files(data.corpus.folder, run_dir)
     is_published = isinstance(plan.network, TransformersNetwork) and "start" in plan.origin
@@ -167,15 +199,15 @@ def _open_folder(trainer: Trainer, setup: Configuration, plan: Plan, config_text
     elif not checkpoint and "start" in plan.origin:
         source = pretrained.checked_source(plan.origin["start"], data.corpus)
         _say(trainer, f"Starting from the parameters of {plan.recipe.init_from}")
-    write_atomically(run_dir / "config.yaml", config_text)
+    write_atomically(run_dir / "config.yaml", config.as_kept_yaml())
     for name in copied:
         shutil.copyfile(data.corpus.folder / name, run_dir / name)
     if source and is_published:
         published.keep_for_a_run(source, run_dir)
     (run_dir / RESULT).unlink(missing_ok=True)
     rewind_logs(trainer, step)
-    start = FolderState(plan, settings, code, checkpoint.path if checkpoint else None, is_branching)
-    return start._replace(network_code=plan.network.code_fingerprint())
+    path = checkpoint.path if checkpoint else None
+    return FolderState(plan, settings, code, path, is_branching, network_code=plan.network.code_fingerprint())
 
 
 def _is_a_run(run_dir: Path) -> bool:
@@ -212,7 +244,7 @@ def _newest_complete_checkpoint(trainer: Trainer) -> Checkpoint | None:
         except DamagedError as error:
             remove(aside := path.with_suffix(".damaged"))
             path.rename(aside)
-            _say(trainer, f"Warning: {error} It is set aside as {aside.name}.")
+            warnings.warn(f"{error} It is set aside as {aside.name}.", stacklevel=1)
     return None
 
 
@@ -221,7 +253,7 @@ def _conclusion(trainer: Trainer, run_dir: Path) -> int:
     if result is None or not trainer.is_global_zero:
         return 0
     if result["val_loss"] is not None:
-        bits = f" ({result['val_bits_per_byte']:.4f} bits per byte)" if result.get("val_bits_per_byte") else ""
+        bits = f" ({result['val_bits_per_byte']:.4f} bits per byte)" if result["val_bits_per_byte"] else ""
         print(f"Validation loss after {result['steps']:,} steps: {result['val_loss']:.4f} nats a token{bits}")
     tensorboard = Path(sys.executable).with_name("tensorboard")
     program = str(tensorboard) if tensorboard.exists() else "tensorboard"
@@ -230,7 +262,7 @@ def _conclusion(trainer: Trainer, run_dir: Path) -> int:
     if run_dir.resolve().parent.name == "runs":
         named = ["--logdir", str(run_dir.parent)]
     print("To see the curves:", shlex.join([program, *named]))
-    return {"finished": 0, "diverged": EXIT_DIVERGED}.get(result["status"], 1)
+    return {"finished": 0, STOPPED_EARLY: 0, "diverged": EXIT_DIVERGED}.get(result["status"], 1)
 
 
 class _Loader(Callback):
@@ -242,11 +274,12 @@ class _Loader(Callback):
         set_completed_steps(trainer, self.checkpoint.content["global_step"])
 
 
-def validate(setup: Configuration) -> int:
+def validate(config: RunConfig) -> int:
     """Print the validation loss of a checkpoint. Returns the exit status."""
-    (trainer, module), data = setup.build(setup.run_dir / "validate"), setup.data
-    checkpoint = Checkpoint(find_checkpoint(setup.ckpt_path or setup.run_dir), verify=trainer.is_global_zero)
-    saved, origin = checkpoint.content["settings"], checkpoint.content.get("origin") or {}
+    trainer = build_trainer(_with_precision(config), config.folder / "validate")
+    module, data = LanguageModel(**vars(config.model)), config.token_data()
+    checkpoint = Checkpoint(find_checkpoint(config.checkpoint_path or config.folder), verify=trainer.is_global_zero)
+    saved, origin = checkpoint.content["settings"], checkpoint.content["origin"]
     start = {"start": origin["start"]} if "start" in origin else {}  # which may supply the network
     module.given_plan = plan_run(module.recipe.for_validation, data, 1, {"settings": saved, "origin": start})
     configured = as_json(module.given_plan.network.settings())

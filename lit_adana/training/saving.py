@@ -9,8 +9,8 @@ import torch
 from lightning.pytorch import Trainer
 
 from lit_adana.errors import InputError
-from lit_adana.optim import shards
-from lit_adana.optim.sharing import is_shared_out
+from lit_adana.optim.matrix.sharing import is_shared_out
+from lit_adana.optim.step import shards
 from lit_adana.run_folder import checkpoints, sharded_files
 from lit_adana.training import rank_state
 from lit_adana.training.module import DivergedError

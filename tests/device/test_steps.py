@@ -10,8 +10,8 @@ from torch import nn
 from benchmarks.tensor_cores import imitated_tensor_cores
 from lit_adana.compat.torch_versions import tf32_products
 from lit_adana.optim import ADanaW, MuonDanaW, clipped_gradients, create_optimizer, optimizer_names
-from lit_adana.optim.fused import is_compiled
 from lit_adana.optim.registry import default_options
+from lit_adana.optim.step.fused import is_compiled
 
 SHAPES = {"attention": (24, 24), "mlp": (48, 16), "head": (70, 64), "norm": (16,)}  # the head has a launch of its own
 STEPS = 12  # past SOAP's first refresh

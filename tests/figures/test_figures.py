@@ -14,7 +14,8 @@ from lit_adana.figures.catalog import FIGURES
 from lit_adana.figures.results import Results
 from lit_adana.reports.judging.findings import analyse
 from lit_adana.reports.reading.table import read_table
-from lit_adana.training.configuration import Configuration
+from lit_adana.training.assembly import precision_of
+from lit_adana.training.config import RunConfig
 
 
 @pytest.mark.parametrize(
@@ -44,7 +45,7 @@ def test_the_cpu_scale_avoids_emulated_bfloat16(scale, instructions, gpu, precis
     sweeps = []
     monkeypatch.setattr(catalog, "run_sweep", lambda sweep, **_: sweeps.append(sweep) or 1)
     assert catalog.make_figure("kappa", scale, None, tmp_path, tmp_path) == 1
-    assert Configuration("plan", sweeps[0].base_flags()).precision == precision
+    assert precision_of(RunConfig.read(sweeps[0].base, sweeps[0].fixed)) == precision
 
 
 def test_a_figure_is_redrawn_from_a_table_without_training(tmp_path):

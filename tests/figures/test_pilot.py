@@ -11,7 +11,7 @@ from lit_adana.figures import calibration, catalog, drop_ins
 from lit_adana.figures.results import Results
 from lit_adana.reports.reading.table import read_table
 from lit_adana.sweeps import driver
-from lit_adana.sweeps.time_limit import TimeLimit
+from lit_adana.sweeps.running.time_limit import TimeLimit
 from lit_adana.sweeps.trials import trials_of
 
 GAINS = {"adamw": 0.0, "adanaw": 0.03, "muon": 0.1, "muon-danaw": 0.11}

@@ -10,7 +10,8 @@ from torch._dynamo.utils import counters
 
 from lit_adana.cli import main
 from lit_adana.models import Transformer, architecture
-from lit_adana.optim import ADana, DanaMK4, create_optimizer, fused, parameter_groups, register_optimizer
+from lit_adana.optim import ADana, DanaMK4, create_optimizer, parameter_groups, register_optimizer
+from lit_adana.optim.step import fused
 
 SLOW = ("adana-3", "adana-5", "dana-star", "ademamix", "log-adamw", "muon-dana", "muon")
 

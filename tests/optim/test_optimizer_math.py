@@ -11,8 +11,8 @@ from support import TESTS
 
 from lit_adana.optim import ADana, add_log_time_decay, create_optimizer
 from lit_adana.optim.diagnostics.inspection import preview
-from lit_adana.optim.power import inline_power
 from lit_adana.optim.schedules import lr_factor
+from lit_adana.optim.step.power import inline_power
 
 STORED = json.loads((TESTS / "samples" / "optimizer_trajectories.json").read_text())
 

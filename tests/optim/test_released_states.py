@@ -6,6 +6,7 @@ import pickle
 import pytest
 import torch
 from support import TESTS
+from support.released_states import assert_goes_on, new_model
 from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
 from torch.distributed.checkpoint.state_dict import set_optimizer_state_dict
 
@@ -41,22 +42,6 @@ BUILDERS = [
 @pytest.fixture(scope="module")
 def stored():
     return torch.load(RELEASED / "optimizers.pt", weights_only=True)
-
-
-def new_model():
-    layers = {"mlp": torch.nn.Linear(4, 6, bias=False), "head": torch.nn.Linear(6, 3, bias=False)}
-    return torch.nn.ModuleDict(layers)
-
-
-def assert_goes_on(optimizer, sample, scheduler=None):
-    params = [param for group in optimizer.param_groups for param in group["params"]]
-    generator = torch.Generator().manual_seed(0)
-    for _ in range(12):
-        for param in params:
-            param.grad = torch.randn(param.shape, generator=generator).to(param)
-        optimizer.step()
-        scheduler and scheduler.step()
-    torch.testing.assert_close([param.detach() for param in params], sample["after"], rtol=1e-4, atol=1e-5)
 
 
 @pytest.mark.parametrize(("name", "build"), BUILDERS, ids=[name for name, _ in BUILDERS])

@@ -13,7 +13,7 @@ from torch.distributed.fsdp import FullyShardedDataParallel
 
 from lit_adana.errors import InputError
 from lit_adana.optim import ADana, create_optimizer, parameter_groups, print_roles
-from lit_adana.optim.roles import parameter_roles
+from lit_adana.optim.groups.roles import parameter_roles
 
 QKVO, GATED = "q_proj k_proj v_proj o_proj", "gate_proj up_proj down_proj"
 BERT = {"embedding": "word_embeddings position_embeddings token_type_embeddings"}

@@ -10,7 +10,7 @@ from lit_adana.errors import InputError
 from lit_adana.models import Transformer, architecture
 from lit_adana.optim import SoapDana, create_optimizer, parameter_groups
 from lit_adana.optim.diagnostics.inspection import state_bytes
-from lit_adana.optim.roles import BLOCK_ROLES
+from lit_adana.optim.groups.roles import BLOCK_ROLES
 
 NAMES = ["soap", "soap-dw", "soap-dana"]
 LR, STEPS = 0.02, 200

@@ -1,5 +1,6 @@
 """Tables as people have them, with planted answers: the right multiplier, or none and the reason."""
 
+import base64
 import itertools
 import json
 import math
@@ -14,7 +15,7 @@ from lit_adana.analysis.runs import with_labels
 from lit_adana.analysis.size_data_laws import fit_rate_size_data_law, fit_size_data_law
 from lit_adana.cli import main
 from lit_adana.errors import InputError
-from lit_adana.reports.drawing import fonts, style
+from lit_adana.reports.drawing import style
 from lit_adana.reports.judging.comparison import Options
 from lit_adana.reports.judging.findings import analyse, multipliers
 from lit_adana.reports.judging.remarks import Remarks
@@ -442,13 +443,8 @@ def test_a_page_tells_many_series_apart_shows_any_script_and_leaves_the_baseline
     pd.DataFrame(rows).to_csv(tmp_path / "results.csv")
     assert main(["report", str(tmp_path), f"--out={tmp_path}"]) == 0
     assert not re.search(r"^adamw.*×", capsys.readouterr().out, re.MULTILINE)
-    assert not [warning for warning in recwarn if "Glyph" in str(warning.message)]
-    assert "data:image/svg+xml" in (tmp_path / "index.html").read_text()
-    figure, (axes,) = style.panels()
-    axes.set_title("动量 \U000f0000")
-    assert "动量" in fonts.as_svg(figure).decode()
-    fonts.make_legible(figure)
-    assert axes.get_title().endswith("[U+F0000]")
+    drawn = re.findall(r"data:image/svg\+xml;base64,([^\"]+)", (tmp_path / "index.html").read_text())
+    assert all(any(name in base64.b64decode(svg).decode() for svg in drawn) for name in names if not name.isascii())
 
 
 @pytest.mark.parametrize("slip", ["adamw.", "<b>adamw</b>", "adam_w"])

@@ -13,8 +13,11 @@ from lightning.pytorch import Callback
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from lit_adana.cli import main
+from lit_adana.cli.flags import parse_flags
 from lit_adana.storage import Records
 from lit_adana.training import load_model
+from lit_adana.training.assembly import plan_of
+from lit_adana.training.config import RunConfig
 
 TESTS = Path(__file__).parents[1]
 ROOT = TESTS.parent
@@ -40,6 +43,15 @@ def arguments(corpus, run_dir, settings=None, command="fit"):
     merged = {"data.path": corpus, "run_dir": run_dir} | TINY | (settings or {})
     values = {key: str(v) if isinstance(v, str | Path) else json.dumps(v) for key, v in merged.items()}
     return [command, *(f"--{key}={value}" for key, value in values.items())]
+
+
+def config_of(flags):
+    return RunConfig.of(parse_flags("fit", flags))
+
+
+def planned(flags):
+    config = config_of(flags)
+    return plan_of(config, config.token_data(), {})
 
 
 def fit(corpus, run_dir, settings=None):

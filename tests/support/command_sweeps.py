@@ -7,8 +7,8 @@ from types import SimpleNamespace
 
 import pandas as pd
 
-from lit_adana.sweeps import runner, time_limit
 from lit_adana.sweeps.driver import run_sweep
+from lit_adana.sweeps.running import runner, time_limit
 from lit_adana.sweeps.spec import make_sweep
 
 PLANTED = """

@@ -3,13 +3,32 @@
 import math
 
 from lit_adana.storage import write_json
+from lit_adana.sweeps.trials import trials_of
 from support import TINY
+
+
+def resolve(sweep):
+    return trials_of(sweep).all()
 
 
 def settings_for(corpus, folder, **more):
     fixed = {key: value for key, value in TINY.items() if key != "model.lr"} | {"data.path": str(corpus)}
     fixed["model.default_omega"] = 4  # which the planted losses assume
     return {"set": fixed, "out": str(folder / "out"), "store": str(folder / "store"), "workers": 1} | more
+
+
+class InThisProcess:
+    capacity = 1
+
+    def __init__(self, *_):
+        pass
+
+    def execute(self, trial):
+        trial.job().in_worker(1)
+        return trial.folder
+
+    def close(self):
+        pass
 
 
 class PlantedBackend:

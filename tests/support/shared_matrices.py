@@ -5,11 +5,12 @@ import torch.distributed as dist
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.tensor import Replicate, Shard, distribute_tensor
 
-from lit_adana.optim import create_optimizer, shards
+from lit_adana.optim import create_optimizer
 from lit_adana.optim.matrix.muon import Muon, TorchMuon
+from lit_adana.optim.matrix.sharing import share_matrices
 from lit_adana.optim.matrix.soap import Soap
 from lit_adana.optim.matrix.soap_muon import SoapMuon
-from lit_adana.optim.sharing import share_matrices
+from lit_adana.optim.step import shards
 
 SHAPES = [(15, 5)] * 3 + [(7, 9)] * 5 + [(1, 6), (33, 17)]  # none divides evenly, and one leaves a rank no row
 

@@ -10,7 +10,8 @@ from torch.distributed.fsdp import fully_shard
 from torch.distributed.tensor import Replicate, Shard
 from torch.distributed.tensor import parallel as tp
 
-from lit_adana.optim import clipped_gradients, create_optimizer, from_adamw, optimizer_names, shards, statistics
+from lit_adana.optim import clipped_gradients, create_optimizer, from_adamw, optimizer_names, statistics
+from lit_adana.optim.step import shards
 
 PLANS = {
     "embedding by rows": lambda: {"0": tp.RowwiseParallel(input_layouts=Replicate())},

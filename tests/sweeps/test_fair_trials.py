@@ -1,6 +1,5 @@
 """A sweep never compares the wrong things, and finds the runs of earlier releases."""
 
-import importlib
 import math
 from pathlib import Path
 
@@ -10,13 +9,13 @@ import torch
 from support import ROOT, fit, result
 from support.fit_sweeps import PlantedBackend, settings_for
 
-from lit_adana.compat import old_releases
 from lit_adana.errors import InputError
+from lit_adana.planning.recipe import identifying
 from lit_adana.reports import judge
 from lit_adana.storage import write_json
+from lit_adana.sweeps.choosing.space import tuning_space
 from lit_adana.sweeps.driver import run_sweep
 from lit_adana.sweeps.search import next_settings, search
-from lit_adana.sweeps.space import tuning_space
 from lit_adana.sweeps.spec import make_sweep
 from lit_adana.sweeps.trials import trials_of
 from lit_adana.training import load_model
@@ -150,18 +149,8 @@ def test_the_runs_of_the_last_release_keep_their_names():
 
 def test_a_new_setting_at_its_default_is_no_part_of_an_identity():
     defaults = {"omega": 4, "novel": 1}
-    assert old_releases.identifying(defaults, defaults) == {"omega": 4}
-    assert old_releases.identifying({"omega": 4, "novel": 2}, defaults) == {"omega": 4, "novel": 2}
-
-
-@pytest.mark.parametrize(("old", "new"), old_releases._MOVED.items())
-def test_an_old_import_path_gives_the_moved_module(old, new):
-    assert importlib.import_module(f"lit_adana.{old}") is importlib.import_module(f"lit_adana.{new}")
-
-
-def test_fit_command_is_still_where_it_was_released():
-    with pytest.raises(InputError, match=r"Unknown setting 'model\.haeds'"):
-        importlib.import_module("lit_adana.training.configuration").fit_command(["--model.haeds=2"])
+    assert identifying(defaults, defaults) == {"omega": 4}
+    assert identifying({"omega": 4, "novel": 2}, defaults) == {"omega": 4, "novel": 2}
 
 
 def test_a_search_is_a_function_of_the_results_so_far():

@@ -11,9 +11,10 @@ from support.fit_sweeps import PlantedBackend, settings_for
 
 from lit_adana.errors import InputError
 from lit_adana.reports import judge
-from lit_adana.sweeps import sweep, table
+from lit_adana.sweeps import sweep
 from lit_adana.sweeps.cost import dry_run
 from lit_adana.sweeps.driver import run_sweep
+from lit_adana.sweeps.running import table
 from lit_adana.sweeps.spec import make_sweep
 from lit_adana.sweeps.trials.command import CommandTrial
 
@@ -114,7 +115,7 @@ def test_a_notebook_starts_a_sweep_and_judges_its_table(tmp_path):
 @pytest.mark.slow
 def test_stopping_at_a_precision_does_not_spoil_the_coverage(settings, monkeypatch):
     monkeypatch.setattr(table.Table, "write", lambda *_: None)
-    monkeypatch.setattr(table.Table, "close", lambda self: table.write_csv(self.path, self.in_order()))
+    monkeypatch.setattr(table.Table, "close", lambda self: table.Runs.of(self.in_order()).write(self.path))
     found = pd.concat([final_points(settings, Simulated(study, monkeypatch)).drop("adamw") for study in range(200)])
     covers = found.index.map(GAINS).to_series(index=found.index).between(found["token_low"], found["token_high"])
     reached = (found["width"] <= 0.1).mean()

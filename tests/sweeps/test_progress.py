@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import torch
 from support.command_sweeps import OnAClock, planted, settings, swept
-from support.fit_sweeps import Planted, settings_for
+from support.fit_sweeps import Planted, resolve, settings_for
 
 from lit_adana.cli import main
 from lit_adana.errors import InputError
@@ -17,7 +17,6 @@ from lit_adana.storage import write_json
 from lit_adana.sweeps.cost import dry_run
 from lit_adana.sweeps.driver import run_sweep
 from lit_adana.sweeps.spec import make_sweep
-from lit_adana.sweeps.trials.fit import resolve
 
 SCORED = """
 import math, sys

@@ -17,12 +17,13 @@ from support.command_sweeps import InProcess
 
 from lit_adana import credentials
 from lit_adana.errors import InputError
-from lit_adana.sweeps import sweep, table
-from lit_adana.sweeps.backends import local, slurm
+from lit_adana.sweeps import sweep
 from lit_adana.sweeps.driver import run_sweep
+from lit_adana.sweeps.running import local, slurm
+from lit_adana.sweeps.running.time_limit import TimeLimit
 from lit_adana.sweeps.spec import make_sweep
-from lit_adana.sweeps.time_limit import TimeLimit
 from lit_adana.sweeps.trials import trials_of
+from lit_adana.tables import Runs
 
 OWN_TABLE = Path("out/results.csv")
 
@@ -95,8 +96,8 @@ def test_a_table_is_reused_only_under_its_patterns_and_only_as_far_as_it_is_whol
 def test_reuse_writes_the_table_once_and_another_sweep_sets_its_only_copy_aside(monkeypatch):
     earlier, _ = swept(settings := shell("echo loss 2", "{seed}", axes={"seed": list(range(6))}))
     shutil.rmtree("store")
-    writes, write = [], table.write_csv
-    monkeypatch.setattr(table, "write_csv", lambda path, rows: writes.append(path) or write(path, rows))
+    writes, write = [], Runs.write
+    monkeypatch.setattr(Runs, "write", lambda runs, path: writes.append(path) or write(runs, path))
     assert swept(settings, reuse=OWN_TABLE)[1] == 0 and writes == [OWN_TABLE]
     with pytest.warns(UserWarning, match="not made"):
         assert sweep(settings | {"lr": [0.4]}, time_limit=0.001).empty

@@ -10,14 +10,13 @@ import pytest
 import torch
 import yaml
 from support import finish, fit, result, start
-from support.fit_sweeps import Planted, settings_for
+from support.fit_sweeps import Planted, resolve, settings_for
 
 from lit_adana.cli import main
-from lit_adana.sweeps.backends import slurm
 from lit_adana.sweeps.driver import run_sweep
+from lit_adana.sweeps.running import slurm
 from lit_adana.sweeps.search.bracketing import search
 from lit_adana.sweeps.spec import make_sweep
-from lit_adana.sweeps.trials.fit import resolve
 
 
 @pytest.mark.parametrize("noise", [0, 0.001])

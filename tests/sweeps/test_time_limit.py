@@ -14,10 +14,10 @@ from support.command_sweeps import OnAClock, planted, settings
 from lit_adana.cli import main
 from lit_adana.errors import InputError
 from lit_adana.sweeps import driver
-from lit_adana.sweeps.backends import local
 from lit_adana.sweeps.driver import run_sweep
+from lit_adana.sweeps.running import local
+from lit_adana.sweeps.running.time_limit import TimeLimit, as_seconds
 from lit_adana.sweeps.spec import make_sweep
-from lit_adana.sweeps.time_limit import TimeLimit, as_seconds
 from lit_adana.sweeps.trials import trials_of
 
 

@@ -12,11 +12,11 @@ from support import finish, start
 from support.fit_sweeps import PlantedBackend, settings_for
 
 from lit_adana.cli import main
-from lit_adana.sweeps import tuning
+from lit_adana.sweeps.choosing import tuning
+from lit_adana.sweeps.choosing.space import coordinate
 from lit_adana.sweeps.cost import dry_run
 from lit_adana.sweeps.driver import run_sweep
 from lit_adana.sweeps.search.descent import Coordinate, descend, learning_rates
-from lit_adana.sweeps.space import coordinate
 from lit_adana.sweeps.spec import Range, make_sweep
 
 DEFAULTS = {"lr": 2e-3, "omega": 4.0, "beta2": 0.999, "kappa": 0.85, "warmup": 0.02, "decay": "constant"}

@@ -7,14 +7,13 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import torch
-from support import TESTS, arguments, assert_same_weights, fit, result
+from support import TESTS, arguments, assert_same_weights, fit, planned, result
 
 from lit_adana.cli import main
 from lit_adana.planning import precision
 from lit_adana.run_folder.checkpoints import Checkpoint, list_checkpoints
 from lit_adana.sweeps.driver import run_sweep
 from lit_adana.sweeps.spec import read_sweep
-from lit_adana.training.configuration import Configuration
 
 FORMATS = TESTS / "samples/formats"
 
@@ -82,7 +81,7 @@ def test_a_new_sweep_takes_todays_defaults_for_each_of_its_rates(released):
     ],
 )
 def test_the_default_omega(flags, omega):
-    assert Configuration("plan", [*flags, "--model.vocab_size=320"]).plan({}).options.get("omega") == omega
+    assert planned([*flags, "--model.vocab_size=320"]).options.get("omega") == omega
 
 
 def decays_of(run_dir):

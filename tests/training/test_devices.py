@@ -6,20 +6,21 @@ from types import SimpleNamespace
 
 import pytest
 import torch
-from support import assert_same_weights, callbacks, curve, fit, result, signal_at
+from support import assert_same_weights, callbacks, config_of, curve, fit, result, signal_at
 from support.corpora import write_shard
+from support.fit_sweeps import resolve
 
 from lit_adana.callbacks.peaks import rated_peak
 from lit_adana.cli import main
 from lit_adana.data.loading import order
 from lit_adana.data.loading.corpus import open_corpus
 from lit_adana.data.loading.prefetch import Prefetched
-from lit_adana.optim import clipping, create_optimizer
+from lit_adana.optim import create_optimizer
+from lit_adana.optim.step import clipping
 from lit_adana.run_folder import checkpoints
 from lit_adana.sweeps.spec import make_sweep
-from lit_adana.sweeps.trials.fit import resolve
 from lit_adana.training import load_model, readings, sizing
-from lit_adana.training.configuration import Configuration
+from lit_adana.training.assembly import build_trainer
 from lit_adana.training.module import LanguageModel
 
 
@@ -160,12 +161,12 @@ def test_a_slurm_job_uses_every_device_or_says_which_tasks_it_needs(tmp_path, mo
     slurm = {"NTASKS": tasks, "NTASKS_PER_NODE": tasks, "JOB_NAME": "job", "PROCID": 0, "LOCALID": 0, "NODEID": 0}
     for name, value in slurm.items():
         monkeypatch.setenv(f"SLURM_{name}", str(value))
-    setup = Configuration("fit", ["--trainer.devices=2", "--trainer.accelerator=cpu", f"--trainer.num_nodes={nodes}"])
+    config = config_of(["--trainer.devices=2", "--trainer.accelerator=cpu", f"--trainer.num_nodes={nodes}"])
     if message:
         with pytest.raises(ValueError, match=message):
-            setup.build(tmp_path)
+            build_trainer(config, tmp_path)
     else:
-        trainer, _ = setup.build(tmp_path)
+        trainer = build_trainer(config, tmp_path)
         assert trainer.world_size == 2 and not trainer.strategy.cluster_environment.creates_processes_externally
 
 
@@ -173,7 +174,7 @@ def test_a_sweeps_devices_follow_the_size(corpus):
     settings = {"out": "out", "set": {"data.path": str(corpus), "seq_len": 16}, "lr": [1e-3]}
     settings["axes"] = {"heads": [4, 6, 11, 20]}
     runs = resolve(make_sweep(settings | {"devices": {6: 1, 10: 2, 16: 8}}))
-    assert [run.devices for run in runs] == [1, 1, 2, 8] and "--trainer.devices=8" in runs[-1].command
+    assert [run.devices for run in runs] == [1, 1, 2, 8] and runs[-1].job().config.trainer.devices == 8
 
 
 @pytest.mark.slow
@@ -185,7 +186,7 @@ def test_the_check_command(capsys):
 
 
 def test_the_check_of_the_kernels_can_fail(tmp_path, monkeypatch):
-    from lit_adana.optim import fused
+    from lit_adana.optim.step import fused
     from lit_adana.selfcheck.checks import CheckFailedError, Checks
 
     monkeypatch.setattr(fused, "_kernel", lambda *_: lambda param, *_: param.mul_(0.99))

@@ -4,14 +4,13 @@ import math
 import pytest
 import torch
 import torch.nn.functional as F
-from support import arguments, assert_same_weights, callbacks, curve, events, fit, result
+from support import arguments, assert_same_weights, callbacks, config_of, curve, events, fit, result
 
 from lit_adana.cli import main
 from lit_adana.data.datamodule import TokenData
 from lit_adana.models import Transformer, architecture
 from lit_adana.optim import create_optimizer
 from lit_adana.training import load_model
-from lit_adana.training.configuration import Configuration
 
 
 def plan(capsys, *flags):
@@ -203,11 +202,11 @@ def test_configs_as_people_save_them(tmp_path, capsys, content):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("model:\n  lr: 1\nmodel:\n  heads: 8\n", "line 3: 'model' is set twice"),
+        ("model:\n  lr: 1\nmodel:\n  heads: 8\n", "line 3: found duplicate key"),
         ("model:\n  lr: [1\n", "line 3"),
         ("model:\n  haeds: 3\n", "Did you mean 'model.heads'"),
         ("- a list\n", "key: value"),
-        ("model:\n\tlr: 1\n  heads: 8\n", "mixes tabs and spaces"),
+        ("model:\n\tlr: 1\n  heads: 8\n", "spaces in place of tabs"),
         ("model:\n  optimizer:\n  optimizer_args:\n", "model.optimizer is empty"),
         ("trainer:\n  num_nodes:\n", "trainer.num_nodes is empty"),
     ],
@@ -222,6 +221,6 @@ def test_flags_deep_inside_a_mapping_are_typed_and_keep_their_neighbours():
     flags = ["--model.optimizer_args={lr_scales: {mlp: 3}}", "--model.optimizer_args.lr_scales.embedding=2"]
     flags += ["--model.optimizer_args.lr_scales.head", "1e-1", "--model.optimizer_args.roles.a.b=head"]
     flags += ["--model.network=a.b", "--model.network_args.text.rope.theta=5", "--model.network_args.text.rope.on=true"]
-    recipe = Configuration("plan", flags).recipe
+    recipe = config_of(flags).model
     assert recipe.optimizer_args == {"lr_scales": {"mlp": 3, "embedding": 2, "head": 0.1}, "roles": {"a.b": "head"}}
     assert recipe.network_args == {"text": {"rope": {"theta": 5, "on": True}}}

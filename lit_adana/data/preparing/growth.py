@@ -12,6 +12,7 @@ from lit_adana.data.preparing.tokenizers import Tokenizer
 from lit_adana.data.preparing.writing import MANIFEST, Preparation
 from lit_adana.data.shards import Shard, ShardWriter
 from lit_adana.errors import InputError
+from lit_adana.migrations.corpora import current_parts
 from lit_adana.storage import read_json, write_json
 
 _PROGRESS = "growing.json"
@@ -23,7 +24,7 @@ def grow(folder: Path, request: dict[str, Any], tokenizer: Tokenizer, source: So
     telling = "tokenizer_sha256" if "tokenizer_sha256" in manifest else "tokenizer"
     if manifest.get(telling) != request.get(telling) or manifest["end_of_text"] != tokenizer.end_of_text:
         raise InputError(f"{folder} was prepared with the tokenizer {manifest['tokenizer']}. Pass that as --tokenizer.")
-    parts = manifest.get("parts") or [_part_of_an_earlier_release(manifest)]
+    parts = current_parts(manifest)
     continued = part_to_continue(source, parts, folder)
     rest = continued["rest"] if continued else {"position": None, "pieces": 0}
     room = (request["max_tokens"] or float("inf")) - manifest["train_tokens"] - manifest["val_tokens"]
@@ -50,14 +51,6 @@ def grow(folder: Path, request: dict[str, Any], tokenizer: Tokenizer, source: So
     write_json(folder / MANIFEST, "manifest", manifest | {"parts": [*(p for p in parts if p is not continued), part]})
     (folder / _PROGRESS).unlink()
     return read_json(folder / MANIFEST, "manifest")
-
-
-def _part_of_an_earlier_release(manifest: dict[str, Any]) -> dict[str, Any]:
-    """It counted its documents, though not those of the source's own validation split that it passed over."""
-    rest: Any = None
-    if manifest["max_tokens"] and manifest["train_tokens"] + manifest["val_tokens"] >= manifest["max_tokens"] - 1:
-        rest = {"position": None, "pieces": 0, "documents": manifest["documents"] + manifest["empty_documents"]}
-    return {"source": manifest["source"], "rest": "unknown" if rest and manifest.get("own_validation_split") else rest}
 
 
 class _Growth(Preparation):

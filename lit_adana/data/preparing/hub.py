@@ -13,6 +13,7 @@ from typing import Any
 from lit_adana.data.preparing.readers import Piece, document_of, wanted_columns
 from lit_adana.data.preparing.token_rows import with_packing_noted
 from lit_adana.errors import InputError, import_for
+from lit_adana.migrations.corpora import current_hub_position
 
 _ROWS_AT_ONCE = 1000
 _WAITS, _LONGEST_WAIT = (1, 2, 4, 8, 15, 30), 60  # seconds
@@ -38,8 +39,8 @@ class Hub:
         return dict(self._at)
 
     def pieces(self, position: Any) -> Generator[Piece, None, None]:
-        if position:  # the first release kept the library's own state
-            self._at = dict(position) if "shard" in position else self._at | {"stream": position}
+        if position:
+            self._at = current_hub_position(position)
         waits, waited = iter(_WAITS), 0
         self._last_document_at = time.monotonic()
         while True:

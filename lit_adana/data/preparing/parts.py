@@ -41,7 +41,7 @@ def part_to_continue(source: Source, parts: list[Part], folder: Path) -> Part | 
         by_hash[_place(file.path)].append(file)
         by_hash[_ends(file.path)].append(file)
     for part in parts:
-        if isinstance(source, Files) and part.get("files") is not None:
+        if isinstance(source, Files) and part["files"] is not None:
             found = _files_of(part, source, by_hash)
             if found and part["rest"]:
                 if continued or len(found) < len(part["files"]):
@@ -66,7 +66,7 @@ def part_to_continue(source: Source, parts: list[Part], folder: Path) -> Part | 
 
 def _files_of(part: Part, source: Files, by_hash: dict[str, list[Listed]]) -> dict[str, Listed]:
     """Those of the source's files that the part has, wherever they lie now, by where they lay then."""
-    checksums = part.get("checksums", {})  # which earlier releases did not keep
+    checksums = part["checksums"]
     contents = {place: (ends, checksums.get(place)) for place, ends in part["files"].items()}
     place_of = {content: place for place, content in contents.items()}
     found: dict[str, Listed] = {}

@@ -70,9 +70,11 @@ def _read(path: Path, column: str, encoding: str | None, depth: int = 0) -> Iter
     detected = detect_encoding(head, encoding)
     try:
         if detected is None and suffix in TABLES:
-            raise InputError(f"{path} is named as a table, but holds binary data. Restore or remove it.")
+            raise InputError(
+                f"{path} is named as a table, but holds NUL bytes. If it is compressed, its name must say so."
+            )
         if detected is None:
-            raise BinaryFileError(f"{path} is not text, JSON Lines, CSV, Parquet or Arrow.")
+            raise BinaryFileError(f"{path} is not text, JSON Lines, CSV, Parquet or Arrow, nor named as compressed.")
         if suffix in (".csv", ".tsv"):
             yield from _read_csv(lambda: _bounded_lines(path, detected), path, column)
             return

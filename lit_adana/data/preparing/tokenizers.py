@@ -56,7 +56,7 @@ class Tokenizer:
 def load_tokenizer(name: str, end_of_text: str | None = None, *, vocabulary_alone: bool = False) -> Tokenizer:
     """`bytes`, a tiktoken encoding such as `gpt2`, or a Hugging Face tokenizer's name, folder or tokenizer.json.
 
-    With `vocabulary_alone`, a folder is read as the first release read it: its vocab.json by GPT-2's rules.
+    With `vocabulary_alone`, a folder's vocab.json is read by GPT-2's rules, whatever else it holds.
     """
     path = Path(name).expanduser()
     is_word = "/" not in name and not path.is_dir() and path.suffix != ".json"

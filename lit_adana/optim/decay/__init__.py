@@ -2,5 +2,4 @@
 
 from lit_adana.optim.decay.scheduled import ScheduledAdamW, add_log_time_decay
 
-# Pickles of earlier releases name the class by this path.
 __all__ = ["ScheduledAdamW", "add_log_time_decay"]

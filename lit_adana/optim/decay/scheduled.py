@@ -6,17 +6,17 @@ import torch
 from torch import optim
 from torch.optim.optimizer import Optimizer, ParamsT
 
-from lit_adana.compat.old_roles import regroup_for
 from lit_adana.errors import InputError
-from lit_adana.migrations import optimizer_states
-from lit_adana.optim import shards
+from lit_adana.migrations import pickles
+from lit_adana.migrations.roles import regroup_for
 from lit_adana.optim.decay.checks import DecayChecks
 from lit_adana.optim.decay.probe import Convention, find_conventions
+from lit_adana.optim.groups.roles import UNDECAYED_ROLES
 from lit_adana.optim.options import HORIZON_RATIO, Group, check_options, note_peak, resolve_group
-from lit_adana.optim.precision import step_in_float32
-from lit_adana.optim.roles import UNDECAYED_ROLES
 from lit_adana.optim.rules import scheduled_decay
-from lit_adana.optim.stepping import note_step, refuse_graph_capture, unwrapped
+from lit_adana.optim.step import shards
+from lit_adana.optim.step.hooks import note_step, refuse_graph_capture, unwrapped
+from lit_adana.optim.step.precision import step_in_float32
 
 AnyOptimizer = TypeVar("AnyOptimizer", bound=Optimizer)
 
@@ -175,8 +175,7 @@ class ScheduledAdamW(optim.AdamW):
         return super().__getstate__() | {"_options": self._options, "_checks": self._checks}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if not hasattr(self, "_decay_schedule"):
-            if optimizer_states.has_old_decay_checks(state):
-                self._checks = DecayChecks(None)
+        is_a_pickle = not hasattr(self, "_decay_schedule")  # torch ends a load with this call too
+        super().__setstate__(pickles.current_attributes(state) if is_a_pickle else state)
+        if is_a_pickle:
             _Schedule(self, self._checks)

@@ -10,16 +10,17 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from lit_adana.optim import rules, shards
+from lit_adana.optim import rules
 from lit_adana.optim.base import RuleOptimizer
 from lit_adana.optim.decay import ScheduledAdamW
+from lit_adana.optim.groups.roles import ROLES
 from lit_adana.optim.matrix import batch
 from lit_adana.optim.matrix.layout import layout_of
 from lit_adana.optim.options import Group, state_dtype
 from lit_adana.optim.registry import create_optimizer
-from lit_adana.optim.roles import ROLES
 from lit_adana.optim.rules import MASTER, MISSED, TORCHS_KEYS, Coefficients, Direction, Rule
-from lit_adana.optim.stepping import last_step
+from lit_adana.optim.step import shards
+from lit_adana.optim.step.hooks import last_step
 
 # `advance` holds about twenty temporaries, so a tensor is looked at in slices: of the cache's size on a CPU, and
 # elsewhere long enough to be worth a launch.

@@ -8,12 +8,12 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from lit_adana.optim import shards
 from lit_adana.optim.diagnostics.inspection import last_coefficients, review, rule_of
+from lit_adana.optim.groups.roles import ROLES, parameter_roles
 from lit_adana.optim.options import Group
-from lit_adana.optim.roles import ROLES, parameter_roles
 from lit_adana.optim.rules import Rule
-from lit_adana.optim.stepping import gradients_are_at_hand, last_step, unwrapped
+from lit_adana.optim.step import shards
+from lit_adana.optim.step.hooks import gradients_are_at_hand, last_step, unwrapped
 
 # The low tail of τ̃ matters, so its bins are even in the logarithm.
 TAU_DECADES, TAU_BINS = 7, 140

@@ -9,7 +9,7 @@ from lit_adana.optim.diagnostics.inspection import rule_of
 from lit_adana.optim.matrix.layout import layout_of
 from lit_adana.optim.options import Group
 from lit_adana.optim.rules import ADAMW, ADANAW, Rule
-from lit_adana.optim.stepping import unwrapped
+from lit_adana.optim.step.hooks import unwrapped
 
 _RULE_NAMES = {
     ADAMW: "adamw",

@@ -8,12 +8,12 @@ from torch import Tensor
 
 from lit_adana.errors import InputError
 from lit_adana.grouping import grouped
-from lit_adana.optim import shards
 from lit_adana.optim.matrix.layout import layout_of
 from lit_adana.optim.matrix.owners import EveryRank
 from lit_adana.optim.matrix.products import fast_products
 from lit_adana.optim.options import Group, state_dtype
 from lit_adana.optim.rules import MASTER, MISSED, Rule, State
+from lit_adana.optim.step import shards
 
 _BATCH_ELEMENTS = 1 << 26  # a batch is copied several times over, so its size is limited
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 from torch import Tensor
 
 from lit_adana.errors import InputError
-from lit_adana.optim import shards
 from lit_adana.optim.options import Group
+from lit_adana.optim.step import shards
 
 _LONGEST_USUAL_KERNEL = 7
 

@@ -9,7 +9,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from lit_adana.compat.torch_versions import all_gather
-from lit_adana.optim import shards
+from lit_adana.optim.step import shards
 
 
 class EveryRank:

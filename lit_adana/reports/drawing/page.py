@@ -1,6 +1,7 @@
 """The report folder: one self-contained page, with its numbers and figures beside it."""
 
 import base64
+import io
 import textwrap
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -11,13 +12,14 @@ import pandas as pd
 
 from lit_adana import release
 from lit_adana.ownership import claim, is_stamped
-from lit_adana.reports.drawing import fonts, forecast_plots, plots, style, tables
+from lit_adana.reports.drawing import forecast_plots, plots, style, tables
 from lit_adana.reports.drawing.style import Panel
 from lit_adana.reports.forecasting.outlook import Outlook
 from lit_adana.reports.judging import appendix, summary
 from lit_adana.reports.judging.findings import Findings, by_numbers
 from lit_adana.reports.judging.laws import on_ladders
-from lit_adana.storage import write_atomically, write_csv, write_json
+from lit_adana.storage import write_atomically, write_json
+from lit_adana.tables import Runs
 
 _MOST_PANELS = 12  # of one kind of plot
 _MOST_ROWS = 2000
@@ -56,7 +58,7 @@ def write_report(
     write_json(out / "lr_laws.json", "law", {"laws": fits["lr_laws"]})
     for name, rows in csv_files.items():
         if rows:
-            write_csv(out / name, rows)
+            Runs.of(rows).write(out / name)
     for name, text in printed.items():
         if text:
             write_atomically(out / name, text)
@@ -168,12 +170,9 @@ def _saved(folder: Path, name: str, caption: str, panels: list[Panel]) -> dict[s
             axes.set_title(style.literal(textwrap.fill(title, _TITLE_WIDTH)))
         style.readable_ticks(figure)
         style.legend_above(figure)
-        # The browser can set text in any script, where matplotlib has only the fonts that it finds.
-        svg = fonts.as_svg(figure) if fonts.needs_other_fonts(figure) else None
-        fonts.make_legible(figure)
-        figure.savefig(path := folder / f"{name}.png", dpi=260 if len(panels) == 1 else 170)
+        figure.savefig(folder / f"{name}.png", dpi=260 if len(panels) == 1 else 170)
         figure.set_layout_engine("none")  # laying it out is most of the time of drawing
-        figure.savefig(path.with_suffix(".pdf"), metadata={"CreationDate": None})
-    kind, content = ("svg+xml", svg) if svg else ("png", path.read_bytes())
-    data = base64.b64encode(content).decode()
-    return {"caption": caption.strip(), "kind": kind, "data": data, "wide": len(panels) > 1}
+        figure.savefig(folder / f"{name}.pdf", metadata={"CreationDate": None})
+        # For the page, with its text as text: the browser can set any script, where matplotlib may lack the font.
+        figure.savefig(drawn := io.BytesIO(), format="svg", metadata={"Date": None})
+    return {"caption": caption.strip(), "svg": base64.b64encode(drawn.getvalue()).decode(), "wide": len(panels) > 1}

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import matplotlib
 from matplotlib import ticker
 from matplotlib.figure import Figure
-from matplotlib.font_manager import FontProperties
+from matplotlib.font_manager import FontProperties, fontManager
 
 # Okabe and Ito's palette, then Paul Tol's muted one. Relatives that never matter together share a colour.
 _COLOURS = {
@@ -40,7 +40,10 @@ _RC = {
     "lines.linewidth": 1.4,
     "pdf.fonttype": 42,
     "svg.hashsalt": "lit_adana",
+    "svg.fonttype": "none",
 }
+# For names in other scripts. Each character is taken from the first of these that is installed and has it.
+_FONTS = ("DejaVu Sans", "Noto Sans", "Noto Sans CJK JP", "Noto Sans CJK SC", "Arial Unicode MS", "Microsoft YaHei")
 
 
 # For a report, whose panels go into papers as they are.
@@ -85,7 +88,9 @@ def series_styles(series: Iterable[tuple[str, str]]) -> dict[str, dict[str, Any]
 
 @contextmanager
 def styled(*, printed: bool = False) -> Iterator[None]:
-    with matplotlib.rc_context(_RC | _PRINTED if printed else _RC):  # type: ignore[arg-type]
+    installed = {font.name for font in fontManager.ttflist}
+    settings = _RC | {"font.family": [*(name for name in _FONTS if name in installed), "sans-serif"]}
+    with matplotlib.rc_context(settings | _PRINTED if printed else settings):  # type: ignore[arg-type]
         yield
 
 

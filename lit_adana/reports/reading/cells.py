@@ -10,7 +10,7 @@ from lit_adana.analysis.compute import FLOPS_PER_PFH, petaflop_hours
 from lit_adana.analysis.runs import CONTEXT, OPTIONS, SIZE, UNLABELLED_UNLESS_SWEPT
 from lit_adana.analysis.selection import Record
 from lit_adana.errors import InputError
-from lit_adana.storage import unescape_cell
+from lit_adana.tables import unescape_cell
 
 _AMOUNTS = (*SIZE, "params")  # these may be fractional, as when they were read off a plot
 _COUNTS = (*_AMOUNTS, "heads", "head_dim", "vocab_size", "seq_len", "batch_size", "steps", "width", "layers")

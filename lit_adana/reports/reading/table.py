@@ -1,16 +1,13 @@
 """Reading a results table, as a sweep, a spreadsheet or a tracker wrote it."""
 
-import csv
 import functools
-import io
-import itertools
 import math
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -31,9 +28,9 @@ from lit_adana.reports.reading.cells import (
 from lit_adana.reports.reading.declared import adopt_declared_settings, without_sizeless_failures
 from lit_adana.reports.reading.logged import Row, Wide, last_steps, settings_in_name, wide_header
 from lit_adana.reports.reading.units import MAXIMIZED, adopt_budget, is_budget, set_scores_aside, with_scores_as_losses
-from lit_adana.text import TABLE_LIMIT, check_encoding, read_text
+from lit_adana.tables import Line, Runs
+from lit_adana.text import check_encoding
 
-_HEADER_SEARCH_ROWS = 50
 _NARROWED = {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F) if chr(wide).isalnum() or chr(wide) in "．－"}
 _SUMMARY_ROWS = ("total", "totals", "grand total", "sum", "average", "mean")
 _HYPERPARAMETER = re.compile(
@@ -44,14 +41,14 @@ _BROKE = re.compile("fail|error")
 
 
 class _Header(NamedTuple):
-    rows: Any  # the reader, placed after the header
+    lines: list[Line]  # below it
     cells: list[str]
     names: list[str]
     wide: Wide | None
 
 
 def read_table(
-    path: Path,
+    source: Path | pd.DataFrame | Runs,
     columns: Mapping[str, str] | None = None,
     encoding: str | None = None,
     *,
@@ -62,16 +59,15 @@ def read_table(
 ) -> tuple[pd.DataFrame, list[str]]:
     """The labelled runs of a CSV or a sweep folder, and notes on what was left out. The rest are `report`'s flags."""
     check_encoding(encoding)
-    path = path / "results.csv" if path.is_dir() else path
     columns = dict(columns or {})
     if maximize and plain(columns.setdefault("val_loss", maximize)) != plain(maximize):
         raise InputError(f"--maximize judges {maximize}, and --columns {columns['val_loss']}. Keep one.")
     renamed, assumed = _checked_mapping(columns), _checked_assumptions(assume or {})
     knows_optimizer = "optimizer" in assumed or "{optimizer}" in (run_names or "")
     required = ["val_loss"] if knows_optimizer else ["val_loss", "optimizer"]
-    text = read_text(path, TABLE_LIMIT, encoding).translate(_NARROWED)
-    header = _find_header(text, renamed, required, path)
-    _check_last_row(text, header, path)
+    given = _as_runs(source, encoding, lambda cells: _is_header(_narrowed(cells), renamed, required))
+    path, header = given.name, _checked_header(given, renamed, required)
+    _check_last_row(given)
     tuned = [_tuned_column(name, header, renamed, path) for name in tune if plain(name) not in ("lr", "learning_rate")]
     unused = [c.strip() for c, name in zip(header.cells, header.names, strict=True) if c.strip() and not is_known(name)]
     notes: list[str] = []
@@ -83,7 +79,7 @@ def read_table(
     swept_for = {row.values.pop(MAXIMIZED) for row in rows if MAXIMIZED in row.values}
     if swept_for and "val_loss" not in columns:  # a sweep's table says which of its columns is the score
         score = min(swept_for)
-        return read_table(path, columns, encoding, assume=assume, tune=tune, run_names=run_names, maximize=score)
+        return read_table(given, columns, encoding, assume=assume, tune=tune, run_names=run_names, maximize=score)
     for row in rows:
         if "tunable" in row.values:  # what a search never varied may still differ between optimizers
             row.values["tuned"] = row.values.pop("tunable")
@@ -122,15 +118,28 @@ def read_table(
     return table, notes + _names_that_look_alike(table["optimizer"].unique())
 
 
-def _check_last_row(text: str, header: _Header, path: Path) -> None:
+def _as_runs(source: Path | pd.DataFrame | Runs, encoding: str | None, is_header: Callable[[list[str]], bool]) -> Runs:
+    if isinstance(source, Path):
+        return Runs.read(source / "results.csv" if source.is_dir() else source, is_header, encoding)
+    if isinstance(source, pd.DataFrame):
+        return Runs.parse(source.to_csv(index=any(source.index.names)), "The DataFrame", is_header)
+    return source
+
+
+def _narrowed(cells: list[str]) -> list[str]:
+    return [cell if cell.isascii() else cell.translate(_NARROWED) for cell in cells]
+
+
+def _check_last_row(runs: Runs) -> None:
     """A copy that was interrupted ends inside a row, where 2.5 may be the beginning of 2.59."""
-    *_, before, last = ["", *text.rsplit("\n", 2)]
-    if not last.strip():  # the line is ended
+    if not (runs.is_unended and runs.lines):
         return
-    fields = [len(next(csv.reader([line], header.rows.dialect), [])) for line in (before, last)]
-    is_remark = last.startswith("#") or last.casefold().startswith(_SUMMARY_ROWS)
-    if fields[1] < fields[0] == len(header.cells) and before.count('"') % 2 == 0 and not is_remark:
-        raise InputError(f"{path} ends in the middle of a row, so it was cut short. Copy it again, or remove that row.")
+    before, last = [runs.header, *(line.cells for line in runs.lines[-2:])][-2:]
+    is_remark = not any(last) or last[0].casefold().startswith(("#", *_SUMMARY_ROWS))
+    if len(last) < len(before) == len(runs.header) and not is_remark:
+        raise InputError(
+            f"{runs.name} ends in the middle of a row, so it was cut short. Copy it again, or remove that row."
+        )
 
 
 def _names_that_look_alike(names: Iterable[str]) -> list[str]:
@@ -143,7 +152,7 @@ def _names_that_look_alike(names: Iterable[str]) -> list[str]:
 
 
 @contextmanager
-def _at(path: Path, line: int | None = None) -> Iterator[None]:
+def _at(path: str, line: int | None = None) -> Iterator[None]:
     try:
         yield
     except InputError as error:
@@ -170,7 +179,7 @@ def _checked_assumptions(assume: Mapping[str, str]) -> Record:
         raise InputError(f"--assume: {error}") from None
 
 
-def _tuned_column(name: str, header: _Header, renamed: Mapping[str, str], path: Path) -> str:
+def _tuned_column(name: str, header: _Header, renamed: Mapping[str, str], path: str) -> str:
     """By our name or the file's. A column that is not ours becomes an option of the optimizer."""
     theirs, ours = [plain(cell) for cell in header.cells], column_names([name], renamed)[0] or plain(name)
     if ours in ("optimizer", "seed", "val_loss", "tokens", "params", "total_params", "non_embedding_params", "heads"):
@@ -185,24 +194,22 @@ def _tuned_column(name: str, header: _Header, renamed: Mapping[str, str], path: 
     return f"optimizer_args.{plain(name)}"
 
 
-def _find_header(text: str, renamed: dict[str, str], required: list[str], path: Path) -> _Header:
-    widest: list[str] = []
-    for may_be_wide, delimiter in itertools.product((False, True), ",;\t|"):
-        rows = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-        try:
-            for cells in itertools.islice(rows, _HEADER_SEARCH_ROWS):
-                widest, names = max(widest, cells, key=len), column_names(cells, renamed)
-                if may_be_wide and (wide := wide_header(cells, renamed)):
-                    return _Header(rows, cells, names, wide)
-                if all(name in names for name in required):
-                    if absent := [theirs for theirs in renamed if theirs not in map(plain, cells)]:
-                        raise InputError(f"--columns: {path} has no column {absent[0]!r}.")
-                    if twice := [name for name in names if is_known(name) and names.count(name) > 1]:
-                        raise InputError(f"{path} has two columns for {twice[0]}. Remove one.")
-                    return _Header(rows, cells, names, None)
-        except csv.Error:
-            continue
-    found = ", ".join(cell.strip()[:40] for cell in widest[:30]) or "none"
+def _is_header(cells: list[str], renamed: dict[str, str], required: list[str]) -> bool:
+    return set(required) <= set(column_names(cells, renamed)) or wide_header(cells, renamed) is not None
+
+
+def _checked_header(runs: Runs, renamed: dict[str, str], required: list[str]) -> _Header:
+    path, cells = runs.name, _narrowed(runs.header)
+    lines, names = [Line(number, _narrowed(own)) for number, own in runs.lines], column_names(cells, renamed)
+    if set(required) <= set(names):
+        if absent := [theirs for theirs in renamed if theirs not in map(plain, cells)]:
+            raise InputError(f"--columns: {path} has no column {absent[0]!r}.")
+        if twice := [name for name in names if is_known(name) and names.count(name) > 1]:
+            raise InputError(f"{path} has two columns for {twice[0]}. Remove one.")
+        return _Header(lines, cells, names, None)
+    if wide := wide_header(cells, renamed):
+        return _Header(lines, cells, names, wide)
+    found = ", ".join(cell.strip()[:40] for cell in cells[:30]) or "none"
     measure = next((theirs for theirs, ours in renamed.items() if ours == "val_loss"), "val_loss")
     raise InputError(
         f"{path} needs the columns optimizer and {measure}; it has: {found}. Map your names with "
@@ -211,31 +218,28 @@ def _find_header(text: str, renamed: dict[str, str], required: list[str], path: 
     )
 
 
-def _rows(header: _Header, required: list[str], path: Path, notes: list[str]) -> Iterator[Row]:
-    rows, names = header.rows, header.names
+def _rows(header: _Header, required: list[str], path: str, notes: list[str]) -> Iterator[Row]:
+    names = header.names
     parse = functools.cache(parse_value)  # settings repeat from row to row
-    try:
-        for cells in rows:
-            filled = [cell.strip() for cell in cells if cell.strip()]
-            if not filled or cells == header.cells or (len(filled) == 1 and filled[0].startswith("#")):
+    for number, cells in header.lines:
+        filled = [cell.strip() for cell in cells if cell.strip()]
+        if not filled or cells == header.cells or (len(filled) == 1 and filled[0].startswith("#")):
+            continue
+        if filled[0].casefold().rstrip(":") in _SUMMARY_ROWS:
+            notes.append(f"Line {number} was left out as a spreadsheet's summary row ({filled[0]}).")
+            continue
+        with _at(path, number):
+            fields = f"{len(cells)} fields under {len(names)} columns"
+            if any(cell.strip() for cell in cells[len(names) :]):
+                raise InputError(f"{fields}. Quote numbers that have a decimal comma.")
+            if header.wide:
+                yield from header.wide.rows(number, cells)
                 continue
-            if filled[0].casefold().rstrip(":") in _SUMMARY_ROWS:
-                notes.append(f"Line {rows.line_num} was left out as a spreadsheet's summary row ({filled[0]}).")
-                continue
-            with _at(path, rows.line_num):
-                fields = f"{len(cells)} fields under {len(names)} columns"
-                if any(cell.strip() for cell in cells[len(names) :]):
-                    raise InputError(f"{fields}. Quote numbers that have a decimal comma.")
-                if header.wide:
-                    yield from header.wide.rows(rows.line_num, cells)
-                    continue
-                if len(cells) <= max(map(names.index, required)):
-                    raise InputError(f"only {fields}. Complete or remove the row.")
-                given = [(name, cell) for name, cell in zip(names, cells, strict=False) if cell.strip()]
-                values = {name: parse(name, cell) for name, cell in given if is_known(name)}
-                yield Row(rows.line_num, values, {name: cell.strip() for name, cell in given if not is_known(name)})
-    except csv.Error as error:
-        raise InputError(f"{path}, line {rows.line_num}: broken CSV ({error}).") from None
+            if len(cells) <= max(map(names.index, required)):
+                raise InputError(f"only {fields}. Complete or remove the row.")
+            given = [(name, cell) for name, cell in zip(names, cells, strict=False) if cell.strip()]
+            values = {name: parse(name, cell) for name, cell in given if is_known(name)}
+            yield Row(number, values, {name: cell.strip() for name, cell in given if not is_known(name)})
 
 
 def _without_repeated_failures(runs: list[Row], notes: list[str]) -> list[Row]:
@@ -260,7 +264,7 @@ def _without_repeated_failures(runs: list[Row], notes: list[str]) -> list[Row]:
     return [row for row in runs if id(row) not in replaced]
 
 
-def _finished(runs: list[Row], path: Path, notes: list[str]) -> list[Row]:
+def _finished(runs: list[Row], path: str, notes: list[str]) -> list[Row]:
     """A run that did not finish has no loss. It stays only where it leaves a hole among the learning rates."""
     states = Counter(row.values["status"] for row in runs if isinstance(row.values.get("status"), str))
     unfinished = {state for state in states if UNFINISHED.search(state)}
@@ -283,7 +287,7 @@ def _finished(runs: list[Row], path: Path, notes: list[str]) -> list[Row]:
     return kept
 
 
-def _labelled(rows: list[Row], tuned: list[str], path: Path) -> pd.DataFrame:
+def _labelled(rows: list[Row], tuned: list[str], path: str) -> pd.DataFrame:
     table = pd.DataFrame([row.values for row in rows]).dropna(axis="columns", how="all")
     spelling = {name.casefold(): name for name in reversed(table["optimizer"].tolist())}
     if any(name != folded for folded, name in spelling.items()):
@@ -297,7 +301,7 @@ def _labelled(rows: list[Row], tuned: list[str], path: Path) -> pd.DataFrame:
     return with_labels(table)
 
 
-def _check_no_hidden_setting(table: pd.DataFrame, rows: list[Row], path: Path) -> None:
+def _check_no_hidden_setting(table: pd.DataFrame, rows: list[Row], path: str) -> None:
     """Rows that differ in a hyperparameter are no repeats, and their mean would be no one's loss."""
     unused = pd.DataFrame([row.unused for row in rows])
     identity = ["optimizer", "total_params", "tokens", "lr", "seed", *option_columns(table), *context_columns(table)]

@@ -10,6 +10,7 @@ import os
 import re
 import shlex
 import shutil
+import warnings
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -21,11 +22,11 @@ from lit_adana import source_code
 from lit_adana.analysis.compute import petaflop_hours
 from lit_adana.credentials import hidden, secrets_in
 from lit_adana.errors import InputError, unknown
-from lit_adana.grouping import grouped
+from lit_adana.grouping import grouped, listed
 from lit_adana.reports.reading.cells import MADE_WITH
 from lit_adana.reports.reading.units import should_rise
 from lit_adana.storage import to_json
-from lit_adana.sweeps.names import Settings, is_number, listed
+from lit_adana.sweeps.names import Settings, is_number
 from lit_adana.sweeps.spec import Range, Sweep
 from lit_adana.sweeps.trials.inputs import Inputs
 from lit_adana.sweeps.trials.program import OUTPUT, ProgramJob
@@ -85,7 +86,7 @@ class CommandTrial(Trial):
 
     def made(self, row: Mapping[str, Any]) -> bool:
         try:
-            made_with = json.loads(row.get(MADE_WITH) or "{}")  # which the tables of earlier releases lack
+            made_with = json.loads(row.get(MADE_WITH) or "{}")
         except ValueError:
             return False
         is_read_alike = made_with.get("read", self._patterns()) == self._patterns()
@@ -150,7 +151,7 @@ class CommandTrials(Trials):
                 "give that as `maximize`. If it should fall, put (?#loss) into its pattern."
             )
         if sweep.tune and "seed" not in self._fields:
-            self.warnings["the command has no {seed}, so a winner is judged by the run that chose it."] = None
+            warnings.warn("the command has no {seed}, so a winner is judged by the run that chose it.", stacklevel=1)
 
     def all(self) -> list[Trial]:
         trials = list(map(self.trial, self._points))

@@ -1,11 +1,13 @@
-"""A point of a sweep as a `fit` command."""
+"""A point of a sweep as a run of `fit`."""
 
 import inspect
 import os
 import pkgutil
+import tempfile
 import threading
 import typing
-from collections.abc import Callable, Iterable, Mapping, Set
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
@@ -18,60 +20,62 @@ import yaml
 
 from lit_adana import source_code
 from lit_adana.analysis.runs import NETWORK_ARGUMENT
-from lit_adana.compat.old_releases import identifying
+from lit_adana.credentials import secrets_in
 from lit_adana.data.datamodule import TokenData
 from lit_adana.errors import InputError, nearest_hint
-from lit_adana.grouping import grouped
-from lit_adana.migrations.runs import began_under_earlier_defaults
+from lit_adana.grouping import listed
+from lit_adana.migrations import stores
 from lit_adana.optim.catalog import BUILT_IN, RIVALS
 from lit_adana.optim.registry import takes_any_keyword
 from lit_adana.planning.precision import default_precision
-from lit_adana.planning.recipe import Plan, Recipe
+from lit_adana.planning.recipe import Plan, Recipe, identifying
 from lit_adana.run_folder.origins import Record, saved_record
 from lit_adana.run_folder.results import RESULT, read_result, run_settings, timing
 from lit_adana.signals import run_in_child
 from lit_adana.storage import locked, to_json
-from lit_adana.sweeps.names import BETAS, OPTION, Settings, as_flags, is_number, key_of, listed
-from lit_adana.sweeps.options import option_type, options_of
+from lit_adana.sweeps.names import BETAS, OPTION, Settings, is_number, key_of
 from lit_adana.sweeps.search.bracketing import rounded
-from lit_adana.sweeps.spec import Range, Sweep
+from lit_adana.sweeps.spec import HOLDS_A_SECRET, Range, Sweep
+from lit_adana.sweeps.trials.options import option_type, options_of
 from lit_adana.sweeps.trials.trial import Outcome, Size, Trial, Trials, distinct
-from lit_adana.training.configuration import Configuration, devices_per_node
-from lit_adana.training.run import check_vocabulary, fit_command
+from lit_adana.training.assembly import devices_per_node, plan_of, precision_of
+from lit_adana.training.config import RunConfig
+from lit_adana.training.run import check_vocabulary, fit
+from lit_adana.training.schema import parser_of
 
 _OF_A_LADDER = ("ladder", "heads", "head_dim")
-_STORED_RUNS_READ, _POINTS_LOOKED_FOR = 200, 4
+_STORED_RUNS_READ = 200
 
 
 class _FitJob(NamedTuple):
-    command: list[str]
+    config: RunConfig
     devices: int
-    folder: Path
 
     def in_worker(self, gpu_share: float) -> None:
-        with locked(self.folder, wait=True):  # someone may have started this run by hand
+        with locked(self.config.folder, wait=True):  # someone may have started this run by hand
             pass
         if self.devices > 1:
-            run_in_child(self.command)
+            with tempfile.NamedTemporaryFile("w", suffix=".yaml") as file:  # which only this user can read
+                yaml.safe_dump(self.config.as_plain(), file)
+                run_in_child(["fit", "--config", file.name])
             return
         torch.set_num_threads(int(os.environ["OMP_NUM_THREADS"].partition(",")[0]))
         if gpu_share < 1:  # or each of the runs on one GPU would size its work for all the memory
             torch.cuda.set_per_process_memory_fraction(gpu_share)
         # Each size adds its graphs, and past the default of 8 a worker would go on uncompiled.
         torch._dynamo.config.recompile_limit = torch._dynamo.config.accumulated_recompile_limit
-        fit_command(self.command[1:])
+        fit(self.config)
 
     def in_slurm_task(self) -> int:
-        return fit_command([*self.command[1:], "--checkpoint.requeue_on_sigterm=true"])  # the job is this run alone
+        return fit(self.config.override({"checkpoint.requeue_on_sigterm": True}))  # the job is this run alone
 
 
 @dataclass(frozen=True, kw_only=True)
 class FitTrial(Trial):
     plan: Plan
-    flags: tuple[str, ...]
+    point_config: RunConfig  # still without its learning rate and its folder
     settings: dict[str, Any]
     passes: float  # over the corpus, or 0 if that is not at hand
-    is_counted_in_steps: bool
 
     resumes = True
 
@@ -86,12 +90,8 @@ class FitTrial(Trial):
     def identity(self) -> tuple[str, dict[str, Any]]:
         return self.plan.recipe.folder_name, self.settings
 
-    @property
-    def command(self) -> list[str]:
-        return ["fit", *self.flags, f"--model.lr={self.lr!r}", f"--run_dir={self.folder}"]
-
     def job(self) -> _FitJob:
-        return _FitJob(self.command, self.devices, self.folder)
+        return _FitJob(self.point_config.override({"model.lr": self.lr, "run_dir": str(self.folder)}), self.devices)
 
     def outcome(self) -> Outcome | None:
         result = read_result(self.folder)
@@ -112,10 +112,6 @@ class FitTrial(Trial):
         return row | {name: outcome[name] for name in ("last_lines",) if name in outcome}
 
 
-def resolve(sweep: Sweep) -> list[Trial]:
-    return FitTrials(sweep).all()
-
-
 class FitTrials(Trials):
     budget_axes = ("tokens_per_param", "trainer.max_steps")
 
@@ -123,16 +119,18 @@ class FitTrials(Trials):
         super().__init__(sweep)
         self._with_data = with_data
         self._columns = list(dict.fromkeys(column for point in sweep.points() for column in point))
-        self._base = [*sweep.base_flags(), "--trainer.enable_progress_bar=false"]
-        self._setup = Configuration("fit", [])
         for name in [*sweep.set, *self._columns, *sweep.tuned]:
-            self._setup.check_key(key_of(sweep.column(name)))
-        self._setup.parse(self._base)
-        self._base_recipe = self._setup.recipe
+            parser_of("fit").check_key(key_of(sweep.column(name)))
+        self._base = RunConfig.read(listed(sweep.base), sweep.fixed | {"trainer.enable_progress_bar": False})
+        self._base_recipe = self._base.model
+        if self._base.trainer.fast_dev_run:
+            raise InputError("trainer.fast_dev_run leaves no result. To try a sweep, give it --dry_run.")
+        if sweep.slurm is not None and secrets_in(self._base.as_plain()):
+            raise InputError(f"`set` or `base` {HOLDS_A_SECRET}")
         self._pinned: dict[tuple[str | None, ...], Record] = {}
         self._known: dict[str, Trial] = {}
         self._earlier: set[str] = set()  # the optimizers whose runs keep the defaults of an earlier release
-        self._lock = threading.Lock()  # there is one parser, and the ladders are climbed side by side
+        self._lock = threading.Lock()  # the ladders are climbed side by side
         self._options_of, self._code_of = cache(self._find_options), cache(source_code.of_import_paths)
 
     def all(self) -> list[Trial]:
@@ -164,43 +162,28 @@ class FitTrials(Trials):
         with self._lock:
             if (key := to_json(chosen)) not in self._known:
                 optimizer = chosen.get("optimizer", self._base_recipe.optimizer)
-                self._known[key] = self._parse(chosen, earlier_defaults=optimizer in self._earlier)
+                self._known[key] = self._new_trial(chosen, earlier_defaults=optimizer in self._earlier)
             return self._known[key]
 
     def keep_stored_defaults(self, points: list[Trial], rows: list[dict[str, Any]]) -> list[Trial]:
-        stored = self._runs_of_earlier_releases() | {row["run"]: (row.get("optimizer"), row.get("lr")) for row in rows}
-        for optimizer, own in grouped(points, lambda trial: trial.optimizer).items():
-            rates = {float(lr) for name, lr in stored.values() if name == optimizer and lr}
-            firsts = sorted(own, key=lambda trial: trial.size.cost)[:_POINTS_LOOKED_FOR] if rates else []
-            if any(self._was_run_under_earlier_defaults(trial, rates, stored.keys()) for trial in firsts):
-                self._earlier.add(optimizer)
-                self.warnings[f"{optimizer} keeps the defaults of the earlier release that began its runs."] = None
+        records = {}
+        for folder in Path(self.sweep.store).glob("*/"):
+            with suppress(InputError):  # a command's run has a result.json of its own making
+                records[folder.name] = read_result(folder) or saved_record(folder)
+        self._earlier = stores.begun_under_earlier_defaults(points, records, rows, self._first_runs)
         if not self._earlier:
             return points
         self._known.clear()
         return self.all()
 
-    def _runs_of_earlier_releases(self) -> dict[str, tuple[str, float]]:
-        """In the store: each one's optimizer and learning rate, by its name."""
-        found = {}
-        for folder in Path(self.sweep.store).glob("*/"):
-            with suppress(InputError, KeyError):  # a command's run has a result.json of its own making
-                if began_under_earlier_defaults(record := read_result(folder) or saved_record(folder)):
-                    found[folder.name] = record["settings"]["optimizer"], record["settings"]["lr"]
-        return found
-
-    def _was_run_under_earlier_defaults(self, trial: Trial, rates: set[float], stored: Set[str]) -> bool:
-        starts, sweep = [trial.chosen], self.sweep
-        if sweep.tune:
-            guess = {name: value for name, value in sweep.first_guess(trial.optimizer).items() if name != "lr"}
-            starts.append(trial.chosen | guess | {"seed": sweep.search_seed})
+    def _first_runs(self, point: Trial) -> Iterator[tuple[Trial, Trial]]:
+        """Those with which the point's search may begin, each under today's defaults and the earlier ones."""
+        starts = [point.chosen]
+        if self.sweep.tune:
+            guess = {name: value for name, value in self.sweep.first_guess(point.optimizer).items() if name != "lr"}
+            starts.append(point.chosen | guess | {"seed": self.sweep.search_seed})
         for chosen in starts:
-            today, earlier = self.trial(chosen), self._parse(chosen, earlier_defaults=True)
-            for lr in rates:
-                forms = earlier.at(lr), replace(earlier.at(lr), code={})
-                if today.at(lr).folder != forms[0].folder and any(form.folder.name in stored for form in forms):
-                    return True
-        return False
+            yield self.trial(chosen), self._new_trial(chosen, earlier_defaults=True)
 
     def size_axes(self, trials: list[Trial]) -> list[str]:
         """A network's number, such as its width, of which each size has one value."""
@@ -215,7 +198,7 @@ class FitTrials(Trials):
     def scaled_budget(self, trial: Any, factor: float) -> Settings:
         if trial.passes <= 1 < factor * trial.passes:  # repeated data would handicap the baseline
             return {}
-        if trial.is_counted_in_steps:
+        if trial.point_config.trainer.max_steps != -1:
             return {"trainer.max_steps": max(round(factor * trial.plan.steps), 1)}
         return {"tokens_per_param": factor * trial.plan.recipe.tokens_per_param}
 
@@ -273,58 +256,65 @@ class FitTrials(Trials):
         if name in BUILT_IN or not key_of(column).startswith(OPTION) or option == "lr_scales":
             return
         if not self._accepts(point, column):
-            self.warnings[f"{name} has no option {option}, so {column} is not varied for it."] = None
+            warnings.warn(f"{name} has no option {option}, so {column} is not varied for it.", stacklevel=1)
         elif takes_any_keyword(name):
-            self.warnings[f"{name} takes any keyword, and is given {option}. Check that it uses it."] = None
+            warnings.warn(f"{name} takes any keyword, and is given {option}. Check that it uses it.", stacklevel=1)
 
-    def _flags(self, chosen: Settings) -> list[str]:
-        settings = {column: value for column, value in chosen.items() if column not in BETAS}
+    def _config_of(self, chosen: Settings, *, earlier_defaults: bool) -> RunConfig:
+        changes = {key_of(column): value for column, value in chosen.items() if column not in BETAS}
         if chosen.keys() & set(BETAS):
             options = self._options(chosen) | self._base_recipe.optimizer_args
             betas = chosen.get("optimizer_args.betas") or options["betas"]
             own = [chosen.get(name, beta) for name, beta in zip(BETAS, betas, strict=False)]
-            settings["optimizer_args.betas"] = [*own, *betas[len(BETAS) :]]
-        return self._base + as_flags(settings)
+            changes[f"{OPTION}betas"] = [*own, *betas[len(BETAS) :]]
+        if earlier_defaults:
+            changes["model.earlier_defaults"] = True
+        is_from_a_law = isinstance(self.sweep.lr, str) and self.sweep.lr != "search"
+        changes["model.lr"] = "auto" if is_from_a_law else 1.0
+        if is_from_a_law and self.sweep.lr != "auto":
+            changes["model.lr_law"] = self.sweep.lr
+        return self._base.override(changes)
 
-    def _pinned_plan(self) -> Plan:
+    def _pinned_plan(self, config: RunConfig, data: TokenData) -> Plan:
         """A corpus may grow and a parent may train on during the sweep, whose runs all take them as they first were."""
-        setup = self._setup
-        record = self._pinned.setdefault((setup.data.path, setup.config.branch_from, setup.recipe.init_from), {})
-        plan = setup.plan(record)
+        record = self._pinned.setdefault((data.path, config.branch_from, config.model.init_from), {})
+        plan = plan_of(config, data, record)
         record["origin"] = plan.origin
         if self._with_data:
-            record.setdefault("settings", {"corpus": setup.data.corpus.fingerprint})
+            record.setdefault("settings", {"corpus": data.corpus.fingerprint})
             plan = replace(plan, corpus=record["settings"]["corpus"])
         return plan
 
-    def _parse(self, chosen: Settings, *, earlier_defaults: bool) -> Trial:
-        sweep, setup, flags = self.sweep, self._setup, self._flags(chosen)
-        flags += ["--model.earlier_defaults=true"] if earlier_defaults else []
-        is_law = isinstance(sweep.lr, str) and sweep.lr != "search"
-        law = [f"--model.lr_law={sweep.lr}"] if sweep.lr != "auto" else []
-        setup.parse(flags + (["--model.lr=auto", *law] if is_law else ["--model.lr=1"]))
-        trainer = setup.config.trainer
-        if setup.has_default_precision:  # this machine's says nothing of a cluster's
-            setup.precision = setup.precision if sweep.slurm is None else default_precision("gpu")
-            flags.append(f"--trainer.precision={setup.precision}")
-        plan = self._pinned_plan()
-        flags += _pinning_flags(plan)
-        config = cache(lambda: yaml.safe_load(setup.as_yaml()))  # as slow as the parsing, and seldom needed
-        summary = plan.summary()
-        devices = sweep.devices_at(summary.get("heads"))
+    def _settled(self, config: RunConfig, plan: Plan) -> RunConfig:
+        """With all that its job must not choose for itself."""
+        trainer = config.trainer.clone()
+        if not trainer.precision:  # this machine's says nothing of a cluster's
+            trainer.precision = precision_of(config) if self.sweep.slurm is None else default_precision("gpu")
+        devices = self.sweep.devices_at(plan.summary().get("heads"))
         if devices or str(trainer.devices) == "auto":  # the sweep shares out the devices
-            flags.append(f"--trainer.devices={(devices := devices or 1)}")
-        devices = devices or devices_per_node(trainer.devices)
-        setup.data.micro_batch_sizes(devices * trainer.num_nodes)
+            trainer.devices = devices or 1
+        if "branch" in plan.origin:
+            config = replace(config, branch_from=plan.parent["checkpoint"])
+        elif checkpoint := plan.origin.get("start", {}).get("checkpoint"):
+            config = replace(config, model=replace(config.model, init_from=checkpoint))
+        return replace(config, trainer=trainer, corpus_fingerprint=plan.corpus)
+
+    def _new_trial(self, chosen: Settings, *, earlier_defaults: bool) -> Trial:
+        given = self._config_of(chosen, earlier_defaults=earlier_defaults)
+        data = given.token_data()
+        plan = self._pinned_plan(given, data)
+        config, summary = self._settled(given, plan), plan.summary()
+        devices = devices_per_node(config.trainer.devices)
+        data.micro_batch_sizes(devices * config.trainer.num_nodes)
         settings = plan.settings()
         if self._with_data:
-            settings = run_settings(plan, setup.data, setup.precision)
-            check_vocabulary(setup.data, plan.network.vocab_size, is_trained=bool(plan.origin))
-        callbacks = listed(config()["trainer"]["callbacks"]) if trainer.callbacks else []
+            settings = run_settings(plan, data, config.trainer.precision)
+            check_vocabulary(data, plan.network.vocab_size, is_trained=bool(plan.origin))
+        callbacks = config.as_plain()["trainer"]["callbacks"] if config.trainer.callbacks else []
         if callbacks:  # they may change the run, or record what a figure needs
-            own = list(map(_identity_of_callback, callbacks))
-            settings["callbacks"] = own if isinstance(config()["trainer"]["callbacks"], list) else own[0]
-        self.warnings |= dict.fromkeys(plan.warnings)
+            settings["callbacks"] = _identity_of_callbacks(callbacks)
+        for warning in plan.warnings:
+            warnings.warn(warning, stacklevel=1)
 
         # A point that leaves an axis alone still has a value on it, which decides what it is compared with.
         def values(columns: Iterable[str], options: dict[str, Any]) -> Settings:
@@ -335,53 +325,42 @@ class FitTrials(Trials):
         return FitTrial(
             point={column: value for column, value in values(self._columns, {}).items() if value is not None},
             chosen=chosen,
-            tunable=values(sweep.tuned, self._options(chosen)),
+            tunable=values(self.sweep.tuned, self._options(chosen)),
             optimizer=plan.recipe.optimizer,
             seed=plan.recipe.seed,
             lr=plan.lr,
             size=Size(*(summary[name] for name in Size._fields)),
-            store=Path(sweep.store),
+            store=Path(self.sweep.store),
             heads=summary.get("heads"),
             vocab_size=plan.network.vocab_size,
             devices=devices,
-            nodes=trainer.num_nodes,
-            code=self._code_of((*plan.source_code(), *(callback["class_path"] for callback in callbacks))),
+            nodes=config.trainer.num_nodes,
+            code=self._code_of((*plan.source_code(), *(callback["class_path"] for callback in listed(callbacks)))),
             plan=plan,
-            flags=tuple(flags),
+            point_config=config,
             settings=settings,
-            passes=setup.data.passes(plan.steps) if self._with_data else 0.0,
-            is_counted_in_steps=trainer.max_steps != -1,
+            passes=data.passes(plan.steps) if self._with_data else 0.0,
         ).at(rounded(plan.lr))
-
-
-def _pinning_flags(plan: Plan) -> list[str]:
-    flags = [f"--corpus_fingerprint={plan.corpus}"] if plan.corpus else []
-    if "branch" in plan.origin:
-        flags.append(f"--branch_from={plan.parent['checkpoint']}")
-    elif checkpoint := plan.origin.get("start", {}).get("checkpoint"):
-        flags.append(f"--model.init_from={checkpoint}")
-    return flags
 
 
 def _option_of(column: str) -> str:
     return "betas" if column in BETAS else key_of(column).removeprefix(OPTION).partition(".")[0]
 
 
-def _identity_of_callback(callback: dict[str, Any]) -> dict[str, Any]:
+def _identity_of_callbacks(callback: Any) -> Any:
+    if isinstance(callback, list):
+        return list(map(_identity_of_callbacks, callback))
     if not callback["class_path"].startswith("lit_adana.") or "init_args" not in callback:
         return callback
     declared = inspect.signature(pkgutil.resolve_name(callback["class_path"])).parameters.values()
     return callback | {"init_args": identifying(callback["init_args"], {p.name: p.default for p in declared})}
 
 
-def _setting(column: str, config: Callable[[], Any], settings: dict[str, Any]) -> Any:
+def _setting(column: str, config: RunConfig, settings: dict[str, Any]) -> Any:
     key = key_of(column)
     if column in BETAS:
         return (settings.get("optimizer_args.betas") or (None, None))[BETAS.index(column)]
     if key.startswith(OPTION):
         value = settings.get(key.removeprefix("model."), 1.0 if key.startswith(f"{OPTION}lr_scales.") else None)
         return list(value) if isinstance(value, tuple) else value
-    value = config()
-    for part in key.split("."):
-        value = value.get(part) if isinstance(value, dict) else None
-    return value
+    return config.value(key)

@@ -154,7 +154,6 @@ class Trials(ABC):
 
     def __init__(self, sweep: Sweep) -> None:
         self.sweep = sweep
-        self.warnings: dict[str, None] = {}  # in order, and each once
 
     @abstractmethod
     def all(self) -> list[Trial]:

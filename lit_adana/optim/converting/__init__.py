@@ -1,0 +1,1 @@
+"""`from_adamw`: a tuned AdamW's settings, state and scheduler, carried over."""

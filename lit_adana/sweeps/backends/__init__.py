@@ -1,1 +1,0 @@
-"""Where trials run: on this machine, or as SLURM jobs."""

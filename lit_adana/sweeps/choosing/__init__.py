@@ -1,0 +1,1 @@
+"""Which runs to make next: learning rates, tuned settings, and further seeds and budgets."""
