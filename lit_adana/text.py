@@ -15,6 +15,8 @@ from lit_adana.errors import InputError
 HEAD_BYTES = 1 << 16
 
 _CONFIG_LIMIT = 1 << 20
+_CONTROL, _MOST_CONTROL = re.compile("[\x00-\x06\x0e-\x19]"), 0.02  # a fixed-width export leaves a few in a text
+_BINARY_SIGNATURES = (b"%PDF-", b"\x89PNG", b"\xff\xd8\xff", b"PK\x03\x04")
 _RESPELLED = re.compile(r"0\d+|0x[0-9a-fA-F]+|\d+\.\d*0")  # numbers that Python would print otherwise
 
 
@@ -26,15 +28,18 @@ def check_encoding(encoding: str | None) -> None:
 
 
 def detect_encoding(head: bytes, code_page: str | None = None) -> str | None:
-    """The encoding of a file that starts with `head`, or None if it holds a NUL character, as no text does.
+    """The encoding of a file that starts with `head`, or None if the file is not text.
 
     `code_page` is for the files that are not evidently Unicode, since one folder may hold both kinds.
     """
     encoding: str = json.detect_encoding(head)
     text = codecs.getincrementaldecoder(encoding)("replace").decode(head)
-    if code_page and encoding == "utf-8" and (head.isascii() or "\0" in text or "\ufffd" in text):
+    has_faults = "\ufffd" in text and "\ufffd".encode() not in head
+    if code_page and encoding == "utf-8" and (head.isascii() or has_faults):
         encoding, text = code_page, head.decode(code_page, "replace")
-    return None if "\0" in text else encoding
+        has_faults = has_faults and "\0" in text
+    is_binary = (has_faults and b"\0" in head) or len(_CONTROL.findall(text)) > _MOST_CONTROL * len(text)
+    return None if is_binary or head.startswith(_BINARY_SIGNATURES) else encoding
 
 
 def undecodable(path: Path, encoding: str, remedy: str = "") -> InputError:
@@ -52,7 +57,7 @@ def read_text(path: Path, limit: int, code_page: str | None = None, remedy: str 
         raise InputError(f"{path} is larger than the limit of {limit >> 20} MiB for this kind of file.")
     encoding = detect_encoding(raw, code_page)
     if encoding is None:
-        raise InputError(f"{path} is not a text file: it holds NUL characters.")
+        raise InputError(f"{path} is not a text file.")
     try:
         return io.TextIOWrapper(io.BytesIO(raw), encoding).read()
     except UnicodeError:
@@ -79,11 +84,13 @@ def read_config(path: Path, *, as_written: bool = False) -> dict[str, Any]:
         raise InputError(f"{path} is empty, as a failed copy leaves a file. Restore it, or leave it out.")
     yaml = YAML(typ="safe", pure=True)
     yaml.Constructor = _AsWritten if as_written else _Values
+    # Editors indent with tabs, and a no-break space from a web page would be part of a key.
+    spaced = re.sub(r"(?m)^[ \t]+", lambda indent: indent[0].expandtabs(), text.replace("\xa0", " "))
     try:
-        content = yaml.load(text.replace("\xa0", " "))  # pasted from a web page, it would be part of a key
+        content = yaml.load(spaced)
     except MarkedYAMLError as error:
         cause = str(error.problem).partition(" with value")[0]
-        remedy = "Write spaces in place of tabs." if "\\t" in cause else "Correct the YAML there."
+        remedy = "Write spaces in place of tabs." if "\t" in text else "Correct the YAML there."
         raise InputError(f"{path}, line {error.problem_mark.line + 1}: {cause}. {remedy}") from None
     except YAMLError as error:
         raise InputError(f"{path} is not valid YAML: {str(error).splitlines()[0]}") from None

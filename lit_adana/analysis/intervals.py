@@ -62,7 +62,9 @@ def pooled_multiplier(
 
 
 def _same_seed(samples: Sequence[Sample]) -> np.ndarray:
-    labels = [seed for sample in samples for seed in sample.seeds or [object() for _ in sample.losses]]
+    labels: list[object] = []
+    for sample in samples:
+        labels += sample.seeds or [object() for _ in sample.losses]  # without a seed, each run is like no other
     number = {seed: index for index, seed in enumerate(labels)}
     numbers = np.array([number[seed] for seed in labels])
     return (numbers[:, None] == numbers).astype(float)

@@ -54,7 +54,9 @@ def _own_tokenizer(checkpoint: Checkpoint) -> Portable:
             stacklevel=2,
         )
         return portable(load_tokenizer(name))
-    raise InputError("Neither this run nor its token files name their tokenizer. Give it, such as --tokenizer gpt2.")
+    raise InputError(
+        "Neither this run nor its token files name their tokenizer. Give it, as --tokenizer bytes or gpt2."
+    )
 
 
 def _tokenizer_of_corpus(run_dir: Path, fingerprint: str) -> str | None:

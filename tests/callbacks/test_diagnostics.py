@@ -93,10 +93,9 @@ def test_update_norms_against_consecutive_checkpoints(corpus, tmp_path, optimize
     assert logged["grad_norm/all"] == pytest.approx(min(curve(tmp_path, name="grad_norm")[8], 0.5), rel=1e-4)
 
 
-def test_a_monitor_that_does_not_apply_says_so_once(corpus, tmp_path):
-    with pytest.warns(UserWarning) as caught:
-        assert fit(corpus, tmp_path, ALL | {"model.optimizer": "adamw"}) == 0
-    said = [str(warning.message).split()[0] for warning in caught if "is off" in str(warning.message)]
+def test_a_monitor_that_does_not_apply_says_so_once(corpus, tmp_path, capsys):
+    assert fit(corpus, tmp_path, ALL | {"model.optimizer": "adamw"}) == 0
+    said = [line.split()[1] for line in capsys.readouterr().err.splitlines() if "is off" in line]
     assert said == ["TauMonitor", "SNRMonitor"] and not records(tmp_path, "tau")
 
 

@@ -70,7 +70,7 @@ def test_exports_of_a_run_and_its_descendants_behave_as_the_source_did(source, d
         shutil.rmtree(tmp_path / name)
 
 
-def test_a_run_without_its_copy_of_those_files_takes_the_sources_or_warns(source, documents, tmp_path):
+def test_a_run_without_its_copy_of_those_files_takes_the_sources_or_warns(source, documents, tmp_path, capsys):
     """As one of release cadba57 is."""
     assert (
         fit(corpus_for(source, documents, tmp_path / "corpus"), tmp_path / "run", STILL | {"model.init_from": source})
@@ -79,8 +79,8 @@ def test_a_run_without_its_copy_of_those_files_takes_the_sources_or_warns(source
     shutil.rmtree(tmp_path / "run/published")
     assert behaviour(exported(list_checkpoints(tmp_path / "run")[-1], tmp_path / "a")) == behaviour(source)
     shutil.rmtree(source)
-    with pytest.warns(UserWarning, match="lacks any chat template"):
-        exported(tmp_path / "run", tmp_path / "b")
+    exported(tmp_path / "run", tmp_path / "b")
+    assert "lacks any chat template" in capsys.readouterr().err
 
 
 def test_an_export_has_the_chat_template_of_the_tokenizer_that_it_is_given(source, documents, tmp_path):

@@ -104,6 +104,13 @@ def on_two(strategy, **more):
     return {"trainer.devices": 2, "trainer.strategy": strategy, "data.micro_batch_size": 2} | more
 
 
+def warned(recwarn):
+    """All that was warned of since the last call."""
+    text = " ".join(str(warning.message) for warning in recwarn)
+    recwarn.clear()
+    return text
+
+
 def result(run_dir):
     return json.loads((run_dir / "result.json").read_text())
 

@@ -40,7 +40,7 @@ def bare(corpus, tmp_path, **more):
     return settings
 
 
-def test_an_edit_trains_again_also_after_a_run_of_an_earlier_release(corpus, tmp_path, monkeypatch, capsys):
+def test_an_edit_trains_again_also_after_a_run_of_an_earlier_release(corpus, tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     (tmp_path / "edited_plugin.py").write_text("from edited_part import make\n")
     (part := tmp_path / "edited_part.py").write_text(
@@ -50,7 +50,8 @@ def test_an_edit_trains_again_also_after_a_run_of_an_earlier_release(corpus, tmp
     trial = trials_of(make_sweep(settings)).all()[0].at(0.1)
     (old := type(trial)(**{k: v for k, v in vars(trial).items() if k != "code"}).folder).mkdir(parents=True)
     write_json(old / "result.json", "result", {"status": "finished", "val_loss": 2.0})
-    assert runs_made(settings) == 1 and "earlier release" in capsys.readouterr().err
+    with pytest.warns(UserWarning, match="earlier release"):
+        assert runs_made(settings) == 1
     part.write_text(part.read_text() + "\n# a comment")
     assert runs_made(settings) == 0
     part.write_text(part.read_text().replace("lr)", "lr, 0.9)"))
@@ -71,7 +72,7 @@ def levels(corpus, tmp_path, optimizer, name, choice, fixed=None):
     settings = bare(corpus, tmp_path, axes={"optimizer": optimizer}, tune={name: choice})
     settings["set"] |= fixed or {}
     trials = trials_of(make_sweep(settings))
-    return list(tuning_space(trials, trials.all()[-1]).values())[1:], list(trials.warnings)
+    return list(tuning_space(trials, trials.all()[-1]).values())[1:]
 
 
 @pytest.mark.parametrize(
@@ -85,18 +86,17 @@ def levels(corpus, tmp_path, optimizer, name, choice, fixed=None):
     ],
 )
 def test_only_a_true_count_gets_whole_numbers(corpus, tmp_path, optimizer, name, fixed, whole):
-    (found,), _ = levels(corpus, tmp_path, optimizer, name, {"low": 1, "high": 8.0}, fixed)
+    (found,) = levels(corpus, tmp_path, optimizer, name, {"low": 1, "high": 8.0}, fixed)
     assert all(type(level) is int for level in found.levels) == whole and len(found.levels) >= (8 if whole else 33)
 
 
 def test_a_plugin_with_any_keyword_is_tuned_like_its_rival_or_named(corpus, tmp_path):
     plugin, choice = f"{__name__}.any_keyword", {"low": 0.1, "high": 0.9}
-    assert (
-        levels(corpus, tmp_path, plugin, "momentum", choice)[0]
-        == levels(corpus, tmp_path, "torch.optim.SGD", "momentum", choice)[0]
+    assert levels(corpus, tmp_path, plugin, "momentum", choice) == levels(
+        corpus, tmp_path, "torch.optim.SGD", "momentum", choice
     )
-    found, said = levels(corpus, tmp_path, ["adana", plugin], "kappa", choice)
-    assert not found and f"{plugin} has no option kappa, so kappa is not varied for it." in said
+    with pytest.warns(UserWarning, match=f"{plugin} has no option kappa, so kappa is not varied for it"):
+        assert not levels(corpus, tmp_path, ["adana", plugin], "kappa", choice)
 
 
 @pytest.mark.parametrize("where", ["set", "axes", "tune"])

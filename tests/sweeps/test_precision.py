@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from support import warned
 from support.fit_sweeps import PlantedBackend, settings_for
 
 from lit_adana.errors import InputError
@@ -71,15 +72,15 @@ def test_it_lengthens_the_baseline_adds_seeds_and_keeps_to_the_dry_runs_cost(set
     assert (Path("out/results.csv").read_text(), len(backend.outcomes)) == (before, made)
 
 
-def test_it_stops_at_its_limits_and_says_so(settings, monkeypatch, capsys):
+def test_it_stops_at_its_limits_and_says_so(settings, monkeypatch, recwarn):
     limits = {"precision": {"within": 0.01, "max_seeds": 4, "max_lengthening": 2}}
     found = final_points(settings | limits, Simulated(0, monkeypatch))
-    said = capsys.readouterr().err
+    said = warned(recwarn)
     assert (found["seeds"].max(), found["tokens"].max()) == (4, 512 * 7000)
     assert "max_seeds at ±" in said and "b tokens=1792000 lies beyond" in said
 
 
-def test_runs_of_fit_are_lengthened_but_never_into_repeated_data(corpus, tmp_path, capsys):
+def test_runs_of_fit_are_lengthened_but_never_into_repeated_data(corpus, tmp_path, recwarn):
     class Planted(PlantedBackend):
         def outcome(self, run):
             return {
@@ -93,7 +94,7 @@ def test_runs_of_fit_are_lengthened_but_never_into_repeated_data(corpus, tmp_pat
         settings["set"]["trainer.max_steps"] = steps
         assert run_sweep(make_sweep(settings), Planted()) == 0
         assert set(pd.read_csv(f"{settings['out']}/results.csv")["steps"]) == expected
-        assert ("cannot be lengthened" in capsys.readouterr().err) == (steps == 200)
+        assert ("cannot be lengthened" in warned(recwarn)) == (steps == 200)
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import torch
+from support import warned
 from support.command_sweeps import OnAClock, planted, settings, swept
 from support.fit_sweeps import Planted, resolve, settings_for
 
@@ -61,10 +62,10 @@ def test_the_best_loss_is_a_settings_mean_and_not_its_luckiest_seed(capsys):
 
 
 @pytest.mark.parametrize(("runs", "is_named"), [(2, True), (7, False)])
-def test_a_setting_that_the_budget_never_reached_is_named(capsys, runs, is_named):
+def test_a_setting_that_the_budget_never_reached_is_named(recwarn, runs, is_named):
     sweep = planted(axes={"optimizer": "adamw", "tokens": 1e7, "seed": 0})
     table, _ = swept(sweep | {"search": sweep["search"] | {"max_runs": runs}})
-    assert ("before it varied wd" in capsys.readouterr().err) == is_named == (table["wd"].nunique() == 1)
+    assert ("before it varied wd" in warned(recwarn)) == is_named == (table["wd"].nunique() == 1)
 
 
 def floored(groups, *, lr, total_steps, fused, floor=0.0):

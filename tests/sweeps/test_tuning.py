@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import yaml
-from support import finish, start
+from support import finish, start, warned
 from support.fit_sweeps import PlantedBackend, settings_for
 
 from lit_adana.cli import main
@@ -142,7 +142,7 @@ def test_a_carried_setting_that_breaks_a_larger_run_gives_way_to_the_optimizers_
     assert larger.query("stage == 'final'")["beta2"].tolist() == [0.999 if harm else 0.95] * 2
 
 
-def test_each_search_starts_from_what_is_known_of_its_optimizer(corpus, tmp_path, capsys):
+def test_each_search_starts_from_what_is_known_of_its_optimizer(corpus, tmp_path, recwarn):
     known = {"adana": {"lr": 2**-5, "omega": 1}, "adamww": {"lr": 1}}
     search = {"start": 2**-9, "max_runs": 1, "lr_alone": False, "known": known}
     axes = {"optimizer": ["adamw", "adana"], "heads": 4, "seed": [0, 1]}
@@ -150,7 +150,7 @@ def test_each_search_starts_from_what_is_known_of_its_optimizer(corpus, tmp_path
     assert run_sweep(make_sweep(settings), Planted()) == 0
     table = pd.read_csv(tmp_path / "out/results.csv")
     assert set(table[["optimizer", "lr", "omega"]].itertuples(False)) == {("adamw", 0.001953, 4), ("adana", 0.03125, 1)}
-    assert "adamww, which is not among" in "".join(capsys.readouterr())
+    assert "adamww, which is not among" in warned(recwarn)
 
 
 def test_a_borrower_takes_the_lenders_winner_of_each_budget_and_is_never_searched(corpus, tmp_path):

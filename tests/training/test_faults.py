@@ -51,9 +51,9 @@ def test_a_diverged_run_is_used_only_by_naming_a_checkpoint(corpus, tmp_path, ca
     content = torch.load(last := list_checkpoints(run)[-1])
     content["state_dict"]["norm.weight"].fill_(3e38)
     torch.save(content, last)
-    with pytest.warns(UserWarning, match="diverged"):
-        assert main(["generate", str(list_checkpoints(run)[0])]) == 0
-        assert main(["generate", str(last)]) == 2 and "not finite" in capsys.readouterr().err
+    assert main(["generate", str(list_checkpoints(run)[0])]) == 0
+    assert "Warning: The run diverged" in capsys.readouterr().err
+    assert main(["generate", str(last)]) == 2 and "not finite" in capsys.readouterr().err
 
 
 def test_without_flock_a_killed_process_keeps_no_one_out(tmp_path, monkeypatch):
@@ -70,8 +70,7 @@ def test_a_driver_that_is_too_old_is_named(corpus, tmp_path, monkeypatch, capsys
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     assert fit(corpus, tmp_path, {"trainer.accelerator": "gpu"}) == 2 and "driver" in capsys.readouterr().err
-    with pytest.warns(UserWarning, match="driver.*uses the CPU"):
-        assert fit(corpus, tmp_path, {"trainer.accelerator": "auto"}) == 0
+    assert fit(corpus, tmp_path, {"trainer.accelerator": "auto"}) == 0 and "uses the CPU" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(("capability", "emulates"), [((7, 5), True), ((8, 0), False)])

@@ -93,8 +93,9 @@ def end_of_text(tokenizer: tokenizers.Tokenizer, folder: Path, chosen: str | Non
             named += [settings[key] for key in ("eos_token", "sep_token") if settings.get(key)]
         except (ValueError, AttributeError) as error:
             raise InputError(f"{config} is not a tokenizer's config ({error}).") from error
-    candidates = [chosen] if chosen else [*(n["content"] if isinstance(n, dict) else n for n in named), *USUAL_ENDS]
-    found = next((id_ for token in candidates if (id_ := tokenizer.token_to_id(token)) is not None), None)
+    named = [token["content"] if isinstance(token, dict) else token for token in named]
+    ids = map(tokenizer.token_to_id, [chosen] if chosen else [*named, *USUAL_ENDS])
+    found = next((each for each in ids if each is not None), None)
     if found is None:
         special = ", ".join(token.content for token in list(tokenizer.get_added_tokens_decoder().values())[:10])
         raise InputError(

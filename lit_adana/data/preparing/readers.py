@@ -71,7 +71,7 @@ def _read(path: Path, column: str, encoding: str | None, depth: int = 0) -> Iter
     try:
         if detected is None and suffix in TABLES:
             raise InputError(
-                f"{path} is named as a table, but holds NUL bytes. If it is compressed, its name must say so."
+                f"{path} is named as a table, but holds binary data. If it is compressed, its name must say so."
             )
         if detected is None:
             raise BinaryFileError(f"{path} is not text, JSON Lines, CSV, Parquet or Arrow, nor named as compressed.")

@@ -35,8 +35,12 @@ def last_steps(rows: list[Row], notes: list[str]) -> list[Row]:
     runs = _runs(rows)
     if len(runs) == len(rows):
         return rows
-    found = [(run, _checkpoints(run)) for run in runs]
-    ends, checkpoints = [_end_of(run) for run, own in found if not own], [row for _, own in found for row in own]
+    ends, checkpoints = [], []
+    for run in runs:
+        if own := _checkpoints(run):
+            checkpoints += own
+        else:
+            ends.append(_end_of(run))
     if ends:
         notes.append(
             f"The table has a row for each logged step. The last one of each of its {len(ends)} runs was used. "

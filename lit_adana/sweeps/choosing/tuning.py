@@ -43,7 +43,9 @@ class TunedLadder:
 
     def climb(self, runner: Runner) -> None:
         self._tune(runner, zip(self.ladder, self._spaces, strict=True))
-        choices = [name for space in self._spaces for name in space or {} if space and len(space[name].levels) > 1]
+        choices = []
+        for space in filter(None, self._spaces):
+            choices += [name for name, axis in space.items() if len(axis.levels) > 1]
         unreached = [name for name in dict.fromkeys(choices) if name not in self._varied]
         if unreached and self._winners[FINAL]:
             warnings.warn(
