@@ -7,7 +7,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.utilities import rank_zero_warn
 from torch.optim import Optimizer
 
-from lit_adana.callbacks.reporting import close_theory, reported_tags, tensorboard
+from lit_adana.callbacks.reporting import close_theory, tensorboard
 from lit_adana.errors import check_count
 from lit_adana.optim.diagnostics.measures import Measure, Sums, Totals, read, watched
 from lit_adana.optim.step.hooks import unwrapped
@@ -49,7 +49,7 @@ class Monitor(Callback):
         """After the last monitor's first measurement. TensorBoard reads only a run's first layout."""
         last = [c for c in trainer.callbacks if isinstance(c, Monitor)][-1]  # type: ignore[attr-defined]
         if self is last and not self._has_laid_out and (writer := tensorboard(trainer)):
-            layout = _layout(reported_tags(trainer))
+            layout = _layout(list(trainer.callback_metrics))
             self._has_laid_out = bool(layout.keys() & _ROWS.keys())
             if self._has_laid_out:
                 writer.add_custom_scalars(layout)

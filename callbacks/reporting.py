@@ -14,7 +14,6 @@ from lit_adana.storage import Records
 METRICS = "metrics"
 
 _theory_writers: WeakKeyDictionary[Trainer, SummaryWriter] = WeakKeyDictionary()
-_tags: WeakKeyDictionary[Trainer, dict[str, Any]] = WeakKeyDictionary()
 
 
 def is_log_step(trainer: Trainer) -> bool:
@@ -37,7 +36,6 @@ def report(trainer: Trainer, topic: str, scalars: dict[str, float], arrays: dict
     log(trainer.lightning_module, tagged)
     if not trainer.is_global_zero or trainer.fast_dev_run:  # type: ignore[attr-defined]
         return
-    _tags.setdefault(trainer, {}).update(tagged)
     for logger in trainer.loggers:
         logger.log_metrics(tagged, trainer.global_step)
     records = Records(Path(trainer.default_root_dir) / METRICS / f"{topic}.jsonl")
@@ -49,13 +47,8 @@ def report_theory(trainer: Trainer, scalars: dict[str, float]) -> None:
     if writer := tensorboard(trainer):
         if trainer not in _theory_writers:
             _theory_writers[trainer] = SummaryWriter(Path(writer.log_dir, "theory"), purge_step=writer.purge_step)
-        _tags.setdefault(trainer, {}).update(scalars)
         for tag, value in scalars.items():
             _theory_writers[trainer].add_scalar(tag, value, trainer.global_step)
-
-
-def reported_tags(trainer: Trainer) -> list[str]:
-    return list(_tags.get(trainer, {}))
 
 
 def close_theory(trainer: Trainer) -> None:

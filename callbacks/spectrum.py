@@ -137,11 +137,6 @@ def _as_in_training(trainer: Trainer) -> AbstractContextManager[Any]:
     return trainer.precision_plugin.forward_context() if sharded else nullcontext()
 
 
-def covariance_eigenvalues(activations: Tensor) -> np.ndarray:
-    """For (samples, channels), in descending order."""
-    return _eigenvalues(_covariance(activations).cpu())
-
-
 def _covariance(activations: Tensor) -> Tensor:
     x = (activations.cpu() if activations.is_mps else activations).to(torch.float64, copy=True)
     x -= x.mean(dim=0)

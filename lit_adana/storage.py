@@ -27,10 +27,6 @@ FORMAT_VERSIONS = {
 }
 
 
-class NewerFormatError(InputError):
-    """The file is sound, but a later release wrote it."""
-
-
 def stamped(kind: str, content: dict[str, Any]) -> dict[str, Any]:
     return {"format_version": FORMAT_VERSIONS[kind], **content}
 
@@ -40,7 +36,7 @@ def check_version(kind: str, content: Any, path: Path) -> None:
     if not isinstance(version, int):
         raise InputError(f"{path} is not a lit_adana {kind}: it has no format_version.")
     if version > FORMAT_VERSIONS[kind]:
-        raise NewerFormatError(
+        raise InputError(
             f"{path} is a {kind} of format version {version}, and this release reads up to "
             f"version {FORMAT_VERSIONS[kind]}. Upgrade lit_adana."
         )

@@ -5,7 +5,6 @@ import io
 import itertools
 import re
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -50,20 +49,15 @@ class Runs:
         """Its header is the first row that passes `is_header` under any delimiter. Failing that, the widest row."""
         widest: list[str] = []
         for delimiter in ",;\t|":
-            reader, header = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True), None
-            with suppress(csv.Error):
+            reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+            try:
                 for cells in itertools.islice(reader, _HEADER_SEARCH_ROWS):
-                    widest = max(widest, cells, key=len)
                     if is_header(cells):
-                        header = cells
-                        break
-            if header is not None:
-                try:
-                    return cls(
-                        header, [Line(reader.line_num, cells) for cells in reader], name, not text.endswith("\n")
-                    )
-                except csv.Error as error:
-                    raise InputError(f"{name}, line {reader.line_num}: broken CSV ({error}).") from None
+                        lines = [Line(reader.line_num, below) for below in reader]
+                        return cls(cells, lines, name, is_unended=not text.endswith("\n"))
+                    widest = max(widest, cells, key=len)
+            except csv.Error as error:
+                raise InputError(f"{name}, line {reader.line_num}: broken CSV ({error}).") from None
         return cls(widest, [], name)
 
     def rows(self, missing: Any = None) -> list[Row]:

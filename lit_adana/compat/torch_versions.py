@@ -6,7 +6,7 @@ import platform
 import threading
 import types
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from typing import Any
 from unittest import mock
 
@@ -56,15 +56,6 @@ def twice_the_vector_width() -> Iterator[None]:
 
     with mock.patch.object(chooser, "select_tiling", doubled):
         yield
-
-
-def eagerly() -> AbstractContextManager[Any]:
-    """Inside, compiled functions run as they were written."""
-    if hasattr(torch.compiler, "set_stance"):
-        return torch.compiler.set_stance("force_eager")
-    from torch._dynamo import config
-
-    return config.patch(disable=True)
 
 
 def all_gather(whole: torch.Tensor, part: torch.Tensor, group: Any) -> None:

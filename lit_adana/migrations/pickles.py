@@ -1,13 +1,12 @@
 """Optimizers that earlier releases pickled whole. A pickle names each class by the module that it had then."""
 
-import importlib
 import pkgutil
 import sys
 from typing import Any
 
 
 def register_moved_modules() -> None:
-    sys.modules["lit_adana.optim.decay_checks"] = importlib.import_module("lit_adana.optim.decay.checks")
+    sys.modules["lit_adana.optim.decay_checks"] = pkgutil.resolve_name("lit_adana.optim.decay.checks")
 
 
 def current_attributes(pickled: dict[str, Any]) -> dict[str, Any]:

@@ -18,12 +18,9 @@ from lit_adana.training.config import RunConfig
 
 _WINDOW, _WINDOWS = 10, 4  # the first window compiles
 _PLAIN_ROWS = 4  # its logits are held whole, so it takes a batch in pieces
-_SHORT_RUN = {
-    "data": {"path": "python-stdlib", "val_tokens": 2048},
-    "model": {"lr": 1e-3, "compile": True},
-    "model.optimizer_args.omega": 0.01,
-    "trainer": {"max_steps": _WINDOW * _WINDOWS, "val_check_interval": 1.0, "enable_progress_bar": False, "devices": 1},
-}
+_SHORT_RUN: dict[str, Any] = {"data.path": "python-stdlib", "data.val_tokens": 2048, "model.compile": True}
+_SHORT_RUN |= {"model.lr": 1e-3, "model.optimizer_args.omega": 0.01, "trainer.max_steps": _WINDOW * _WINDOWS}
+_SHORT_RUN |= {"trainer.val_check_interval": 1.0, "trainer.enable_progress_bar": False, "trainer.devices": 1}
 
 
 class Speed(NamedTuple):

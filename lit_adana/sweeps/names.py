@@ -1,6 +1,5 @@
 """The names by which a sweep file and its results table know the settings of `fit`."""
 
-import difflib
 from typing import Any
 
 from lit_adana.analysis.runs import OPTIONS, UNLABELLED_UNLESS_SWEPT
@@ -10,7 +9,7 @@ Settings = dict[str, Any]  # values, by the names of their columns
 
 OPTION = "model.optimizer_args."
 BETAS = ("beta1", "beta2")  # the halves of an optimizer's `betas`
-_SHORT_NAMES = {
+SHORT_NAMES = {
     **{name: f"model.{name}" for name in ("optimizer", "ladder", "heads", "head_dim", "tokens_per_param", "schedule")},
     **{name: f"data.{name}" for name in ("batch_size", "seq_len")},
     **{name: f"model.optimizer_args.{name}" for name in OPTIONS},
@@ -18,33 +17,24 @@ _SHORT_NAMES = {
     "seed": "seed_everything",
 }
 # Short names that came later are left out, so that their full keys go on naming their columns.
-_COLUMNS = {key: name for name, key in _SHORT_NAMES.items() if name not in UNLABELLED_UNLESS_SWEPT}
-_SHORT_NAMES["betas"] = "model.optimizer_args.betas"
+_COLUMNS = {key: name for name, key in SHORT_NAMES.items() if name not in UNLABELLED_UNLESS_SWEPT}
+SHORT_NAMES["betas"] = "model.optimizer_args.betas"
 _ALIASES = {"betas": "optimizer_args.betas"}
-_TOP_LEVEL = ("seed_everything", "branch_from")
+TOP_LEVEL = ("seed_everything", "branch_from")
 
 
 def is_number(value: Any) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool)
 
 
-def is_bare_option(name: Any) -> bool:
-    """A single word that is none of ours, and so may be an option of someone's optimizer."""
-    return isinstance(name, str) and name.isidentifier() and name not in (*_SHORT_NAMES, *_TOP_LEVEL)
-
-
-def resembles_a_short_name(name: str) -> bool:
-    return bool(difflib.get_close_matches(name, _SHORT_NAMES, cutoff=0.8))
-
-
 def column_of(name: str) -> str:
     """The results column of an axis, which is given by its short name or its full config key."""
     if str(name).startswith("lr_scales."):
         return f"optimizer_args.{name}"
-    if "." not in str(name) and name not in _TOP_LEVEL:
-        check_choice("axis", name, [*_SHORT_NAMES, "a full key such as model.z_loss"])
+    if "." not in str(name) and name not in TOP_LEVEL:
+        check_choice("axis", name, [*SHORT_NAMES, "a full key such as model.z_loss"])
     return (_COLUMNS | _ALIASES).get(name, name).replace(OPTION, "optimizer_args.")
 
 
 def key_of(column: str) -> str:
-    return f"model.{column}" if column.startswith("optimizer_args.") else _SHORT_NAMES.get(column, column)
+    return f"model.{column}" if column.startswith("optimizer_args.") else SHORT_NAMES.get(column, column)

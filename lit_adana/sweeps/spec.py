@@ -1,6 +1,7 @@
 """A sweep file, and the points that it names."""
 
 import dataclasses
+import difflib
 import itertools
 import math
 import re
@@ -12,8 +13,7 @@ from typing import Any, TypeVar
 from lit_adana.credentials import secrets_in
 from lit_adana.errors import InputError, as_switch, check_choice, check_count, check_range
 from lit_adana.grouping import listed
-from lit_adana.sweeps import names
-from lit_adana.sweeps.names import BETAS, Settings, column_of, is_number, key_of
+from lit_adana.sweeps.names import BETAS, SHORT_NAMES, TOP_LEVEL, Settings, column_of, is_number, key_of
 from lit_adana.text import find_config, read_config
 
 Section = TypeVar("Section")
@@ -148,7 +148,7 @@ class Sweep:
         if name == "lr" or (name == "model.lr" and not self.command):
             raise InputError("The learning rate is not an axis or a setting here. Give it as the sweep's own `lr`.")
         if not self.command:
-            is_option = names.is_bare_option(name) and self._has_option(name)
+            is_option = str(name).isidentifier() and name not in (*SHORT_NAMES, *TOP_LEVEL) and self._has_option(name)
             return column_of(f"optimizer_args.{name}" if is_option else name)
         if name in _OUR_COLUMNS or not isinstance(name, str) or not re.fullmatch(r"[A-Za-z_][\w.-]*", name):
             raise InputError(f"{name!r} cannot name a setting. Use one word, other than {', '.join(_OUR_COLUMNS)}.")
@@ -161,7 +161,7 @@ class Sweep:
         sections = [section for section in (self.set, *listed(self.axes)) if isinstance(section, dict)]
         keys = ("optimizer", "model.optimizer")
         optimizers = [str(each) for section in sections for key in keys for each in listed(section.get(key, []))]
-        is_slip = names.resembles_a_short_name(name)
+        is_slip = difflib.get_close_matches(name, SHORT_NAMES, cutoff=0.8)
         return any(name in default_options(each) or (takes_any_keyword(each) and not is_slip) for each in optimizers)
 
     def _check_secrets(self) -> None:

@@ -119,11 +119,11 @@ def settings_in(name: str) -> dict[str, Any]:
 def _changed(parsed: Namespace, settings: Mapping[str, Any]) -> Namespace:
     changes: dict[str, Any] = {}
     class_arguments = []
-    for key, value in _flat(settings).items():
-        parts = key.split(".", 2)
+    for key, value in settings.items():
+        parts = str(key).split(".", 2)
         setting = ".".join(parts[:2])
         if len(parts) < 3:
-            changes[key] = value
+            changes[str(key)] = value
         elif setting in MAPPINGS:
             changes[setting] = (changes.get(setting, parsed[setting]) or {}) | {parts[2]: value}
         else:
@@ -136,17 +136,6 @@ def _changed(parsed: Namespace, settings: Mapping[str, Any]) -> Namespace:
                 raise InputError(f"{setting}.{name} cannot be set, since {setting} names no class.")
             chosen[name if name.startswith("dict_kwargs.") else f"init_args.{name}"] = value
         return parser_of("fit").parse_object({}, parsed) if class_arguments else parsed
-
-
-def _flat(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """With `model: {lr: 1}` as `model.lr: 1`."""
-    flat: dict[str, Any] = {}
-    for key, value in settings.items():
-        if key in SECTIONS and isinstance(value, dict):
-            flat |= {f"{key}.{name}": inner for name, inner in value.items()}
-        else:
-            flat[str(key)] = value
-    return flat
 
 
 def _check(parsed: Namespace) -> None:

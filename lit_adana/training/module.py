@@ -20,6 +20,7 @@ from lit_adana.networks.description import Model, Network
 from lit_adana.optim import clipped_gradients
 from lit_adana.optim.diagnostics.inspection import schedule_values
 from lit_adana.optim.matrix.sharing import share_matrices
+from lit_adana.optim.step.hooks import is_schedule_free
 from lit_adana.planning.memory import Workload
 from lit_adana.planning.recipe import Plan, Recipe
 from lit_adana.run_folder import pretrained
@@ -28,7 +29,7 @@ from lit_adana.training import rank_state
 from lit_adana.training.allocator import keep_freed_memory
 from lit_adana.training.ranks import over_ranks
 from lit_adana.training.readings import Readings
-from lit_adana.training.schedule_free import averaged_parameters, is_schedule_free
+from lit_adana.training.schedule_free import averaged_parameters
 from lit_adana.training.sizing import choose_workload
 from lit_adana.training.strategies import FSDP2Strategy
 from lit_adana.training.validation import ValidationLoss, perplexity

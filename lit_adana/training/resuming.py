@@ -16,6 +16,7 @@ from lightning.pytorch.callbacks.early_stopping import EarlyStoppingReason
 from lit_adana.callbacks.reporting import flush
 from lit_adana.compat.lightning_internals import set_completed_steps, stop_broadcasting_sigterm
 from lit_adana.errors import InputError, check_count, check_range
+from lit_adana.optim.step.hooks import is_schedule_free
 from lit_adana.run_folder.checkpoints import Checkpoint
 from lit_adana.run_folder.results import STOPPED_EARLY, device_name, write_result
 from lit_adana.signals import StopRequest, requeue_slurm_job
@@ -24,7 +25,6 @@ from lit_adana.training.module import DivergedError
 from lit_adana.training.ranks import largest_over_ranks, on_rank_zero, over_ranks, to_device
 from lit_adana.training.readings import Readings
 from lit_adana.training.saving import Saver
-from lit_adana.training.schedule_free import is_schedule_free
 from lit_adana.training.stopwatch import Stopwatch
 
 

@@ -66,8 +66,7 @@ def _with_precision(config: RunConfig) -> RunConfig:
 
 def _try_out(config: RunConfig, trainer: Trainer, module: LanguageModel, data: TokenData) -> int:
     """Lightning's `fast_dev_run`: the first steps of a new run and a short validation, with no file written."""
-    module.given_plan = plan_of(replace(config, branch_from=None), data, {})
-    check_vocabulary(data, module.given_plan.network.vocab_size, is_trained=bool(config.model.init_from))
+    module.given_plan = _checked_plan(replace(config, branch_from=None), data)
     try:
         trainer.fit(module, datamodule=data)
     except DivergedError as error:

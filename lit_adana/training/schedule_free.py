@@ -6,11 +6,8 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.optim import Optimizer
 
-
-def is_schedule_free(optimizer: Optimizer) -> bool:
-    return callable(getattr(optimizer, "train", None)) and callable(getattr(optimizer, "eval", None))
+from lit_adana.optim.step.hooks import is_schedule_free
 
 
 @contextmanager

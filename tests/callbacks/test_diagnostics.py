@@ -5,7 +5,7 @@ from support import arguments, assert_same_weights, callbacks, curve, events, fi
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from lit_adana.analysis.spectrum import fit_spectrum
-from lit_adana.callbacks.spectrum import covariance_eigenvalues
+from lit_adana.callbacks.spectrum import _covariance, _eigenvalues
 from lit_adana.cli import main
 from lit_adana.run_folder.checkpoints import list_checkpoints
 
@@ -27,7 +27,7 @@ def watched(corpus, tmp_path_factory):
 def test_the_spectrum_fit_recovers_a_planted_exponent(two_rho, width):
     rotation = torch.linalg.qr(torch.randn(width, width)).Q
     activations = torch.randn(4096, width) * torch.arange(1, width + 1) ** (-two_rho / 2) @ rotation + 5
-    fitted = fit_spectrum(covariance_eigenvalues(activations), 4096)
+    fitted = fit_spectrum(_eigenvalues(_covariance(activations)), 4096)
     assert fitted.two_rho == pytest.approx(two_rho, rel=0.05) and fitted.r_squared > 0.99
     assert two_rho == 1 or fitted.kappa == (None if two_rho < 1 else pytest.approx(1 / two_rho, rel=0.05))
 

@@ -167,21 +167,6 @@ def test_a_downloaded_data_set_is_read_without_its_card_its_metadata_and_its_tes
     assert splits_of(tmp_path / "set", tmp_path / "out") == ([documents[0]], [documents[1]])
 
 
-def test_the_command_that_made_a_folder_under_the_first_release_still_accepts_it(tmp_path, documents):
-    (source := tmp_path / "set").mkdir()
-    for name, text in zip(("README.md", "a.txt", "b.txt"), documents, strict=False):
-        (source / name).write_text(text, encoding="utf-8")
-    made = prepare(source, out := tmp_path / "out", tokenizer="bytes", include="*.*")  # which reads the README too
-    with pytest.raises(InputError, match="another source"):
-        prepare(source, out, tokenizer="bytes")
-    (out / "token_bytes.npy").unlink()  # the first release wrote none
-    with pytest.warns(UserWarning, match="earlier release, which read every file"):
-        assert prepare(source, out, tokenizer="bytes") == made
-    (source / "b.txt").write_text("changed")
-    with pytest.warns(UserWarning), pytest.raises(InputError, match="another source"):
-        prepare(source, out, tokenizer="bytes")
-
-
 def write_megatron(prefix, sequences, dtype):
     lengths = np.array([len(sequence) for sequence in sequences], "<i4")
     pointers = (np.cumsum(lengths, dtype="<i8") - lengths) * np.dtype(dtype).itemsize

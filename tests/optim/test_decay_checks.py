@@ -1,6 +1,5 @@
 """The decay is what was asked for, whatever the scheduler, the scaler or the optimizer; or it is refused."""
 
-import copy
 import io
 import math
 import warnings
@@ -245,8 +244,10 @@ class StepsThroughItsParent(torch.optim.AdamW):
         lambda p: torch.optim.Adafactor(p, 1e-2),
         lambda p: (torch.optim.AdamW([small()]), StepsThroughItsParent(p, 1e-2))[1],
         lambda p: LightningOptimizer(torch.optim.AdamW(p, 1e-2)),
+        lambda p: torch.optim.Adam(p, 1e-2, weight_decay=0.1),
+        lambda p: torch.optim.SGD(p, 1e-2, momentum=0.9),
     ],
-    ids=["lion", "lion-decoupled", "independent", "radam", "adafactor", "subclass", "wrapped"],
+    ids=["lion", "lion-decoupled", "independent", "radam", "adafactor", "subclass", "wrapped", "adam", "sgd"],
 )
 def test_log_time_decay_is_exact_however_the_optimizer_scales_its_decay(build):
     state = torch.get_rng_state()
@@ -257,26 +258,31 @@ def test_log_time_decay_is_exact_however_the_optimizer_scales_its_decay(build):
     assert left == pytest.approx(closed_form(rates, 1e-2), rel=1e-9)
 
 
-@pytest.mark.parametrize(
-    "build",
-    [
-        lambda p: pytest.importorskip("prodigyopt").Prodigy(p, 1.0, weight_decay=0.1),
-        lambda p: pytest.importorskip("schedulefree").AdamWScheduleFree(p, weight_decay=0.1),
-        lambda p: torch.optim.Adam(p),
-        lambda p: torch.optim.SGD(p, momentum=0.9),
-        lambda p: torch.optim.RMSprop(p),
-        lambda p: Decaying(p, lambda lr, decay, count, _: lr * decay / (1 - 0.9**count)),
-        lambda p: Decaying(p, lambda lr, decay, _, param: lr * decay * (param * param.grad > 0)),
-        lambda p: Decaying(p, lambda lr, *_: lr * 0.1),
-    ],
-    ids=["prodigy", "schedule-free", "adam", "sgd", "rmsprop", "bias-corrected", "cautious", "fixed"],
-)
-def test_any_other_decay_is_refused_and_the_optimizer_is_left_alone(build):
-    optimizer = build([small()])
-    before = copy.deepcopy(optimizer.state_dict())
-    with pytest.raises(InputError, match="weight_decay"):
-        add_log_time_decay(optimizer, STEPS)
-    assert optimizer.state_dict() == before
+class FromItsStart(torch.optim.SGD):
+    """As in dual averaging, each step sets the parameters from where they began."""
+
+    @torch.no_grad()
+    def step(self):
+        for param in self.param_groups[0]["params"]:
+            param.copy_(self.state[param].setdefault("start", param.clone()) - 0.01 * param.grad)
+
+
+def test_an_optimizer_that_would_undo_the_decay_is_refused():
+    weight = nn.Parameter(torch.randn(8, 8))
+    weight.grad = torch.randn(8, 8)
+    with pytest.raises(InputError, match="own copy"):
+        add_log_time_decay(FromItsStart([weight], 0.01), STEPS).step()
+    with pytest.raises(InputError, match="own copy"):
+        add_log_time_decay(pytest.importorskip("schedulefree").AdamWScheduleFree([weight]), STEPS)
+
+
+def test_a_saved_weight_decay_does_not_act_beside_the_schedule():
+    optimizer = add_log_time_decay(torch.optim.AdamW([small()], 1e-2), STEPS, omega=OMEGA)
+    saved = optimizer.state_dict()
+    saved["param_groups"][0]["weight_decay"] = 30.0  # release 88d4ca2 applied the schedule through it
+    optimizer.load_state_dict(saved)
+    left, rates = idle(optimizer)
+    assert left == pytest.approx(closed_form(rates, 1e-2), rel=1e-9)
 
 
 def regression(build, prepare_step):

@@ -159,7 +159,7 @@ def test_log_time_decay_on_torchs_optimizers_survives_state_dict(build):
     assert weight[0, 0].item() == pytest.approx(expected, rel=1e-5)
 
 
-def test_log_time_decay_spares_groups_without_decay_and_refuses_coupled_decay():
+def test_log_time_decay_spares_groups_without_decay():
     decayed, spared = (torch.nn.Parameter(torch.ones(1)) for _ in range(2))
     optimizer = add_log_time_decay(
         torch.optim.AdamW([{"params": [decayed]}, {"params": [spared], "weight_decay": 0}]), 100, omega=4
@@ -168,8 +168,6 @@ def test_log_time_decay_spares_groups_without_decay_and_refuses_coupled_decay():
     decayed.grad, spared.grad = torch.zeros(1), torch.zeros(1)
     optimizer.step()
     assert (decayed.item(), spared.item(), optimizer.param_groups[0]["decay_step"]) == (pytest.approx(0.6), 1, 1)
-    with pytest.raises(ValueError, match="decoupled"):
-        add_log_time_decay(torch.optim.Adam([decayed]), 100)
 
 
 @given(st.floats(0, 1, width=32))

@@ -15,7 +15,6 @@ from lit_adana.reports import judge
 from lit_adana.storage import write_json
 from lit_adana.sweeps.choosing.space import tuning_space
 from lit_adana.sweeps.driver import run_sweep
-from lit_adana.sweeps.search import next_settings, search
 from lit_adana.sweeps.spec import make_sweep
 from lit_adana.sweeps.trials import trials_of
 from lit_adana.training import load_model
@@ -151,19 +150,6 @@ def test_a_new_setting_at_its_default_is_no_part_of_an_identity():
     defaults = {"omega": 4, "novel": 1}
     assert identifying(defaults, defaults) == {"omega": 4}
     assert identifying({"omega": 4, "novel": 2}, defaults) == {"omega": 4, "novel": 2}
-
-
-def test_a_search_is_a_function_of_the_results_so_far():
-    def schedule(evaluate):
-        return search(evaluate, 1e-2, 24)
-
-    def loss(lr):
-        return math.log(lr / 3e-4) ** 2
-
-    results = []
-    while not (answer := next_settings(schedule, results[::-1]))[1]:
-        results += [(lr, loss(lr)) for lr in answer[0]]
-    assert answer[1] == schedule(lambda rates: list(map(loss, rates))) and dict(results) == answer[1].losses
 
 
 def test_a_roles_learning_rate_is_tuned_and_reaches_the_optimizer(corpus, tmp_path):

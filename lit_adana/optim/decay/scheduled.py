@@ -1,4 +1,4 @@
-"""The paper's weight decay for optimizers that have a decoupled `weight_decay` of their own."""
+"""The paper's weight decay for torch's AdamW, and for any other package's optimizer."""
 
 from typing import Any, TypeVar
 
@@ -10,12 +10,11 @@ from lit_adana.errors import InputError
 from lit_adana.migrations import pickles
 from lit_adana.migrations.roles import regroup_for
 from lit_adana.optim.decay.checks import DecayChecks
-from lit_adana.optim.decay.probe import Convention, find_conventions
 from lit_adana.optim.groups.roles import UNDECAYED_ROLES
 from lit_adana.optim.options import HORIZON_RATIO, Group, check_options, note_peak, resolve_group
-from lit_adana.optim.rules import scheduled_decay
+from lit_adana.optim.rules import MASTER, scheduled_decay
 from lit_adana.optim.step import shards
-from lit_adana.optim.step.hooks import note_step, refuse_graph_capture, unwrapped
+from lit_adana.optim.step.hooks import before_each_update, is_schedule_free, note_step, refuse_graph_capture, unwrapped
 from lit_adana.optim.step.precision import step_in_float32
 
 AnyOptimizer = TypeVar("AnyOptimizer", bound=Optimizer)
@@ -33,12 +32,10 @@ def add_log_time_decay(
 
     The symbols and the default ω are `ADana`'s.
 
-    A copy of the optimizer is tried on small tensors first, to see how it scales `weight_decay`.
-    If no value of `weight_decay` would give this decay, the call raises an error.
-
-    Each group's `weight_decay` is replaced before every step. Groups that have it at 0 while others
-    do not stay without decay. The schedule's position is kept in the groups, so `state_dict` saves
-    it. torch does not pickle hooks: call this again on an unpickled or deep-copied optimizer.
+    A hook shrinks the parameters before each update, and keeps the optimizer's own `weight_decay` at 0. Groups that had
+    it at 0 while others did not stay without decay. An optimizer that keeps its own copy of the parameters, as a
+    schedule-free one does, would undo the decay, and is refused. The schedule's position is kept in the groups, so
+    `state_dict` saves it. torch does not pickle hooks: call this again on an unpickled or deep-copied optimizer.
 
     >>> import torch
     >>> weight = torch.nn.Parameter(torch.ones(1))
@@ -52,6 +49,8 @@ def add_log_time_decay(
     options |= {} if peak_lr is None else {"peak_lr": peak_lr}
     check_options(options)
     target = unwrapped(optimizer)
+    if is_schedule_free(target):
+        raise _keeps_a_copy(target)
     for group in target.param_groups:
         if "omega" in group and "decay_step" not in group and "peak_lr" in group:
             raise InputError(f"{type(target).__name__} schedules its own decay. Set its omega and decay options.")
@@ -78,20 +77,18 @@ class _Schedule:
         optimizer.register_load_state_dict_post_hook(lambda _: self._stepped.clear())
         step_in_float32(optimizer)
 
-    def conventions(self, optimizer: Optimizer) -> list[Convention]:
-        return [Convention()] * len(optimizer.param_groups)
+    def _weight_decay(self, group: Group) -> float:
+        return _share(group) / float(group["lr"]) if _share(group) else 0.0
 
     @torch._disable_dynamo
     def _before_step(self, optimizer: Optimizer, *_: Any) -> None:
         refuse_graph_capture(optimizer)
-        conventions = self.conventions(optimizer)
         for group in optimizer.param_groups:
             if not self._entered and self._goes_on_with_its_step(group):
                 group["decay_step"] -= 1
         self._checks.before_step(optimizer, [group["decay_step"] for group in optimizer.param_groups])
-        for group, convention in zip(optimizer.param_groups, conventions, strict=True):
-            share = min(scheduled_decay(group, group["decay_step"]), 1.0)  # more would flip the parameters' signs
-            group["weight_decay"] = convention.weight_decay(share, float(group["lr"]))
+        for group in optimizer.param_groups:
+            group["weight_decay"] = self._weight_decay(group)
         self._entered = True
 
     def _goes_on_with_its_step(self, group: Group) -> bool:
@@ -117,17 +114,36 @@ class _AddedSchedule(_Schedule):
     """The schedule on someone else's optimizer, whose groups may be added or replaced at any time."""
 
     def __init__(self, optimizer: Optimizer, options: Group) -> None:
-        self._options, self._checks = options, DecayChecks(None)
+        self._options, self._checks, self._is_due = options, DecayChecks(None), False
         self._zero_opts_out = any(group["weight_decay"] for group in optimizer.param_groups)
-        self._conventions: list[Convention] = []
-        self.conventions(optimizer)
+        self._adopt_new_groups(optimizer)
+        optimizer.register_step_pre_hook(self._adopt_new_groups)
         super().__init__(optimizer, self._checks)
+        before_each_update(optimizer, self._decay)
+        self._first_step = optimizer.register_step_post_hook(self._check_for_a_copy)
 
-    def conventions(self, optimizer: Optimizer) -> list[Convention]:
-        new_groups = [group for group in optimizer.param_groups if "decay_step" not in group]
-        if new_groups or len(self._conventions) != len(optimizer.param_groups):
-            self._conventions = find_conventions(optimizer)
-        for group in new_groups:
+    def _weight_decay(self, group: Group) -> float:
+        self._is_due |= not self._entered
+        return 0.0
+
+    @torch._disable_dynamo
+    @torch.no_grad()
+    def _decay(self, optimizer: Optimizer) -> None:
+        for group in optimizer.param_groups if self._is_due else ():  # once, however often a step calls its closure
+            params = [shards.local(param) for param in group["params"] if param.grad is not None]
+            if params and _share(group):
+                torch._foreach_mul_(params, 1 - _share(group))
+        self._is_due = False
+
+    @torch._disable_dynamo
+    def _check_for_a_copy(self, optimizer: Optimizer, *_: Any) -> None:
+        self._first_step.remove()
+        if any(_has_a_copy(param, state) for param, state in optimizer.state.items() if isinstance(state, dict)):
+            raise _keeps_a_copy(optimizer)
+
+    @torch._disable_dynamo
+    def _adopt_new_groups(self, optimizer: Optimizer, *_: Any) -> None:
+        for group in [group for group in optimizer.param_groups if "decay_step" not in group]:
             if group.get("role") in UNDECAYED_ROLES or (self._zero_opts_out and not group["weight_decay"]):
                 group.setdefault("omega", 0.0)
             is_shared = "peak_lr" not in group
@@ -135,7 +151,28 @@ class _AddedSchedule(_Schedule):
             note_peak(group, is_shared=is_shared)
             self._checks.add(group)
             group["decay_step"] = _steps_of_the_run(optimizer)
-        return self._conventions
+
+
+def _share(group: Group) -> float:
+    return min(scheduled_decay(group, group["decay_step"]), 1.0)  # more would flip the parameters' signs
+
+
+def _has_a_copy(param: Any, state: dict[str, Any]) -> bool:
+    def is_near_it(other: Any) -> bool:
+        if not isinstance(other, torch.Tensor) or other.shape != param.shape or other.is_sparse:
+            return False
+        first, second = (shards.local(each).detach().flatten()[:4096].cpu().float() for each in (param, other))
+        return len(first) > 16 and bool((first - second).norm() < 0.5 * (first - first.mean()).norm())
+
+    # SGD's first momentum is the gradient, which under a quadratic loss may be the parameter.
+    return not is_near_it(param.grad) and any(is_near_it(value) for name, value in state.items() if name != MASTER)
+
+
+def _keeps_a_copy(optimizer: Optimizer) -> InputError:
+    return InputError(
+        f"{type(optimizer).__name__} keeps its own copy of the parameters, which would undo a decay that is applied to "
+        "them. Use its own weight_decay."
+    )
 
 
 def _steps_of_the_run(optimizer: Optimizer) -> int:

@@ -16,6 +16,10 @@ def unwrapped(optimizer: Any) -> Any:
     return optimizer
 
 
+def is_schedule_free(optimizer: Optimizer) -> bool:
+    return callable(getattr(optimizer, "train", None)) and callable(getattr(optimizer, "eval", None))
+
+
 def refuse_graph_capture(optimizer: Optimizer) -> None:
     if torch.cuda.is_available() and torch.cuda.is_current_stream_capturing():
         raise RuntimeError(

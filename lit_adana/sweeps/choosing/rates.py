@@ -27,7 +27,7 @@ def climb(sweep: Sweep, runner: Runner, ladder: Ladder, start: float | None = No
             pending += [runner.start(trial) for seed in (first, *others) for trial in fixed_rates(sweep, seed)]
         elif sweep.is_searched(first.heads) or is_further:
             try:
-                found = runner.carry_out(partial(search, start=start, max_runs=sweep.lr_search_runs), first.at)
+                found = search(partial(runner.losses, first.at), start, sweep.lr_search_runs)
             except CrashedError:
                 continue
             if not found.bracketed:

@@ -101,20 +101,15 @@ class TunedLadder:
         for stage in stages:
             nearest = self._nearest(trial, stage)
             start = nearest.setting if nearest else trial.tunable | self.sweep.first_guess(trial.optimizer)
-            if stage == FINAL:
-                schedule = partial(
-                    descend,
-                    space=space,
-                    start=start,
-                    budget=self.sweep.tuning_runs(earlier_searches),
-                    lower_lr_first=earlier_searches > 0,  # the best one falls as models and budgets grow
-                    fallback=nearest and _own_settings_as_fallback(trial, nearest),
-                )
-            else:
-                rates = {"lr": space["lr"]}
-                schedule = partial(descend, space=rates, start=start, budget=LR_ALONE_RUNS, spend_all=False)
             search_stage = SEARCH if stage == FINAL else SEARCH_LR_ALONE
-            found = runner.carry_out(schedule, partial(self._trial, trial, search_stage))
+            losses = partial(runner.losses, partial(self._trial, trial, search_stage))
+            if stage == FINAL:
+                budget = self.sweep.tuning_runs(earlier_searches)
+                fallback = nearest and _own_settings_as_fallback(trial, nearest)
+                # The best learning rate falls as models and budgets grow.
+                found = descend(losses, space, start, budget, lower_lr_first=earlier_searches > 0, fallback=fallback)
+            else:
+                found = descend(losses, {"lr": space["lr"]}, start, LR_ALONE_RUNS, spend_all=False)
             winners[stage] = found.best
             self._varied |= found.varied
             if found.best:

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import Any, NoReturn, Protocol, TypeVar
+from typing import Any, NoReturn, Protocol
 
 from lit_adana import source_code
 from lit_adana.errors import InputError
@@ -15,10 +15,7 @@ from lit_adana.migrations.stores import as_stored
 from lit_adana.sweeps.running.display import Display, Planned
 from lit_adana.sweeps.running.table import Table
 from lit_adana.sweeps.running.time_limit import TimeLimit
-from lit_adana.sweeps.search import Schedule, next_settings
 from lit_adana.sweeps.trials.trial import Outcome, Trial
-
-Found = TypeVar("Found")
 
 
 class Backend(Protocol):
@@ -56,17 +53,10 @@ class Runner:
         self.started: list[Future[float]] = []
         self._folder_locks: dict[Path, threading.Lock] = {}
 
-    def carry_out(self, schedule: Schedule[Found], trial_at: Callable[[Any], Trial]) -> Found:
-        """Run the trials that a search asks for, until it ends."""
-        results: list[tuple[Any, float]] = []
-        while True:
-            wanted, found = next_settings(schedule, results)
-            if found is not None:
-                return found
-            results += zip(wanted, self.losses(list(map(trial_at, wanted))), strict=True)
-
-    def losses(self, trials: list[Trial]) -> list[float]:
-        losses = [future.result() for future in list(map(self.start, trials))]
+    def losses(self, trial_at: Callable[[Any], Trial], settings: list[Any]) -> list[float]:
+        """What a search asks for. The runs are made side by side."""
+        started = [self.start(trial) for trial in list(map(trial_at, settings))]
+        losses = [future.result() for future in started]
         if any(map(math.isnan, losses)):
             raise CrashedError
         return losses
