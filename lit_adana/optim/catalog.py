@@ -18,6 +18,7 @@ from lit_adana.optim.rules import ADAMW, ADANAW, Rule
 
 TORCHS_WEIGHT_DECAY = {"adanaw": 0.01, "muon-danaw": 0.1}
 
+_OF_THE_CONVERTED = {"alpha_scale": 1.0, "fused": True, "state_dtype": None}
 _LOG_ADAM = {"delta": options.DELTA, "eps": options.EPS}
 _DAMPED = {"delta": options.DELTA, "kappa": options.KAPPA, "alpha_scale": 1.0}
 _MUON = {"momentum": 0.95, "bfloat16": False, "split_qkv": False}
@@ -43,7 +44,7 @@ def _sgd(groups: list[Group], settings: Group) -> Optimizer:
 def _from_adamw(groups: list[Group], settings: Group) -> Optimizer:
     if settings["total_steps"] is None:
         raise InputError("total_steps is needed: the converted decay depends on the run's length.")
-    name, passed_on = settings.pop("rule"), {option: settings.pop(option) for option in ("alpha_scale", "fused")}
+    name, passed_on = settings.pop("rule"), {option: settings.pop(option) for option in _OF_THE_CONVERTED}
     adamw = ScheduledAdamW(groups, settings | {"fused": False})
     peaks = [float(group["peak_lr"]) for group in adamw.param_groups]
     return converted(adamw, peaks, settings["total_steps"], name, passed_on)
@@ -65,7 +66,7 @@ def _drop_in(name: str, defaults: Group, matrix_rule: Rule | None = None) -> Fac
         settings.setdefault("weight_decay", TORCHS_WEIGHT_DECAY[name])
         return DropIn(groups, ADANAW, settings, matrix_rule) if matrix_rule else ADanaW(groups, **settings)
 
-    unset = dict.fromkeys(["weight_decay", *CONSTANT_DECAY])
+    unset = dict.fromkeys(["weight_decay", "state_dtype", *CONSTANT_DECAY])
     return factory_of(build, defaults | ADAM | _DAMPED | unset | {"fused": True})
 
 
@@ -82,7 +83,7 @@ BUILT_IN: dict[str, Factory] = {
     **PAPERS_RULES,
     "adamw": factory_of(ScheduledAdamW, ADAM | CONSTANT_DECAY | {"fused": True}),
     "adamw-dw": factory_of(ScheduledAdamW, ADAM | LOG_DECAY | {"fused": True}),
-    "from-adamw": factory_of(_from_adamw, ADAM | CONSTANT_DECAY | {"rule": None, "alpha_scale": 1.0, "fused": True}),
+    "from-adamw": factory_of(_from_adamw, ADAM | CONSTANT_DECAY | {"rule": None} | _OF_THE_CONVERTED),
     "adanaw": _drop_in("adanaw", {}),
     "log-adamw": rule_factory(Rule(gradient_term="none", momentum="one"), _LOG_ADAM | LOG_DECAY),
     "log-nadamw": rule_factory(Rule(momentum="nesterov"), _LOG_ADAM | LOG_DECAY),

@@ -4,6 +4,7 @@ Momentum" (arXiv:2602.05298), and this project's combination of ADana with SOAP.
 
 from typing import ClassVar, Literal
 
+import torch
 from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
@@ -49,7 +50,8 @@ class ADana(RuleOptimizer):
         weight_decay: Only 0 is accepted, and means no decay unless `omega` is given beside it.
         peak_lr: The highest learning rate of the schedule. By default it is found from the scheduler, and from the
             rates that are set.
-        fused: Compile the step into one pass over memory.
+        fused: Compile the step into one pass over memory. False is the plain step, a tensor at a time.
+        state_dtype: torch.bfloat16 keeps each average in two bytes, rounded stochastically. The default is float32.
     """
 
     _rule: ClassVar[Rule] = Rule()
@@ -71,6 +73,7 @@ class ADana(RuleOptimizer):
         weight_decay: float | None = None,
         peak_lr: float | None = None,
         fused: bool = True,
+        state_dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(params, self._rule, options.arguments_of(locals()))
 
@@ -116,6 +119,7 @@ class DanaMK4(RuleOptimizer):
         weight_decay: float | None = None,
         peak_lr: float | None = None,
         fused: bool = True,
+        state_dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(params, self._rule, options.arguments_of(locals()))
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
@@ -120,6 +121,7 @@ class ADanaW(DropIn):
         kappa: κ, the damping of the long momentum. At 1 there is none of it.
         delta: δ. `m` and `v` remember about the last 1/δ of the run so far.
         alpha_scale: α̃, the weight of the long momentum.
+        state_dtype: torch.bfloat16 keeps each average in two bytes, rounded stochastically. The default is float32.
     """
 
     def __init__(
@@ -139,6 +141,7 @@ class ADanaW(DropIn):
         kappa: float = KAPPA,
         delta: float = DELTA,
         alpha_scale: float = 1.0,
+        state_dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(params, ADANAW, arguments_of(locals()) | {"decoupled_weight_decay": True})
 
@@ -177,6 +180,7 @@ class MuonDanaW(DropIn):
         kappa: As for `ADanaW`.
         delta: As for `ADanaW`.
         alpha_scale: As for `ADanaW`.
+        state_dtype: As for `ADanaW`.
     """
 
     def __init__(
@@ -195,6 +199,7 @@ class MuonDanaW(DropIn):
         kappa: float = KAPPA,
         delta: float = DELTA,
         alpha_scale: float = 1.0,
+        state_dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(params, MUON_DANAW, arguments_of(locals()))
 

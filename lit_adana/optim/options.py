@@ -41,9 +41,15 @@ _SWITCHES = ("fused", "split_qkv", "bfloat16", "nesterov", "maximize", "correct_
 _MUON_SCALINGS = ("original", "match_rms_adamw", "spectral_unclamped")
 
 
-def state_dtype(param: Tensor) -> torch.dtype:
-    """At least float32: late in a run, ρ·(g − m) is too small to change a bfloat16 `m`."""
+def step_dtype(param: Tensor) -> torch.dtype:
+    """That of a step's arithmetic: at least float32."""
     return torch.promote_types(param.dtype, torch.float32)
+
+
+def state_dtype(param: Tensor, group: Group) -> torch.dtype:
+    """That of the averages."""
+    is_narrow = group.get("state_dtype") == torch.bfloat16 and not param.is_complex()
+    return torch.bfloat16 if is_narrow else step_dtype(param)
 
 
 def default_omega(peak_lr: float, total_steps: int) -> float:
@@ -66,6 +72,9 @@ def check_options(group: Group, *, as_torch: bool = False) -> None:
         if name in group:
             check_choice(name, group[name], choices)
     group |= {name: as_switch(name, group[name]) for name in _SWITCHES if isinstance(group.get(name), str)}
+    if group.get("state_dtype") is not None:  # a config gives its name
+        check_choice("state_dtype", name := str(group["state_dtype"]).removeprefix("torch."), ("float32", "bfloat16"))
+        group["state_dtype"] = getattr(torch, name)
     if group.get("peak_lr") is not None:
         group["peak_lr"] = _number(group["peak_lr"])
         check_range("peak_lr", group["peak_lr"], "(0, inf)")

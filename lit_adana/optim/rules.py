@@ -17,6 +17,7 @@ from torch import Tensor
 
 from lit_adana.optim.options import BETAS, CLIPSNR, EPS, Group
 from lit_adana.optim.step.power import power
+from lit_adana.optim.step.rounding import stored
 
 State = dict[str, Tensor]
 
@@ -272,12 +273,14 @@ def precise(rounded: Tensor, master: Tensor, dtype: torch.dtype) -> Tensor:
 
 def apply(rule: Rule, param: Tensor, grad: Tensor, state: list[Tensor], packed: Tensor) -> None:
     """`advance` in place, in the precision of `packed`, which holds the coefficients. Any MASTER ends `state`."""
-    named = dict(zip((*rule.state_names, MASTER), state, strict=False))
+    kept = dict(zip((*rule.state_names, MASTER), state, strict=False))
+    named = {name: value.to(packed.dtype) for name, value in kept.items()}
     c, before = Coefficients(*packed.unbind()), param.to(packed.dtype)
     if MASTER in named:
         before = precise(before, named[MASTER], param.dtype)
     updated, found = advance(rule, before, grad.to(packed.dtype), named, c)
+    new = (stored(found.state, state[0].dtype, c.time) if state else {}) | {MASTER: updated}
     # With the writes last, the compiler makes all of this one pass over memory.
     param.copy_(updated)
-    for name, value in named.items():
-        value.copy_(updated if name == MASTER else found.state[name])
+    for name, value in kept.items():
+        value.copy_(new[name])

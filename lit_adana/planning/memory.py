@@ -10,6 +10,7 @@ from lit_adana.models.loss import CHUNK_LOGITS, chunk_tokens
 from lit_adana.networks.description import Pass
 from lit_adana.optim.diagnostics.inspection import state_bytes
 from lit_adana.optim.matrix.batch import batch_length
+from lit_adana.optim.step.packs import LIMITS
 from lit_adana.planning.recipe import Plan
 
 _FLOAT32, _GIB = 4, 1 << 30
@@ -90,6 +91,9 @@ def _optimizer_bytes(plan: Plan, place: Placement) -> tuple[int, int]:
     owned = [entry for entry, count in counts.items() for _ in range(-(-count // ranks))]
     everything = state_bytes(plan.recipe.optimizer, shapes, **options)
     state = everything.elementwise // place.shards + state_bytes(plan.recipe.optimizer, owned, **options).matrices
+    if everything.packs_small_tensors and place.free_bytes is not None:  # on a CPU the scratch is a megabyte
+        sizes, limits = [math.prod(shape) // place.shards for _, shape in shapes], LIMITS["cuda"]
+        state += 2 * _FLOAT32 * min(sum(size for size in sizes if size <= limits.tensor), limits.pack)
     if not everything.acts_on_matrices:
         widens = place.precision == "bf16-true" and plan.recipe.optimizer.startswith(("adamw", "sgd"))  # the gradients
         return state, widens * _FLOAT32 * sum(math.prod(shape) for _, shape in shapes) // place.shards

@@ -139,7 +139,7 @@ def take_over_state(optimizer: RuleOptimizer, adamw: Optimizer) -> None:
             if rule.star:
                 state["tau"] = torch.full_like(state["v"], _DENSE_TAU)
             optimizer.state[param] = {"step": optimizer._step_count(steps)} | state
-            optimizer._state_of(rule, param)
+            optimizer._state_of(rule, group, param)
 
 
 def _log(name: str, groups: list[Group], peaks: list[float], done: int) -> None:

@@ -23,7 +23,7 @@ PAPERS_RULES: dict[str, Any] = {
     "dana-star-mk4": DanaStarMK4,
 }
 
-_OWN_DEFAULTS = {"kappa": KAPPA, "delta": DELTA, "alpha_scale": 1.0, "fused": None} | LOG_DECAY
+_OWN_DEFAULTS = {"kappa": KAPPA, "delta": DELTA, "alpha_scale": 1.0, "fused": None, "state_dtype": None} | LOG_DECAY
 _KEPT_BY_DEFAULT = {"betas", "weight_decay", "amsgrad", "differentiable", "decoupled_weight_decay"}
 _NEVER_KEPT = {"foreach", "capturable", "fused", "max_lr", "min_lr", "base_momentum", "max_momentum", "initial_lr"}
 _NEVER_KEPT |= {"total_steps", "decay_step", "decay", "omega", "horizon_ratio", "peak_lr", "peak_lr_given"}

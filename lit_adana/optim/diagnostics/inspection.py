@@ -16,7 +16,7 @@ from lit_adana.optim.decay import ScheduledAdamW
 from lit_adana.optim.groups.roles import ROLES
 from lit_adana.optim.matrix import batch
 from lit_adana.optim.matrix.layout import layout_of
-from lit_adana.optim.options import Group, state_dtype
+from lit_adana.optim.options import Group, is_fused, state_dtype, step_dtype
 from lit_adana.optim.registry import create_optimizer
 from lit_adana.optim.rules import MASTER, MISSED, TORCHS_KEYS, Coefficients, Direction, Rule
 from lit_adana.optim.step import shards
@@ -52,7 +52,7 @@ def preview(optimizer: Any, group: Group, param: Any) -> Iterator[Preview]:
     # Fused AdamW keeps each parameter's count on the device, and the schedule has the same count on the host.
     t = batch.updates_done(rule, group, param, int(group.get("decay_step", state.get("step", 0))))
     if rule.matrix_method:
-        states = {param: optimizer._state_of(rule, param)}
+        states = {param: optimizer._state_of(rule, group, param)}
         found = batch.directions(rule, group, states, t, owners=optimizer._owners, divisor=divisor)
         rule, grad, divisor = rule.matrix_method.final_rule(rule), found.directions, None
     c = rules.coefficients(rule, group, max(t, 0), state.get(MISSED, 0))
@@ -116,7 +116,7 @@ def clip_divisor(optimizer: Optimizer) -> Tensor | None:
 
 def _flat(tensor: Tensor, part: slice) -> Tensor:
     values = shards.local(tensor).detach().reshape(-1)[part]
-    return values.to(state_dtype(values))
+    return values.to(step_dtype(values))
 
 
 def schedule_values(optimizer: Optimizer) -> dict[str, float]:
@@ -139,6 +139,7 @@ class StateBytes(NamedTuple):
     elementwise: int  # sharded like the parameters
     matrices: int  # kept whole, by the rank that owns each matrix
     acts_on_matrices: bool
+    packs_small_tensors: bool
 
 
 def state_bytes(name: str, shapes: Iterable[tuple[str, tuple[int, ...]]], **options: Any) -> StateBytes:
@@ -165,10 +166,12 @@ def state_bytes(name: str, shapes: Iterable[tuple[str, tuple[int, ...]]], **opti
             elementwise += sum(tensor.nbytes for tensor in tensors) / param.numel() * math.prod(shape) * count
             continue
         rule = optimizer._rule_for(group_of[param], param)
-        elementwise += param.element_size() * len(batch.elementwise_names(rule)) * math.prod(shape) * count
+        each = state_dtype(param, group_of[param]).itemsize * len(batch.elementwise_names(rule))
+        elementwise += each * math.prod(shape) * count
         if rule.matrix_method:
             parts, rows, columns, _ = layout_of(shape, group_of[param])
             size = rule.matrix_method.state_size(rows, columns, rule, group_of[param])
             matrices += param.element_size() * parts * size * count
     acts_on_matrices = isinstance(optimizer, RuleOptimizer) and bool(optimizer._rules[1])
-    return StateBytes(int(elementwise), int(matrices), acts_on_matrices)
+    packs = isinstance(optimizer, RuleOptimizer) and is_fused(optimizer.param_groups[0])
+    return StateBytes(int(elementwise), int(matrices), acts_on_matrices, packs)

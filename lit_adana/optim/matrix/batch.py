@@ -11,7 +11,7 @@ from lit_adana.grouping import grouped
 from lit_adana.optim.matrix.layout import layout_of
 from lit_adana.optim.matrix.owners import EveryRank
 from lit_adana.optim.matrix.products import fast_products
-from lit_adana.optim.options import Group, state_dtype
+from lit_adana.optim.options import Group, step_dtype
 from lit_adana.optim.rules import MASTER, MISSED, Rule, State
 from lit_adana.optim.step import shards
 
@@ -90,11 +90,14 @@ def directions(
     method, params = rule.matrix_method, list(states)
     shape, layout, owned = params[0].shape, layout_of(params[0].shape, group), owners.owned(params)
     with torch.autocast(params[0].device.type, enabled=False):
-        grads = torch.stack([shards.local(shards.gradient(param)) for param in params]).to(state_dtype(params[0]))
+        grads = torch.stack(shards.local_parts([param.grad for param in params])).to(step_dtype(params[0]))
         if divisor is not None:
             grads /= divisor.to(grads.device)
-        old = {name: torch.stack([shards.local(s[name]) for s in states.values()]) for name in method.elementwise_state}
-        inputs, elementwise = method.before(grads, old, group)
+        old = {
+            name: torch.stack(shards.local_parts([s[name] for s in states.values()]))
+            for name in method.elementwise_state
+        }
+        inputs, elementwise = method.before(grads, {name: old[name].to(grads.dtype) for name in old}, group)
         matrices = layout.split(owners.gather(params, inputs))
         del grads, old, inputs
 

@@ -1,16 +1,17 @@
 """`rules.apply` as one compiled kernel over flat tensors of any length."""
 
 import functools
-import itertools
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from lit_adana.compat.torch_versions import PRECISION_LOCK, compile_apart, twice_the_vector_width
 from lit_adana.optim.rules import Coefficients, Rule, apply
+from lit_adana.optim.step.packs import Scratch, Stretch
 
 Kernel = Callable[[Tensor, Tensor, list[Tensor], Tensor], None]
 Launch = Callable[[], None]
@@ -18,7 +19,8 @@ Launch = Callable[[], None]
 # The compiler tunes for the first length it sees. A fixed, large one gives a parallel kernel
 # and the same cache entry for every model.
 _TUNING_LENGTH = 1 << 20
-_GATHER_UP_TO = 4096  # for a norm's scale, a call costs more than a copy there and back
+_EAGER_LENGTHS = {"cpu": 1 << 17, "cuda": 1 << 22}  # without a compiler, each operation has a temporary this long
+_ALIGNMENT = 16  # bytes. On CUDA, torch 2.7 updates a copy of any other tensor, and drops it
 _OPTIONS = {
     "cpp.enable_floating_point_contract_flag": "fast",  # fused multiply-adds, as on CUDA
     "cpp.vec_isa_ok": True,  # skip three trial builds that take longer than the kernel's own
@@ -28,28 +30,39 @@ _OPTIONS = {
 _failed_devices: set[str] = set()
 
 
-def launches(rule: Rule, items: list[list[Tensor]], packed: Tensor, *, fused: bool) -> Iterator[Launch]:
-    """Calls that update each [param, grad, *state] in one pass over memory, or eagerly where the kernel cannot.
+class Tensors(NamedTuple):
+    """Of parameters with one device and one set of dtypes, as this rank holds them."""
 
-    The items have one device and one set of dtypes.
-    """
-    param, grad = items[0][:2]
-    kernel = _kernel(_arithmetic(rule), param.device, param.dtype, grad.dtype, packed.dtype) if fused else None
-    small = []
-    overlapping = _overlapping([item[0] for item in items if item[0].numel() <= _GATHER_UP_TO]) if kernel else False
-    for param, grad, *state in items:
+    params: list[Tensor]
+    grads: list[Tensor]
+    state_of: Callable[[int], list[Tensor]]  # by a parameter's place in the list
+
+
+def plain_launches(rule: Rule, tensors: Tensors, packed: Tensor) -> Iterator[Launch]:
+    """A tensor at a time, as written."""
+    for index, (param, grad) in enumerate(zip(tensors.params, tensors.grads, strict=True)):
+        yield functools.partial(apply, rule, param, grad, tensors.state_of(index), packed)
+
+
+def fast_launches(
+    rule: Rule, tensors: Tensors, packed: Tensor, places: tuple[list[Stretch], list[int]], scratch: Scratch
+) -> Iterator[Launch]:
+    """A call for each stretch of small tensors, and one with a single pass over memory for each other tensor."""
+    (params, grads, state_of), (stretches, alone) = tensors, places
+    dtypes = tuple(each.dtype for each in (params[0], grads[0], packed, *state_of(0)))
+    kernel = _kernel(_arithmetic(rule), params[0].device, dtypes) or functools.partial(_in_slices, rule)
+    for stretch in stretches:
+        own = [params[index] for index in stretch.members], [grads[index] for index in stretch.members]
+        yield functools.partial(_update_stretch, kernel, stretch, *own, state_of(stretch.members[0]), packed, scratch)
+    for index in alone:
+        param, state = params[index], state_of(index)
         # torch.compile would specialise on lengths 0 and 1.
-        if kernel and param.numel() > 1 and param.is_contiguous() and all(s.is_contiguous() for s in state):
+        if param.numel() > 1 and param.is_contiguous() and all(each.is_contiguous() for each in state):
             # Detached, a view no longer shows the compiler its base, whose shape would be guarded.
-            flat = [(t if t.ndim == 1 else t.reshape(-1)).detach() for t in (param, grad, *state)]
-            if param.numel() <= _GATHER_UP_TO and not overlapping:
-                small.append(flat)
-            else:
-                yield functools.partial(kernel, flat[0], flat[1], flat[2:], packed)
+            flat = [each.reshape(-1).detach() for each in (param, grads[index], *state)]
+            yield functools.partial(kernel, flat[0], flat[1], flat[2:], packed)
         else:
-            yield functools.partial(apply, rule, param, grad, state, packed)
-    if kernel and small:
-        yield functools.partial(_update_gathered, kernel, small, packed)
+            yield functools.partial(apply, rule, param, grads[index], state, packed)
 
 
 def is_compiled(device: torch.device) -> bool:
@@ -57,19 +70,35 @@ def is_compiled(device: torch.device) -> bool:
     return device.type not in _failed_devices
 
 
-def _overlapping(params: list[Tensor]) -> bool:
-    """Whether two share memory. If they were copied out and back, one's update would overwrite the other's."""
-    spans = sorted((param.data_ptr(), param.data_ptr() + param.nbytes) for param in params)
-    return any(start < end for (_, end), (start, _) in itertools.pairwise(spans))
+def _update_stretch(
+    kernel: Kernel,
+    stretch: Stretch,
+    params: list[Tensor],
+    grads: list[Tensor],
+    first_state: list[Tensor],
+    packed: Tensor,
+    scratch: Scratch,
+) -> None:
+    flat_params, updated = scratch.filled("params", stretch, params)
+    flat_grads, _ = scratch.filled("grads", stretch, grads)
+    state = [first.as_strided(flat_params.shape, (1,)).detach() for first in first_state]
+    kernel(flat_params, flat_grads, state, packed)
+    torch._foreach_copy_(params, updated)
 
 
-def _update_gathered(kernel: Kernel, items: list[list[Tensor]], packed: Tensor) -> None:
-    columns = list(zip(*items, strict=True))
-    param, grad, *state = map(torch.cat, columns)
-    kernel(param, grad, state, packed)
-    lengths = [len(item[0]) for item in items]
-    for originals, joined in zip([columns[0], *columns[2:]], [param, *state], strict=True):
-        torch._foreach_copy_(originals, joined.split(lengths))
+def _in_slices(rule: Rule, param: Tensor, grad: Tensor, state: list[Tensor], packed: Tensor) -> None:
+    length = _EAGER_LENGTHS.get(param.device.type, len(param))
+    for own_param, own_grad, *own_state in zip(*(each.split(length) for each in (param, grad, *state)), strict=True):
+        apply(rule, own_param, own_grad, own_state, packed)
+
+
+def _aligned(kernel: Kernel, param: Tensor, grad: Tensor, state: list[Tensor], packed: Tensor) -> None:
+    given = [param, *state]
+    own = [each.clone() if each.data_ptr() % _ALIGNMENT else each for each in given]
+    kernel(own[0], grad, own[1:], packed)
+    for tensor, updated in zip(given, own, strict=True):
+        if updated is not tensor:
+            tensor.copy_(updated)
 
 
 @functools.cache
@@ -81,9 +110,8 @@ def _arithmetic(rule: Rule) -> Rule:
 
 
 @functools.cache
-def _kernel(
-    rule: Rule, device: torch.device, param_dtype: torch.dtype, grad_dtype: torch.dtype, dtype: torch.dtype
-) -> Kernel | None:
+def _kernel(rule: Rule, device: torch.device, dtypes: tuple[torch.dtype, ...]) -> Kernel | None:
+    """`dtypes` are those of the parameter, the gradient, the coefficients and each tensor of the state."""
     if device.type not in ("cpu", "cuda") or device.type in _failed_devices:
         return None
 
@@ -96,16 +124,17 @@ def _kernel(
     try:
         kernel = compile_apart(update, _OPTIONS)
         # Compile on scratch tensors, so that a failure cannot leave real parameters half updated.
-        state = [scratch(dtype) for _ in range(len(rule.state_names) + (param_dtype != dtype))]
-        with PRECISION_LOCK, twice_the_vector_width() if param_dtype.itemsize == 2 else nullcontext():
-            kernel(scratch(param_dtype), scratch(grad_dtype), state, scratch(dtype, len(Coefficients._fields)))
+        param, grad, _, *state = map(scratch, dtypes)
+        has_16_bits = any(dtype.itemsize == 2 for dtype in dtypes)
+        with PRECISION_LOCK, twice_the_vector_width() if has_16_bits else nullcontext():
+            kernel(param, grad, state, scratch(dtypes[2], len(Coefficients._fields)))
     except Exception as error:  # a missing or broken toolchain surfaces as many types
         _failed_devices.add(device.type)
         cause = str(error).strip().partition("\n")[0]
         warnings.warn(
             f"The optimizer step could not be compiled and runs eagerly, which is slower ({cause}). "
-            "Install a C++ compiler (Triton for CUDA), or pass fused=False to silence this.",
+            "Install a C++ compiler, or Triton for CUDA.",
             stacklevel=2,
         )
         return None
-    return kernel
+    return functools.partial(_aligned, kernel) if device.type == "cuda" else kernel

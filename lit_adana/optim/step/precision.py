@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.optim import LBFGS, Optimizer
 
-from lit_adana.optim.options import state_dtype
+from lit_adana.optim.options import step_dtype
 from lit_adana.optim.rules import MASTER, precise
 from lit_adana.optim.step import shards
 from lit_adana.optim.step.hooks import before_each_update
@@ -26,7 +26,7 @@ def saved_states(optimizer: Optimizer, state_dict: dict[str, Any]) -> Iterator[t
 def averages_for(param: Tensor, saved: dict[str, Any]) -> dict[str, Tensor]:
     """Copies of a saved state's averages. torch's own load rounds them to the parameter's precision."""
     tensors = {name: value for name, value in saved.items() if isinstance(value, Tensor) and name != "step"}
-    return {name: value.to(param.device, state_dtype(param), copy=True) for name, value in tensors.items()}
+    return {name: value.to(param.device, step_dtype(param), copy=True) for name, value in tensors.items()}
 
 
 def step_in_float32(optimizer: Optimizer) -> None:

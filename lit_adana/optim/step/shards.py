@@ -34,6 +34,13 @@ def local(tensor: Any) -> Tensor:
     return torch.view_as_real(part) if part.is_complex() else part
 
 
+def local_parts(tensors: list[Any]) -> list[Tensor]:
+    """`local` of each, in less of the host's time. Complex tensors stay as they are."""
+    if set(map(type, tensors)) <= {Tensor, torch.nn.Parameter}:
+        return tensors
+    return [tensor.to_local() if is_sharded(tensor) else tensor for tensor in tensors]
+
+
 def gradient(param: Any) -> Any:
     """Its gradient, laid out as it is. Tensor parallelism can leave a partial sum, or a whole copy on each rank."""
     grad = param.grad
