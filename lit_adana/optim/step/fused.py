@@ -23,6 +23,7 @@ _EAGER_LENGTHS = {"cpu": 1 << 17, "cuda": 1 << 22}  # without a compiler, each o
 _ALIGNMENT = 16  # bytes. On CUDA, torch 2.7 updates a copy of any other tensor, and drops it
 _OPTIONS = {
     "cpp.enable_floating_point_contract_flag": "fast",  # fused multiply-adds, as on CUDA
+    "cpp.dynamic_threads": True,  # or torch 2.11's cache would give every process the kernel of one with one thread
     "cpp.vec_isa_ok": True,  # skip three trial builds that take longer than the kernel's own
     "cpp_cache_precompile_headers": False,  # which would pay off only over many kernels
     "size_asserts": False,  # the guards have just checked the same
@@ -125,8 +126,9 @@ def _kernel(rule: Rule, device: torch.device, dtypes: tuple[torch.dtype, ...]) -
         kernel = compile_apart(update, _OPTIONS)
         # Compile on scratch tensors, so that a failure cannot leave real parameters half updated.
         param, grad, _, *state = map(scratch, dtypes)
-        has_16_bits = any(dtype.itemsize == 2 for dtype in dtypes)
-        with PRECISION_LOCK, twice_the_vector_width() if has_16_bits else nullcontext():
+        # At twice the width, the compiler would make the bit casts of a bfloat16 state's rounding one by one.
+        is_widened = param.element_size() == 2 and all(each.element_size() > 2 for each in state)
+        with PRECISION_LOCK, twice_the_vector_width() if is_widened else nullcontext():
             kernel(param, grad, state, scratch(dtypes[2], len(Coefficients._fields)))
     except Exception as error:  # a missing or broken toolchain surfaces as many types
         _failed_devices.add(device.type)
