@@ -14,6 +14,8 @@ from benchmarks import (
     false_verdicts,
     fine_tuning,
     forecasting,
+    host_time,
+    long_averages,
     matrix_methods,
     one_line,
     optimizer_step,
@@ -34,6 +36,7 @@ Parts = dict[str, Callable[[], Iterator[Row]]]
 
 ON_A_GPU: Parts = {
     "optimizer": optimizer_step.against_adamw,
+    "host": host_time.against_torch,
     "muon-danaw": matrix_methods.muon_danaw_over_muon,
     "training": trainer_overhead.share_of_the_peak,
     "matrices": matrix_methods.cost_of_a_step,
@@ -56,6 +59,7 @@ PARTS: Parts = ON_A_CPU | {
     "false-verdicts": false_verdicts.rates,
     "fine-tuning": fine_tuning.against_adamw,
     "forecast": forecasting.coverage,
+    "long-averages": long_averages.against_float32,
     "one-line": one_line.against_its_adamw,
     "other-work": other_work.against_adamw,
     "prepare-scaling": tokenizing.growth,

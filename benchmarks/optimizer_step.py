@@ -45,6 +45,7 @@ def _against_adamw(heads: int) -> Iterator[Row]:
     ours = {name: _optimizer(name, model) for name in _FAMILY}
     tasks: dict[str, Any] = {name: ours[name].step for name in _FAMILY}
     tasks["bfloat16"] = _optimizer("adana", model_with_gradients(heads).bfloat16()).step
+    tasks["narrow"] = create_optimizer("adanaw", model, lr=1e-4, state_dtype=torch.bfloat16).step
     tasks["clip ours"] = lambda: _clipped(ours["adana"])
     tasks["clip our adamw"] = lambda: _clipped(ours["adamw"])
     tasks["clip torch"] = lambda: (torch.nn.utils.clip_grad_norm_(model.parameters(), 0.5), adamw.step())
@@ -54,6 +55,7 @@ def _against_adamw(heads: int) -> Iterator[Row]:
     yield f"torch's fused AdamW on Enoki {heads}", spread(1e3 * times["torch"], " ms", 2)
     for name in _FAMILY:
         yield f"`{name}` step over that", spread(times[name] / times["torch"])
+    yield "`adanaw` with a bfloat16 state, over that", spread(times["narrow"] / times["torch"])
     yield "`adana` on bfloat16 parameters, over float32 ones", spread(times["bfloat16"] / times["adana"])
     yield "Clipping and `adana` over `clip_grad_norm_` and AdamW", spread(times["clip ours"] / times["clip torch"])
     yield "Clipping and `adamw`, over the same", spread(times["clip our adamw"] / times["clip torch"])

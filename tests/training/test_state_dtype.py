@@ -1,0 +1,34 @@
+"""A state in bfloat16, through `plan` and `fit`."""
+
+import json
+
+import pytest
+import torch
+from support import assert_same_weights, fit, signal_at
+
+from lit_adana.cli import main
+from lit_adana.run_folder.checkpoints import Checkpoint, find_checkpoint
+
+
+@pytest.mark.parametrize(("name", "averages"), [("adanaw", 3), ("from-adamw", 3), ("adana", 2), ("dana-star", 3)])
+def test_plan_counts_two_bytes_an_average(name, averages, capsys):
+    flags = [f"--model.optimizer={name}", "--model.optimizer_args.state_dtype=bfloat16", "--model.lr=1e-3"]
+    assert main(["plan", "--json", "--trainer.accelerator=cpu", "--trainer.precision=32-true", *flags]) == 0
+    memory = json.loads(capsys.readouterr().out)["memory_per_device"]
+    assert memory["optimizer"] == memory["weights"] * averages // 2
+
+
+@pytest.mark.parametrize("name", ["adanaw", "muon-danaw"])
+def test_a_run_resumes_bit_for_bit_and_branches_into_float32(name, corpus, tmp_path):
+    def dtypes(run_dir):
+        states = Checkpoint(find_checkpoint(run_dir)).content["optimizer"]["state"]
+        return {state["long_avg"].dtype for state in states.values()}
+
+    settings = {"model.optimizer": name, "model.optimizer_args": {"fused": False, "state_dtype": "bfloat16"}}
+    assert fit(corpus, tmp_path / "whole", settings) == 0
+    assert fit(corpus, tmp_path / "broken", settings | signal_at(3)) == 143
+    assert fit(corpus, tmp_path / "broken", settings) == 0
+    assert_same_weights(tmp_path / "whole", tmp_path / "broken")
+    wider = {"model.optimizer": name, "branch_from": tmp_path / "whole", "trainer.max_steps": 10}
+    assert fit(corpus, tmp_path / "branch", wider) == 0
+    assert (dtypes(tmp_path / "whole"), dtypes(tmp_path / "branch")) == ({torch.bfloat16}, {torch.float32})
