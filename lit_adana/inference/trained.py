@@ -1,6 +1,5 @@
 """A checkpoint, with the tokenizer that its run was trained with."""
 
-import json
 import warnings
 from pathlib import Path
 from typing import NamedTuple
@@ -10,7 +9,7 @@ from lit_adana.data.preparing.portable import Portable, kept_tokenizer, portable
 from lit_adana.data.preparing.tokenizers import load_tokenizer
 from lit_adana.errors import InputError
 from lit_adana.run_folder.checkpoints import Checkpoint, find_checkpoint
-from lit_adana.run_folder.results import RESULT, read_result
+from lit_adana.run_folder.results import read_result
 from lit_adana.text import read_config
 
 
@@ -61,11 +60,7 @@ def _own_tokenizer(checkpoint: Checkpoint) -> Portable:
 
 def _tokenizer_of_corpus(run_dir: Path, fingerprint: str) -> str | None:
     try:
-        if (run_dir / RESULT).exists():
-            path = json.loads((run_dir / RESULT).read_bytes())["data"]["path"]
-        else:
-            path = read_config(run_dir / "config.yaml")["data"]["path"]
-        corpus = open_corpus(path)
+        corpus = open_corpus((read_result(run_dir) or read_config(run_dir / "config.yaml"))["data"]["path"])
     except (ValueError, KeyError):  # the corpus has moved, which the rows may make up for
         return None
     return corpus.tokenizer if fingerprint in (corpus.fingerprint, *corpus.earlier) else None

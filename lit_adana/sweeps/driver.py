@@ -40,7 +40,7 @@ def carry_out(sweep: Sweep, table: Table, backend: Backend | None, time_limit: T
     """`run_sweep`, which leaves this sweep's rows in `table`."""
     trials, time_limit = trials_of(sweep), time_limit or TimeLimit()
     time_limit.ends_the_runs = sweep.slurm is None
-    points = trials.keep_stored_defaults(trials.all(), table.reusable)
+    points = trials.keep_stored_defaults(trials.all(), list(table.reusable.values()))
     trials.check_precision(points)
     chains, borrowed = searched_and_borrowed(trials, points)
     # Planning checks every candidate, and takes seconds of a core that would otherwise slow a timed run.

@@ -52,9 +52,13 @@ def fit(config: RunConfig, prepare: Callable[[Trainer], Any] | None = None) -> i
     if prepare:
         prepare(trainer)
     module, data = LanguageModel(**vars(config.model)), config.token_data()
-    if config.trainer.fast_dev_run:
-        return _try_out(config, trainer, module, data)
-    return _train(config, trainer, module, data)
+    try:
+        return (_try_out if config.trainer.fast_dev_run else _train)(config, trainer, module, data)
+    except DivergedError as error:
+        kept = list_checkpoints(config.folder)
+        remedy = f"The last good checkpoint is {kept[-1]}." if kept else "Try a lower lr."
+        _say(trainer, f"Diverged: {error}. {remedy}")
+        return _status(trainer, EXIT_DIVERGED)
 
 
 def _with_precision(config: RunConfig) -> RunConfig:
@@ -67,11 +71,7 @@ def _with_precision(config: RunConfig) -> RunConfig:
 def _try_out(config: RunConfig, trainer: Trainer, module: LanguageModel, data: TokenData) -> int:
     """Lightning's `fast_dev_run`: the first steps of a new run and a short validation, with no file written."""
     module.given_plan = _checked_plan(replace(config, branch_from=None), data)
-    try:
-        trainer.fit(module, datamodule=data)
-    except DivergedError as error:
-        _say(trainer, f"Diverged: {error}.")
-        return _status(trainer, EXIT_DIVERGED)
+    trainer.fit(module, datamodule=data)
     _say(trainer, f"fast_dev_run: {counted(trainer.global_step, 'step')} and a validation ran. Nothing was saved.")
     return 0
 
@@ -104,11 +104,6 @@ def _train(config: RunConfig, trainer: Trainer, module: LanguageModel, data: Tok
                 trainer.fit(module, datamodule=data)
         except AlreadyOverError:
             pass
-        except DivergedError as error:
-            kept = list_checkpoints(run_dir)
-            remedy = f"The last good checkpoint is {kept[-1]}." if kept else "Try a lower lr."
-            _say(trainer, f"Diverged: {error}. {remedy}")
-            return _status(trainer, EXIT_DIVERGED)
         except StoppedError as error:
             _say(trainer, f"Stopped by {error} after step {trainer.global_step}. Run the same command to resume.")
             return _status(trainer, 128 + error.signal)

@@ -2,6 +2,7 @@
 
 import threading
 from collections import defaultdict
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +28,7 @@ class Table:
         self.rows: dict[tuple[str, str], Row] = {}
         self.trials: dict[tuple[str, str], Trial] = {}  # like the rows, by their folder's name and their stage
         earlier = read_rows(reuse) if reuse else []
-        self._known = {row["run"]: row for row in earlier if row["status"] in _ENDED}
+        self.reusable = {row["run"]: row for row in earlier if row["status"] in _ENDED}
         # The table may be the only copy of these runs, so they stay in it until the sweep is through.
         self._is_reused = reuse is not None and reuse.resolve() == self.path.resolve()
         self._waiting = {(row["run"], row.get("stage") or ""): row for row in earlier if self._is_reused}
@@ -39,13 +40,9 @@ class Table:
         if not self._is_reused:
             set_aside(self.path.parent, [row for row in earlier if not (store / row["run"]).exists()])
 
-    @property
-    def reusable(self) -> list[Row]:
-        return list(self._known.values())
-
     def known(self, trial: Trial) -> Outcome | None:
         """By the name of its folder, which stands for all its settings and its data."""
-        row = self._known.get(trial.folder.name)
+        row = self.reusable.get(trial.folder.name)
         if row is None or (row["status"] == "finished" and row.get(trial.measure) is None) or not trial.made(row):
             return None
         own = {"stage", "tuned", "tunable", "maximized", *trial.row({"status": None, "val_loss": None})}
@@ -57,7 +54,7 @@ class Table:
         with self._lock:
             key, row = (trial.folder.name, trial.stage or ""), trial.row(outcome)
             replaced = self._waiting.pop(key, None)
-            if replaced and self._known.get(replaced["run"]) and not trial.made(replaced):
+            if replaced and self.reusable.get(replaced["run"]) and not trial.made(replaced):
                 set_aside(self.path.parent, [replaced])
             self.rows[key], self.trials[key], self._is_written = row, trial, False
 
@@ -101,21 +98,16 @@ class Table:
 
 def own_rows(folder: Path) -> list[Row]:
     """Those of the folder's table, whose name is claimed. A file that is no sweep's table is refused."""
-    tables = {name: _rows_if_a_table(folder / name) for name in (RESULTS, SET_ASIDE) if (folder / name).exists()}
-    if foreign := [name for name, rows in tables.items() if rows is None]:
-        raise InputError(
-            f"`sweep` would replace {folder / foreign[0]}, which is no table that it wrote. "
-            "Choose another --out, or move that away."
-        )
+    tables = {}
+    for path in filter(Path.exists, (folder / RESULTS, folder / SET_ASIDE)):
+        with suppress(InputError):
+            tables[path.name] = read_rows(path)
+        if not tables.get(path.name):
+            raise InputError(
+                f"`sweep` would replace {path}, which is no table that it wrote. Choose another --out, or move it away."
+            )
     claim(folder, "sweep", [STORE_NOTE], lambda: is_stamped(folder / STORE_NOTE))
-    return tables.get(RESULTS) or []
-
-
-def _rows_if_a_table(path: Path) -> list[Row] | None:
-    try:
-        return read_rows(path) or None
-    except InputError:
-        return None
+    return tables.get(RESULTS, [])
 
 
 def set_aside(folder: Path, rows: list[Row]) -> None:

@@ -122,7 +122,6 @@ class FitTrials(Trials):
         for name in [*sweep.set, *self._columns, *sweep.tuned]:
             parser_of("fit").check_key(key_of(sweep.column(name)))
         self._base = RunConfig.read(listed(sweep.base), sweep.fixed | {"trainer.enable_progress_bar": False})
-        self._base_recipe = self._base.model
         if self._base.trainer.fast_dev_run:
             raise InputError("trainer.fast_dev_run leaves no result. To try a sweep, give it --dry_run.")
         if sweep.slurm is not None and secrets_in(self._base.as_plain()):
@@ -161,7 +160,7 @@ class FitTrials(Trials):
     def trial(self, chosen: Settings) -> Trial:
         with self._lock:
             if (key := to_json(chosen)) not in self._known:
-                optimizer = chosen.get("optimizer", self._base_recipe.optimizer)
+                optimizer = chosen.get("optimizer", self._base.model.optimizer)
                 self._known[key] = self._new_trial(chosen, earlier_defaults=optimizer in self._earlier)
             return self._known[key]
 
@@ -237,22 +236,22 @@ class FitTrials(Trials):
         wanted = {c: value for c, value in values.items() if key_of(c).startswith(OPTION)}
         candidates = {_option_of(c): (0.9, 0.999) if c in BETAS else value for c, value in wanted.items()}
         candidates.pop("lr_scales", None)
-        return options_of(optimizer, self._base_recipe.optimizer_args, candidates)
+        return options_of(optimizer, self._base.model.optimizer_args, candidates)
 
     def _options(self, point: Settings) -> dict[str, Any]:
-        return self._options_of(point.get("optimizer", self._base_recipe.optimizer))
+        return self._options_of(point.get("optimizer", self._base.model.optimizer))
 
     def _accepts(self, point: Settings, column: str) -> bool:
         return not key_of(column).startswith(OPTION) or _option_of(column) in (*self._options(point), "lr_scales")
 
     def _has(self, point: Settings, column: str) -> bool:
         """False for an option that the optimizer lacks or does not use, so that AdamW is not run once for each κ."""
-        options = self._options(point) | self._base_recipe.optimizer_args | point
+        options = self._options(point) | self._base.model.optimizer_args | point
         decay = None if "decay" in self.sweep.tuned else options.get("decay")
         return self._accepts(point, column) and (column, decay) != ("horizon_ratio", "constant")
 
     def _say_what_a_plugin_gets(self, point: Settings, column: str) -> None:
-        name, option = point.get("optimizer", self._base_recipe.optimizer), _option_of(column)
+        name, option = point.get("optimizer", self._base.model.optimizer), _option_of(column)
         if name in BUILT_IN or not key_of(column).startswith(OPTION) or option == "lr_scales":
             return
         if not self._accepts(point, column):
@@ -263,7 +262,7 @@ class FitTrials(Trials):
     def _config_of(self, chosen: Settings, *, earlier_defaults: bool) -> RunConfig:
         changes = {key_of(column): value for column, value in chosen.items() if column not in BETAS}
         if chosen.keys() & set(BETAS):
-            options = self._options(chosen) | self._base_recipe.optimizer_args
+            options = self._options(chosen) | self._base.model.optimizer_args
             betas = chosen.get("optimizer_args.betas") or options["betas"]
             own = [chosen.get(name, beta) for name, beta in zip(BETAS, betas, strict=False)]
             changes[f"{OPTION}betas"] = [*own, *betas[len(BETAS) :]]
