@@ -51,7 +51,7 @@ def test_the_papers_qwen3_table(tmp_path, interpolation, expected):
         TEXT.upper().replace("VAL_LOSS", "Val Loss").replace(",", ", "),
         "".join(f'{n},{line},"a, note"\n' for n, line in enumerate(TEXT.splitlines())),
         re.sub(r"(\d)\.(\d{3})\n", r'"\1,\2"\n', TEXT).replace("qwen3,6,", "qwen3,6.0,"),
-        TEXT.replace("adana", "ａｄａｎａ").replace("3.228", "３．２２８"),
+        TEXT.replace("adana", "ａｄａｎａ").replace("3.228", "３．２２８\0"),
         TEXT + "Total,,,99.9\n",
     ],
     ids=["bom", "utf16", "european", "case", "extra", "quoted", "typed", "total"],

@@ -127,7 +127,8 @@ def _as_runs(source: Path | pd.DataFrame | Runs, encoding: str | None, is_header
 
 
 def _narrowed(cells: list[str]) -> list[str]:
-    return [cell if cell.isascii() else cell.translate(_NARROWED) for cell in cells]
+    """Without full-width characters, and without the NULs that fixed-width exports leave."""
+    return [(cell if cell.isascii() else cell.translate(_NARROWED)).replace("\0", "") for cell in cells]
 
 
 def _check_last_row(runs: Runs) -> None:
