@@ -65,7 +65,10 @@ def read_text(path: Path, limit: int, code_page: str | None = None, remedy: str 
 
 
 class _Values(SafeConstructor):
-    """A date stays text, as it would in a flag."""
+    def construct_yaml_str(self, node: Any) -> Any:
+        """`inf`, as Python writes it, is a number."""
+        is_infinite = node.value.removeprefix("-") == "inf" and not node.style
+        return float(node.value) if is_infinite else super().construct_yaml_str(node)
 
 
 class _AsWritten(_Values):
@@ -74,7 +77,8 @@ class _AsWritten(_Values):
         return node.value if is_respelled else super().construct_object(node, deep)
 
 
-_Values.add_constructor("tag:yaml.org,2002:timestamp", SafeConstructor.construct_yaml_str)
+_Values.add_constructor("tag:yaml.org,2002:str", _Values.construct_yaml_str)
+_Values.add_constructor("tag:yaml.org,2002:timestamp", _Values.construct_yaml_str)  # a date stays text, as in a flag
 
 
 def read_config(path: Path, *, as_written: bool = False) -> dict[str, Any]:

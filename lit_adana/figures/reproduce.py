@@ -13,9 +13,9 @@ from lit_adana.analysis.compute import FLOPS_PER_PFH
 from lit_adana.callbacks.peaks import peak_flops
 from lit_adana.data.prepare import prepare
 from lit_adana.errors import InputError, check_choice
-from lit_adana.migrations.stores import adopt_folder
 from lit_adana.ownership import claim
 from lit_adana.reports.drawing.tables import as_markdown
+from lit_adana.run_folder.origins import saved_record
 from lit_adana.run_folder.results import read_result
 from lit_adana.storage import write_atomically
 from lit_adana.sweeps.driver import run_sweep
@@ -83,7 +83,7 @@ def reproduce(heads: list[int], data: str | None, out: Path, *, smoke: bool, dry
     results = []
     for run in runs:
         trial = run.trial(with_data=True)
-        adopt_folder(out / f"enoki-{run.heads}-{run.optimizer}", trial.folder)
+        _adopt_earlier_run(trial, out)
         status = run_sweep(run.sweep)
         if not trial.outcome():  # one that has diverged goes into the page
             return status
@@ -91,6 +91,16 @@ def reproduce(heads: list[int], data: str | None, out: Path, *, smoke: bool, dry
     write_atomically(out / "reproduce.md", text := page(runs, results, is_the_papers=not smoke))
     print(f"\n{text}\nThis page is {out / 'reproduce.md'}")
     return int(any(result["status"] != "finished" for result in results))
+
+
+def _adopt_earlier_run(trial: Any, out: Path) -> None:
+    """A larger size makes the corpus grow, and so renames the trials. A run that began before that is still theirs."""
+    corpus = trial.point_config.token_data().corpus
+    for folder in out.glob(f"{trial.plan.recipe.folder_name}*"):
+        begun = saved_record(folder).get("settings", {})
+        is_alike = begun | {"corpus": corpus.fingerprint} == trial.settings
+        if is_alike and begun["corpus"] in (corpus.fingerprint, *corpus.earlier) and not trial.folder.exists():
+            folder.rename(trial.folder)
 
 
 def _duration(petaflop_hours: float) -> str:

@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from lit_adana import source_code
@@ -36,12 +35,6 @@ def as_stored(trial: Trial, is_in_a_table: Callable[[Trial], Any]) -> Trial:
         stacklevel=1,
     )
     return old
-
-
-def adopt_folder(old: Path, in_the_store: Path) -> None:
-    """For `reproduce`, which named each run by its size and its optimizer alone."""
-    if old.is_dir() and not in_the_store.exists():
-        old.rename(in_the_store)
 
 
 def begun_under_earlier_defaults(

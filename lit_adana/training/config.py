@@ -96,12 +96,13 @@ class RunConfig:
     def as_plain(self) -> dict[str, Any]:
         """As a config file has it."""
         with _PARSER_LOCK:
-            return yaml.safe_load(parser_of("fit").dump(self._as_parsed(), skip_unset=False))
+            plain = yaml.safe_load(parser_of("fit").dump(self._as_parsed(), skip_unset=False))
+        return plain | {"corpus_fingerprint": self.corpus_fingerprint}  # which the parser hides
 
     def as_kept_yaml(self) -> str:
         """The run folder's config.yaml. A secret, such as a logger's key, is left to its environment variable."""
         plain = self.as_plain() | {"run_dir": str(self.folder), "ckpt_path": None}
-        plain.pop("corpus_fingerprint", None)
+        del plain["corpus_fingerprint"]
         plain["trainer"] = _without(plain["trainer"], secrets_in(plain["trainer"]))
         return yaml.safe_dump(plain, sort_keys=False, allow_unicode=True)
 

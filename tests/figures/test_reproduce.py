@@ -1,5 +1,7 @@
 """The one command that checks the paper."""
 
+import shutil
+
 import pytest
 from support import result
 from support.fit_sweeps import InThisProcess
@@ -22,6 +24,7 @@ def test_a_smoke_run_ends_in_a_page(corpus, tmp_path, monkeypatch, in_this_proce
     if in_this_process:
         monkeypatch.setattr(driver, "LocalWorkers", InThisProcess)
         monkeypatch.setitem(reproduce._SMOKE, "trainer.max_steps", 4)
+    corpus = shutil.copytree(corpus, tmp_path / "corpus")
     command = ["reproduce", "--smoke", f"--data={corpus}", f"--out={tmp_path}"]
     assert main(command) == 0
     folders = [next(tmp_path.glob(f"enoki-6-{name}-*")) for name in ("adamw", "dana-mk4")]
@@ -30,5 +33,7 @@ def test_a_smoke_run_ends_in_a_page(corpus, tmp_path, monkeypatch, in_this_proce
     assert f"| 6 | {adamw - dana:.4f} | 0.0461 |" in page and "say nothing about the paper" in page
 
     folders[0].rename(tmp_path / "enoki-6-adamw")  # as release 88d4ca2 named it
+    (tmp_path / "more.txt").write_text("a further document")
+    assert main(["prepare", str(tmp_path / "more.txt"), f"--out={corpus}", "--tokenizer=bytes", "--append"]) == 0
     monkeypatch.setattr(driver.Runner, "_execute", None)
     assert main(command) == 0 and (tmp_path / "reproduce.md").read_text() == page

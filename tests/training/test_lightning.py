@@ -1,7 +1,10 @@
 """Lightning's own callbacks and flags work in `fit`, and a run's config is changed without flags."""
 
+import math
+
 import pytest
 import torch
+import yaml
 from support import callbacks, config_of, curve, events, fit, fit_in_subprocess, on_two, result
 
 from lit_adana.errors import InputError
@@ -49,6 +52,16 @@ def test_the_validation_loss_weighs_each_token_alike():
     metric.update(torch.tensor(6.0), torch.tensor([[0, 1, 2]]))
     metric.update(torch.tensor(4.0), torch.tensor([[2, -100, -100]]))
     assert metric.compute() == pytest.approx({"loss": 2.5, "perplexity": 12.182494, "bits_per_byte": 1.311541})
+
+
+def test_a_config_comes_back_from_its_file_as_another_process_reads_it(tmp_path):
+    (tmp_path / "a.yaml").write_text("model: {grad_clip: inf, compile: yes, lr: 1e-3}\nrun_dir: 2026-01-02\n")
+    config = RunConfig.read(
+        ["diagnostics", str(tmp_path / "a.yaml")], {"corpus_fingerprint": "1e5", "seed_everything": 3}
+    )
+    assert (config.model.grad_clip, config.model.compile, config.run_dir) == (math.inf, True, "2026-01-02")
+    (tmp_path / "b.yaml").write_text(yaml.safe_dump(config.as_plain()))
+    assert config_of(["--config", str(tmp_path / "b.yaml")]) == config and config.corpus_fingerprint == "1e5"
 
 
 MONITOR = "lit_adana.callbacks.TauMonitor"

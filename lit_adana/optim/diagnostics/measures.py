@@ -11,13 +11,14 @@ from torch.optim import Optimizer
 from lit_adana.optim.diagnostics.inspection import last_coefficients, review, rule_of
 from lit_adana.optim.groups.roles import ROLES, parameter_roles
 from lit_adana.optim.options import Group
-from lit_adana.optim.rules import Rule
+from lit_adana.optim.rules import NEED_TOTAL_STEPS, Rule
 from lit_adana.optim.step import shards
 from lit_adana.optim.step.hooks import gradients_are_at_hand, last_step, unwrapped
 
 # The low tail of τ̃ matters, so its bins are even in the logarithm.
 TAU_DECADES, TAU_BINS = 7, 140
 _QUANTILES = {"p01": 0.01, "p10": 0.1, "median": 0.5}
+_WITHOUT_SNR = (None, "one", "nesterov", *NEED_TOTAL_STEPS)  # the momenta of the baselines and the ablations
 _NO_ROLE, _ON_ITS_OWNER = "", "owner"
 
 Totals = dict[str, list[float]]  # by role, and "all"
@@ -217,6 +218,6 @@ def update_numbers(totals: Totals) -> dict[str, float]:
     return numbers
 
 
-SNR = Measure(5, lambda rule: bool(rule and rule.momentum in ("damped", "growing") and rule.variance), _snr_parts, True)
+SNR = Measure(5, lambda rule: bool(rule and rule.momentum not in _WITHOUT_SNR and rule.variance), _snr_parts, True)
 TAU = Measure(TAU_BINS, lambda rule: bool(rule and rule.star), _tau_parts)
 NORMS = Measure(3, lambda rule: True, _norm_parts)
