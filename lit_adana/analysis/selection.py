@@ -31,6 +31,7 @@ def best_of(runs: list[Record], tuned: Sequence[str] = ()) -> Record:
       `timed_on` has the runs' hours by their `hardware`, in lower case.
     - `paces`, the hardware and the hours a token of each run that shares the winner's `costly_settings`.
     - `tuning_runs`, `profiles` with the best loss at each value of each searched setting, and `token_spread`.
+    - `sections`, as `profiles`, but only of runs that are alike in their other settings.
     - `trials`, the settings that gave a loss, and `searched`, the names of those that varied.
     - `by_rate`, the loss at each learning rate with the winner's other settings, and its length `rates`.
     - `edges`, the settings whose best value is the lowest or the highest tried, and `at_edge` for the lr.
@@ -77,6 +78,7 @@ def best_of(runs: list[Record], tuned: Sequence[str] = ()) -> Record:
         "searched": tuple(name for name in names if len(tried[name]) > 1),
         "tuning_runs": sum(map(len, trials.values())) - (0 if final else len(measured) - 1) if len(trials) > 1 else 0,
         "profiles": {name: _profile(scores, axis) for axis, name in enumerate(names) if len(tried[name]) > 1},
+        "sections": {name: _section(scores, axis) for axis, name in enumerate(names) if len(tried[name]) > 1},
         "token_spread": max(budgets) / min(budgets) - 1,
         "by_rate": by_rate,
         "rates": len(by_rate),
@@ -93,6 +95,16 @@ def _profile(scores: dict[tuple[Any, ...], float], axis: int) -> dict[Any, float
         if key[axis] is not None:
             best[key[axis]] = min(loss, best.get(key[axis], math.inf))
     return best
+
+
+def _section(scores: dict[tuple[Any, ...], float], axis: int) -> dict[Any, float]:
+    """A search tries each value beside other settings, so its profile would show their effects as this one's."""
+    lines = grouped(scores, lambda key: key[:axis] + key[axis + 1 :]).values()
+    values = {key[axis] for key in scores}
+    if whole := [line for line in lines if len(line) == len(values)]:
+        return _profile({key: scores[key] for line in whole for key in line}, axis)
+    longest = max(lines, key=lambda line: (len(line), -min(scores[key] for key in line)))
+    return _profile({key: scores[key] for key in longest}, axis)
 
 
 def _value(run: Record, name: str) -> Any:

@@ -125,7 +125,8 @@ def test_a_steady_step_never_waits_for_the_device(device, corpus, tmp_path, monk
     """The first step may wait while it sets up, and one that logs or validates must."""
     monkeypatch.setitem(readings.DELAY, "cpu", readings.DELAY["cuda"])
     settings = callbacks((f"{__name__}.NotesWaits", {})) | {"model.optimizer": optimizer, "trainer.max_steps": 14}
-    settings |= {"model.optimizer_args": {}}  # the default step, which is compiled
+    if device != "cpu" or optimizer == "adana":  # the default step, for which a CPU takes seconds to compile a kernel
+        settings["model.optimizer_args"] = {}
     settings |= {"trainer.log_every_n_steps": 7, "trainer.val_check_interval": 14, "trainer.enable_progress_bar": True}
     settings |= {"data.micro_batch_size": 4, "trainer.accelerator": device}
     with warnings.catch_warnings():

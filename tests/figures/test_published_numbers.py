@@ -29,7 +29,17 @@ CITED = [
     "at about 1B parameters",
     "arXiv:2609.04577",
 ]
-NAMES = ["torch 2.4", "torch 2.7", "Python 3.11", "Apache-2.0", "Linux 6.1", "GPT-2", "float32", "95% interval"]
+NAMES = [
+    "torch 2.4",
+    "torch 2.7",
+    "Python 3.11",
+    "Apache-2.0",
+    "Linux 6.1",
+    "GPT-2",
+    "float32",
+    "bfloat16",
+    "95% interval",
+]
 PAPERS_SMALLEST_MODEL, PAPERS_BATCH = 45.7e6, 65_536
 
 

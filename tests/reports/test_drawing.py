@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.colors import to_rgb
+from support import ROOT
 
+from lit_adana.analysis.selection import best_of
 from lit_adana.reports import judge
 from lit_adana.reports.drawing import plots, style
 
@@ -29,7 +31,9 @@ def test_each_figure_is_a_pdf_of_a_columns_width_with_real_text_and_the_table_is
     assert len(pictures) == 2
     for content in (picture.with_suffix(".pdf").read_bytes() for picture in pictures):
         assert re.search(rb"/MediaBox \[ 0 0 234 ", content) and b"/ToUnicode" in content and b"/Type3" not in content
-    assert r"my\_opt \& 5\% & 4,000,000 & 80,000,000 & compute & 1.44" in (tmp_path / "multipliers.tex").read_text()
+    table = (tmp_path / "multipliers.tex").read_text()
+    assert re.search(r"my\\_opt \\& 5\\% & 4,000,000 & 80,000,000 & \d\.\d{3} & \d\.\d{3} & compute & 1.44", table)
+    assert r"\caption{Multipliers over adamw" in table and r"\label{tab:multipliers}" in table
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -77,3 +81,29 @@ def test_smoothing_removes_noise_and_moves_no_trend():
     line, noise = np.linspace(5, 2, 480), np.random.default_rng(0).normal(0, 0.1, 480)
     assert plots.smoothed(pd.Series(line)).tolist() == pytest.approx(line)
     assert (plots.smoothed(pd.Series(line + noise)) - line).std() < 0.03
+
+
+@pytest.mark.parametrize("ends", [(1_790_000, 1_797_000), (0.00381, 0.00394), (1.1e-7, 1.9e-7), (90, 750), (1, 1e9)])
+def test_tick_labels_never_touch(ends):
+    with style.styled(printed=True):
+        figure, (axes,) = style.panels(size=style.COLUMN)
+        axes.set(xscale="log", xlim=ends, ylabel="loss")
+        style.readable_ticks(figure)
+        figure.draw_without_rendering()
+        boxes = [label.get_window_extent() for label in axes.get_xticklabels()]
+    assert len(boxes) >= 2 and all(left.x1 + 2 < right.x0 for left, right in itertools.pairwise(boxes))
+
+
+def test_a_settings_curve_has_only_runs_that_are_otherwise_alike():
+    tried = [(1, 0.9, 2.3), (2, 0.9, 2.2), (4, 0.9, 2.25), (2, 0.8, 2.1), (8, 0.8, 2.15)]
+    runs = [{"lr": 0.1, "omega": omega, "beta1": beta, "val_loss": loss, "tokens": 1} for omega, beta, loss in tried]
+    assert best_of(runs, ["omega", "beta1"])["sections"] == {
+        "omega": {1: 2.3, 2: 2.2, 4: 2.25},
+        "beta1": {0.9: 2.2, 0.8: 2.1},
+    }
+
+
+def test_the_best_optimizer_comes_first_and_the_batch_is_named():
+    verdict = judge(ROOT / "docs/results/llama.csv")
+    assert verdict.answer.startswith("from-adamw is better") and "with a batch of 512 tokens," in verdict.answer
+    assert str(verdict).startswith("from-adamw [trainer.max_steps=5000]")

@@ -4,7 +4,7 @@ import json
 
 import pytest
 import torch
-from support import assert_same_weights, fit, signal_at
+from support import arguments, assert_same_weights, fit, launch, on_two, result, signal_at
 
 from lit_adana.cli import main
 from lit_adana.run_folder.checkpoints import Checkpoint, find_checkpoint
@@ -32,3 +32,23 @@ def test_a_run_resumes_bit_for_bit_and_branches_into_float32(name, corpus, tmp_p
     wider = {"model.optimizer": name, "branch_from": tmp_path / "whole", "trainer.max_steps": 10}
     assert fit(corpus, tmp_path / "branch", wider) == 0
     assert (dtypes(tmp_path / "whole"), dtypes(tmp_path / "branch")) == ({torch.bfloat16}, {torch.float32})
+
+
+@pytest.mark.slow
+def test_the_fast_step_on_two_ranks_agrees_with_one_and_resumes_bit_for_bit(corpus, tmp_path):
+    def command(folder, strategy, state_dtype, **more):
+        settings = {"model.optimizer": "adanaw", "model.optimizer_args": {"state_dtype": state_dtype}}
+        settings |= on_two(strategy) | {"checkpoint.every_n_steps": 3} | more
+        return arguments(corpus, tmp_path / folder, settings), 0
+
+    assert fit(corpus, tmp_path / "one", {"model.optimizer": "adanaw"}) == 0
+    commands = [command("wide", "fsdp2", "float32")]
+    for strategy in ("fsdp2", "ddp"):
+        checkpoint = tmp_path / strategy / "checkpoints/step-00000003.ckpt"
+        commands += [command(strategy, strategy, "bfloat16")]
+        commands += [command(f"{strategy}-resumed", strategy, "bfloat16", ckpt_path=checkpoint)]
+    launch(tmp_path, commands)
+    assert_same_weights(tmp_path / "one", tmp_path / "wide", atol=1e-5)
+    for strategy in ("fsdp2", "ddp"):
+        assert_same_weights(tmp_path / strategy, tmp_path / f"{strategy}-resumed")
+        assert result(tmp_path / strategy)["val_loss"] == pytest.approx(result(tmp_path / "one")["val_loss"], abs=1e-3)

@@ -12,6 +12,7 @@ from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
+from torch.utils.dlpack import from_dlpack, to_dlpack
 
 from lit_adana.optim.step import shards
 
@@ -147,7 +148,7 @@ def with_own_storage(state: Any) -> Any:
     """The same memory, in tensors that a pickle or a file takes without the rest of their pack."""
     entries = state.items() if isinstance(state, dict) else ()
     packed = [name for name, value in entries if type(value) is Tensor and _is_part_of_more(value)]
-    return state | {name: torch.from_dlpack(state[name]) for name in packed} if packed else state
+    return state | {name: from_dlpack(to_dlpack(state[name])) for name in packed} if packed else state
 
 
 def _is_part_of_more(tensor: Tensor) -> bool:

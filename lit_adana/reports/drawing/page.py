@@ -69,12 +69,15 @@ def write_report(
     templates.filters["number"] = lambda value, spec: "–" if pd.isna(value) else format(value, spec)
     templates.filters["reworded"] = findings.units.reworded
     templates.filters["settling"] = summary.what_would_settle
-    points = summary.in_page_order(findings.points.sort_values(["series", "cost"]).to_dict("records"))
+    points = summary.in_page_order(
+        findings.points.sort_values(["total_params", "horizon", "val_loss"]).to_dict("records")
+    )
     page = templates.get_template("page.html").render(
         findings=findings,
         made_by=release.described(),
         fits=fits,
         headline=summary.headline(findings),
+        batch=summary.shared_batch(findings),
         methods=methods[:_MOST_ROWS],
         answers=summary.answers(findings),
         token_answers=summary.answers(findings, "token_"),
@@ -92,14 +95,22 @@ def write_report(
 
 def _printed_tables(findings: Findings, methods: list[dict[str, str]]) -> dict[str, str]:
     """Each file's text, or none."""
-    printed = [("How each optimizer was tuned. A point is one size at one budget.", methods)]
+    printed = {"tuning": ("How each optimizer was tuned. A point is one size at one budget.", methods)}
     if multipliers := appendix.multiplier_table(findings):
-        printed.append((f"Multipliers over {findings.baseline}. A star marks an extrapolated one.", multipliers))
+        printed["multipliers"] = _caption_of_the_multipliers(findings), multipliers
     return {
-        "multipliers.tex": tables.as_latex(printed[1:]) if multipliers else "",
-        "methods.md": tables.as_markdown(printed),
+        "multipliers.tex": tables.as_latex({"multipliers": printed["multipliers"]}) if multipliers else "",
+        "methods.md": tables.as_markdown(list(printed.values())),
         "methods.tex": tables.as_latex(printed),
     }
+
+
+def _caption_of_the_multipliers(findings: Findings) -> str:
+    batch = f", with {shared}" if (shared := summary.shared_batch(findings)) else ""
+    return (
+        f"Multipliers over {findings.baseline}{batch}: how many times as much it needs to reach the same "
+        f"{findings.units.measure}. The intervals are over seeds, and a star marks an extrapolation."
+    )
 
 
 def _figures(findings: Findings) -> Iterator[tuple[str, str, list[Panel]]]:
@@ -149,7 +160,7 @@ def _work_shown(
         size, tokens = counts[::-1].idxmax()  # where most values were tried, and of those the largest
         own = rows[(rows["total_params"] == size) & (rows["tokens"] == tokens)]
         by_setting[setting == "lr"].append(panel(plots.sensitivity, own, tokens))
-    where = "Each is the best over the other settings, where most values were tried. A flat line is forgiving."
+    where = "A line joins runs that are otherwise alike, or the best over a full grid. A flat one is forgiving."
     yield "loss-by-lr", f"The loss at each learning rate. {where}", by_setting[True]
     yield "loss-by-setting", f"The loss at each value of the other tuned settings. {where}", by_setting[False]
     places = curves.groupby(["recipe", "total_params", "horizon"]) if len(curves) else []

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -49,6 +50,7 @@ _FONTS = ("DejaVu Sans", "Noto Sans", "Noto Sans CJK JP", "Noto Sans CJK SC", "A
 # For a report, whose panels go into papers as they are.
 _PRINTED = {"font.size": 8, "axes.titlesize": 8, "legend.fontsize": 7, "xtick.labelsize": 7, "ytick.labelsize": 7}
 _PRINTED |= {"lines.markersize": 3}
+_AXES_SHARE, _DIGIT_WIDTH = 0.75, 0.64  # of a panel's width, and of the font's size
 COLUMN = (3.25, 2.5)  # in inches: a panel that fills a column of a two-column paper
 
 
@@ -129,9 +131,26 @@ def readable_ticks(figure: Figure) -> None:
             axis.axes.set(**{"xlim" if axis is axis.axes.xaxis else "ylim": (low, high)})
         ticks = _round_numbers(low, high)
         is_plain = ticks[0] >= 1e-4 and ticks[-1] < 1e15
+        label = short_count if is_plain else _power
+        if axis is axis.axes.xaxis:
+            ticks = _with_room(axis.axes, ticks, label, math.log(high / low))
         axis.set_major_locator(ticker.FixedLocator(ticks))
-        axis.set_major_formatter(ticker.FixedFormatter([short_count(t) if is_plain else _power(t) for t in ticks]))
+        axis.set_major_formatter(ticker.FixedFormatter(list(map(label, ticks))))
         axis.set_minor_locator(ticker.NullLocator())
+
+
+def _with_room(axes: Any, ticks: list[float], label: Callable[[float], str], span: float) -> list[float]:
+    """Every second tick, or the two ends, if labels would touch. `span` is the logarithm of the axis's range."""
+    columns = axes.get_subplotspec().get_gridspec().ncols if axes.get_subplotspec() else 1
+    width = _AXES_SHARE * 72 * axes.figure.get_figwidth() / columns  # in points, as is the size of the font
+    size = FontProperties(size=matplotlib.rcParams["xtick.labelsize"]).get_size_in_points()
+    longest = max(len(re.sub(r"[${}^]", "", label(tick))) for tick in ticks)
+    for stride in (1, 2):
+        kept = ticks[::stride]
+        gaps = [math.log(later / earlier) / span * width for earlier, later in itertools.pairwise(kept)]
+        if min(gaps, default=width) > _DIGIT_WIDTH * size * (longest + 1):
+            return kept
+    return [ticks[0], ticks[-1]]
 
 
 def _round_numbers(low: float, high: float) -> list[float]:

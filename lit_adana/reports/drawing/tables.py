@@ -26,14 +26,19 @@ def as_markdown(tables: list[Table]) -> str:
     return "\n".join(parts)
 
 
-def as_latex(tables: list[Table]) -> str:
+def as_latex(tables: dict[str, Table]) -> str:
+    """Each gets the label tab:KEY."""
     parts = ["% Needs the packages booktabs and tabularx.\n"]
-    for caption, rows in tables:
+    for label, (caption, rows) in tables.items():
         is_long = [max(len(heading), *(len(row[heading]) for row in rows)) > _LONG_CELL for heading in rows[0]]
         columns = "".join(r">{\raggedright\arraybackslash}X" if long else "l" for long in is_long)
         kind, width = ("tabularx", r"{\linewidth}") if any(is_long) else ("tabular", "")
         head, *body = (" & ".join(map(_latex_text, cells)) + r" \\" for cells in (rows[0], *(r.values() for r in rows)))
-        lines = [r"\begin{table}\centering\footnotesize", rf"\caption{{{_latex_text(caption)}}}"]
+        lines = [
+            r"\begin{table}\centering\footnotesize",
+            rf"\caption{{{_latex_text(caption)}}}",
+            rf"\label{{tab:{label}}}",
+        ]
         lines += [rf"\begin{{{kind}}}{width}{{{columns}}}", r"\toprule", head, r"\midrule", *body, r"\bottomrule"]
         parts.append("\n".join([*lines, rf"\end{{{kind}}}", r"\end{table}", ""]))
     return "\n".join(parts)

@@ -4,6 +4,7 @@ import json
 import math
 from collections import defaultdict
 from contextlib import suppress
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -21,16 +22,19 @@ _CURVES_SHOWN = 4  # sizes and budgets
 
 
 def _shown(value: Any) -> str:
-    return f"{value:.3g}" if isinstance(value, float) else str(value)
+    return f"{value:.4g}" if isinstance(value, float) else str(value)  # a β₂ of 0.9999 is not 1
 
 
 _DOUBT = "Not settled, since"
 
 
 def methods(findings: Findings) -> list[dict[str, str]]:
-    """A row for each optimizer in each recipe. The winner is that of the largest size and budget."""
-    groups = grouped(findings.rows, lambda point: named(point["recipe"], point["series"]))
-    return [{"Optimizer": name} | _method(groups[name]) for name in sorted(groups, key=by_numbers)]
+    """A row for each optimizer in each recipe, the best first. The winner is that of the largest size and budget."""
+    groups = grouped(findings.rows, lambda point: (point["recipe"], point["series"]))
+    answers = [*summary.answers(findings), *summary.answers(findings, "token_")]
+    ranked = [(row["recipe"], row["series"]) for row in answers]
+    in_order = dict.fromkeys([*ranked, *sorted(groups, key=lambda key: by_numbers(named(*key)))])
+    return [{"Optimizer": named(*key)} | _method(groups[key]) for key in in_order]
 
 
 def _method(points: list[PointRow]) -> dict[str, str]:
@@ -57,13 +61,20 @@ def _range(values: set[Any]) -> str:
 
 
 def multiplier_table(findings: Findings) -> list[dict[str, str]]:
-    """The answers of the page. A star marks an extrapolated one."""
-    rows = []
+    """The answers of the page, with their losses. A star marks an extrapolated one."""
+    rows, measure = [], findings.units.score or "Loss"
+    place = itemgetter("context", "total_params", "horizon")
+    baselines = {place(point): point["val_loss"] for point in findings.rows if point["baseline"]}
+
+    def shown(loss: float | None) -> str:
+        return "" if loss is None else f"{findings.units.measured(loss):#.4g}"
+
     for kind, what in (("", "time" if findings.formula == "time" else "compute"), ("token_", findings.units.budget)):
         for row in summary.answers(findings, kind):
             interval = "" if math.isnan(row["low"]) else f"{row['low']:.2f} to {row['high']:.2f}"
             cells = {"Optimizer": named(row["context"], row["series"]), "Parameters": f"{row['total_params']:,.0f}"}
-            cells |= {findings.units.budget.capitalize(): summary.amount(row["tokens"]), "By": what}
+            cells[findings.units.budget.capitalize()] = summary.amount(row["tokens"])
+            cells |= {measure: shown(row["val_loss"]), "Baseline's": shown(baselines.get(place(row))), "By": what}
             cells["Multiplier"] = f"{row['multiplier']:.2f}{'*' if row['extrapolated'] else ''}"
             rows.append(cells | {"95% interval": interval, "Seeds": str(row["seeds"]), _DOUBT: row["doubt"]})
     if any(row[_DOUBT] for row in rows):
@@ -72,13 +83,13 @@ def multiplier_table(findings: Findings) -> list[dict[str, str]]:
 
 
 def sensitivity(findings: Findings) -> list[dict[str, Any]]:
-    """The lowest loss at each tried value of each setting. It is missing where every such run diverged."""
+    """The loss along each setting, among runs that are otherwise alike. It is missing where every such run diverged."""
     place = ("recipe", "series", "total_params", "tokens")
     return [
         {name: point[name] for name in place}
         | {"setting": short(setting), "value": value, "val_loss": loss if math.isfinite(loss) else None}
         for point in findings.rows
-        for setting, losses in point["profiles"].items()
+        for setting, losses in point["sections"].items()
         for value, loss in losses.items()
     ]
 

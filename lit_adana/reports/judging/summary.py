@@ -1,5 +1,6 @@
 """The findings as rows and sentences, for the terminal, the page and the files beside it."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import asdict
 from typing import Any
@@ -51,7 +52,7 @@ def in_page_order(rows: list[PointRow]) -> list[PointRow]:
 
 
 def answers(findings: Findings, kind: str = "") -> list[PointRow]:
-    """Each series of each context at its largest size that has a multiplier, best first.
+    """Each series of each context at its largest size that has a multiplier: the largest runs first, and then the best.
 
     With `kind` "token_", the rows' `multiplier`, `low` and so on are those of the token multiplier.
     """
@@ -68,7 +69,26 @@ def answers(findings: Findings, kind: str = "") -> list[PointRow]:
             doubts.described(doubts.against(point["doubts"], point["low"], point["high"]))
         )
         rows.append(point | span | {"saved": 1 - 1 / point["multiplier"], "doubt": standing})
-    return in_page_order(sorted(rows, key=lambda row: -row["multiplier"]))
+    rows = in_page_order(sorted(rows, key=lambda row: -row["multiplier"]))
+    largest = max(rows, key=_scale, default={}).get("context")
+    return sorted(rows, key=lambda row: row["context"] != largest)
+
+
+def _scale(row: PointRow) -> tuple[float, float]:
+    return row["total_params"], row["tokens"]
+
+
+def shared_batch(findings: Findings) -> str:
+    batches = set(map(batch_of, findings.rows))
+    return batches.pop() if len(batches) == 1 else ""
+
+
+def batch_of(row: PointRow) -> str:
+    """In words, if the table tells."""
+    rows, length = row.get("batch_size", math.nan), row.get("seq_len", math.nan)
+    if pd.isna(rows) or isinstance(rows, str):
+        return ""
+    return f"a batch of {rows:,.0f}" if pd.isna(length) else f"a batch of {rows * length:,.0f} tokens"
 
 
 def what_would_settle(row: PointRow) -> str:
@@ -89,7 +109,7 @@ def headline(findings: Findings) -> str | None:
     rows = rows or [row | {"what": f"as many {findings.units.budget}"} for row in answers(findings, "token_")]
     if not rows:
         return None
-    last = max(rows, key=lambda row: (row["total_params"], row["tokens"]))
+    last = max(rows, key=_scale)
     there = [row for row in rows if (row["context"], row["total_params"]) == (last["context"], last["total_params"])]
     best = max(there, key=lambda row: row["multiplier"])
     interval = "one seed, so no interval"
@@ -102,10 +122,11 @@ def headline(findings: Findings) -> str | None:
         return f"{verdict}{_repeats(best)}, since {doubt}."  # without the number, which would be quoted alone
     if best["low"] > 1 or best["high"] < 1:
         verdict = f"{best['series']} is {'better' if best['low'] > 1 else 'worse'} than {findings.baseline}"
+    batch = f" with {batch_of(best)}" if batch_of(best) else ""
     return (
         f"{verdict}{_repeats(best)}: at {best['total_params']:,.0f} parameters and {amount(best['tokens'])} "
-        f"{findings.units.budget}, {findings.baseline} needs {best['multiplier']:.2f} times {best['what']} to reach "
-        f"the same {findings.units.measure} ({interval})."
+        f"{findings.units.budget}{batch}, {findings.baseline} needs {best['multiplier']:.2f} times {best['what']} "
+        f"to reach the same {findings.units.measure} ({interval})."
     )
 
 

@@ -67,7 +67,8 @@ class Display:
             if state not in (*_FAILED, *_UNFINISHED) and trial.stage not in (SEARCH_LR_ALONE, FINAL_LR_ALONE):
                 _add_result(point, trial, value)
         if state not in ("running", "reused") and not self._console.is_terminal:
-            run = f"{trial.label} lr={trial.lr:g} seed={trial.seed} {trial.measure}={value}"
+            tuned = "".join(f" {name}={own}" for name, own in trial.tunable.items() if trial.stage)
+            run = f"{trial.label} lr={trial.lr:g}{tuned} seed={trial.seed} {trial.measure}={value}"
             self.say(f"{state}: {run} ({self._times()})")
 
     def say(self, message: str) -> None:
