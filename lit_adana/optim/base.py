@@ -211,7 +211,7 @@ class RuleOptimizer(Optimizer):
             seen,
             missed,
             [None if grad is None else _KIND_OF_GRADIENT(grad) for grad in grads],
-            list(map(_KIND_OF_PARAMETER, params)),
+            layout.kinds if layout else _kinds(params),
         ]
         cohorts = []
         for (rule, *counts, kind, _), alike in _by_rows(params, columns).items():
@@ -244,6 +244,7 @@ class RuleOptimizer(Optimizer):
                 batch_shape = param.shape if rule.matrix_method else None
                 alike[rule, batch_shape, _KIND_OF_PARAMETER(param)].append((param, averages))
         layout = Layout(alike.values(), counts)
+        layout.kinds = _kinds(group["params"])
         layout.fingerprint = self._fingerprint(group, [self.state.get(param, {}) for param in group["params"]])
         return layout
 
@@ -337,6 +338,12 @@ class RuleOptimizer(Optimizer):
         for key in batch.elementwise_names(rule):
             state[key] = state[key].to(dtype) if key in state else torch.zeros_like(param, dtype=dtype)
         return state
+
+
+def _kinds(params: list[Tensor]) -> list[int]:
+    """A number for each, which is equal for those of one class, dtype and device."""
+    numbers: dict[Any, int] = {}
+    return [numbers.setdefault(_KIND_OF_PARAMETER(param), len(numbers)) for param in params]
 
 
 def _by_rows(params: list[Tensor], columns: list[list[Any]]) -> dict[tuple[Any, ...], list[Tensor]]:

@@ -148,12 +148,17 @@ class LanguageModel(LightningModule):
     def forward(self, tokens: Tensor) -> Tensor:
         return self.model(tokens)
 
-    def on_after_batch_transfer(self, batch: Tensor, dataloader_idx: int) -> Tensor:
-        """The last hook before the callbacks' `on_train_batch_start`, in which LearningRateMonitor reads the rates."""
-        if self.trainer.training:
-            for group, peak in zip(self.trainer.optimizers[0].param_groups, self._peak_lrs, strict=True):
-                group["lr"] = peak * self.plan.lr_factor(self.global_step)
-        return batch
+    def on_train_start(self) -> None:
+        self._set_learning_rates()
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        if self.global_step < self.plan.steps:
+            self._set_learning_rates()
+
+    def _set_learning_rates(self) -> None:
+        """For the coming step, before its `on_train_batch_start`, in which LearningRateMonitor reads them."""
+        for group, peak in zip(self.trainer.optimizers[0].param_groups, self._peak_lrs, strict=True):
+            group["lr"] = peak * self.plan.lr_factor(self.global_step)
 
     def training_step(self, batch: Tensor, batch_idx: int) -> Tensor:
         loss = self._accumulate_gradients(batch)

@@ -9,6 +9,7 @@ from functools import cache
 
 import pandas as pd
 import pytest
+from scipy import stats
 from support import ROOT
 from support.printed_multipliers import as_printed, multiplier_cells
 
@@ -236,3 +237,10 @@ def test_the_readme_gives_only_multipliers_that_are_measured_to_fifteen_percent(
     for point in points:
         assert not point.token_extrapolated
         assert point.token_low / point.token_multiplier > 0.85 and point.token_high / point.token_multiplier < 1.15
+
+
+def test_the_cost_of_a_bfloat16_state_follows_from_its_table():
+    losses = table("state-dtype").pivot_table("val_loss", ["ladder", "seed"], "optimizer_args.state_dtype")
+    for _, gaps in (losses["bfloat16"] - losses["float32"]).groupby("ladder"):
+        printed = f"{gaps.mean():+.3f} ± {stats.t.ppf(0.975, len(gaps) - 1) * gaps.sem():.3f}"
+        assert printed.replace("-", "−") in prose_of("docs/performance.md")

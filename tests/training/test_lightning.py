@@ -31,10 +31,10 @@ def test_early_stopping_on_two_ranks(corpus, tmp_path):
     assert result(tmp_path)["steps"] == 4
 
 
-def test_the_learning_rate_monitor_shows_the_rate_of_the_coming_step(corpus, tmp_path):
+def test_the_learning_rate_monitor_shows_the_rate_of_the_coming_step(corpus, tmp_path, capsys):
     settings = callbacks(("lightning.pytorch.callbacks.LearningRateMonitor", {"logging_interval": "step"}))
     settings |= {"model.schedule": "linear", "model.warmup_steps": 0, "model.final_lr_fraction": 0}
-    assert fit(corpus, tmp_path, settings) == 0
+    assert fit(corpus, tmp_path, settings) == 0 and "Warning: You have" not in capsys.readouterr().err
     logged = events(tmp_path)
     tag = next(tag for tag in logged.Tags()["scalars"] if tag.startswith("lr-"))
     rates = {event.step: event.value for event in logged.Scalars(tag)}

@@ -61,6 +61,7 @@ class Layout:
         self._places: dict[int, tuple[Pack, int]] = {}
         self._last_split: tuple[list[int], tuple[list[Stretch], list[int]]] = [], ([], [])
         self.fingerprint: Any = None
+        self.kinds: list[int] = []  # of the group's parameters, which hold as long as the fingerprint does
         self.counts: Tensor | None = None
         if counts and all(type(count) is Tensor and count.is_cpu and not count.ndim for count in counts):
             self.counts = torch.stack(counts)
