@@ -1,9 +1,8 @@
 """The flags of `fit`, `validate` and `plan`, through LightningCLI's parser."""
 
-import yaml
 from jsonargparse import Namespace
 
-from lit_adana.training.config import MAPPINGS, settings_in
+from lit_adana.training.config import MAPPINGS, as_yaml, settings_in
 from lit_adana.training.schema import parser_of
 
 _INNER_DOT = "→"  # two levels inside a mapping, jsonargparse would keep a flag's value as text and drop its neighbours
@@ -25,7 +24,7 @@ def _with_configs_read(arguments: list[str]) -> list[str]:
             result.append("--config")
             argument = argument.removeprefix("--config=")
         if result[-1:] in (["--config"], ["-c"]) and not argument.startswith("{"):
-            argument = yaml.safe_dump(settings_in(argument), default_flow_style=True, sort_keys=False, width=1 << 30)
+            argument = as_yaml(settings_in(argument), default_flow_style=True, width=1 << 30)
         result.append(argument.strip("\n"))
     return result
 

@@ -202,7 +202,7 @@ class RuleOptimizer(Optimizer):
         if layout and layout.fingerprint != self._fingerprint(group, states):
             layout = None
         if layout and layout.counts is not None and len(layout.counts) == len(params):
-            seen = layout.counts.long().tolist()
+            seen = list(map(int, layout.counts.tolist()))
         else:
             seen = [int(state.get("step", 0)) for state in states]
         missed, grads = [state.get(MISSED, 0) for state in states], [param.grad for param in params]

@@ -1,5 +1,6 @@
 """All the settings of a run, as one checked record. Flags, config files and a sweep's points each become one."""
 
+import re
 import threading
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
@@ -104,11 +105,22 @@ class RunConfig:
         plain = self.as_plain() | {"run_dir": str(self.folder), "ckpt_path": None}
         del plain["corpus_fingerprint"]
         plain["trainer"] = _without(plain["trainer"], secrets_in(plain["trainer"]))
-        return yaml.safe_dump(plain, sort_keys=False, allow_unicode=True)
+        return as_yaml(plain)
 
     def _as_parsed(self) -> Namespace:
         sections = {name: Namespace(**vars(getattr(self, name))) for name in SECTIONS}
         return Namespace(**vars(self) | sections).clone()
+
+
+class _Dumper(yaml.SafeDumper):
+    """It quotes text such as 1e5, which YAML 1.2 would read as a number."""
+
+
+_Dumper.add_implicit_resolver("tag:yaml.org,2002:float", re.compile(r"[-+]?([\d._]+([eE][-+]?\d+)?|inf)$"), None)
+
+
+def as_yaml(settings: Mapping[str, Any], **style: Any) -> str:
+    return yaml.dump(settings, Dumper=_Dumper, sort_keys=False, **style)
 
 
 def settings_in(name: str) -> dict[str, Any]:

@@ -112,7 +112,8 @@ class NotesWaits(Callback, TorchFunctionMode):
 
     def is_a_count(self, tensor):
         """Of a drop-in's steps. It is on the host, which on a CPU is the device too."""
-        return tensor.is_cpu and any(state.get("step") is tensor for state in self.optimizer.state.values())
+        counts = [state["step"] for state in self.optimizer.state.values() if torch.is_tensor(state.get("step"))]
+        return tensor.is_cpu and tensor.data_ptr() in [count.data_ptr() for count in counts]
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         if function.__name__ in READS and args[0].device == self.device and not self.is_a_count(args[0]):

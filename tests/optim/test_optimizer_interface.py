@@ -167,7 +167,7 @@ def test_the_listing_gives_state_bytes(capsys):
 
 
 @pytest.mark.parametrize(
-    "module", ["dana", "drop_in", "decay.scheduled", "clipping", "registry", "diagnostics.summary"]
+    "module", ["dana", "drop_in", "decay.scheduled", "step.clipping", "registry", "diagnostics.summary"]
 )
 def test_docstring_examples(module):
     outcome = doctest.testmod(importlib.import_module(f"lit_adana.optim.{module}"))

@@ -197,4 +197,4 @@ def test_the_page_shows_the_tuning_and_the_curves_and_keeps_each_as_a_file(tmp_p
 def test_names_stay_text_in_markdown_and_latex():
     table = [("", [{"Optimizer": "a|b <i>*c*\n\\input{x} 5% & $_"}])]
     assert r"| a\|b \<i\>\*c\* \\input{x} 5% \& \$\_ |" in as_markdown(table)
-    assert r"\textbackslash{}input\{x\} 5\% \& \$\_" in as_latex(table)
+    assert r"\textbackslash{}input\{x\} 5\% \& \$\_" in as_latex({"names": table[0]})

@@ -4,11 +4,10 @@ import math
 
 import pytest
 import torch
-import yaml
 from support import callbacks, config_of, curve, events, fit, fit_in_subprocess, on_two, result
 
 from lit_adana.errors import InputError
-from lit_adana.training.config import RunConfig
+from lit_adana.training.config import RunConfig, as_yaml
 from lit_adana.training.validation import ValidationLoss
 
 
@@ -60,7 +59,7 @@ def test_a_config_comes_back_from_its_file_as_another_process_reads_it(tmp_path)
         ["diagnostics", str(tmp_path / "a.yaml")], {"corpus_fingerprint": "1e5", "seed_everything": 3}
     )
     assert (config.model.grad_clip, config.model.compile, config.run_dir) == (math.inf, True, "2026-01-02")
-    (tmp_path / "b.yaml").write_text(yaml.safe_dump(config.as_plain()))
+    (tmp_path / "b.yaml").write_text(as_yaml(config.as_plain()))
     assert config_of(["--config", str(tmp_path / "b.yaml")]) == config and config.corpus_fingerprint == "1e5"
 
 

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import re
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -12,6 +11,7 @@ import matplotlib
 from matplotlib import ticker
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties, fontManager
+from matplotlib.textpath import text_to_path
 
 # Okabe and Ito's palette, then Paul Tol's muted one. Relatives that never matter together share a colour.
 _COLOURS = {
@@ -50,7 +50,7 @@ _FONTS = ("DejaVu Sans", "Noto Sans", "Noto Sans CJK JP", "Noto Sans CJK SC", "A
 # For a report, whose panels go into papers as they are.
 _PRINTED = {"font.size": 8, "axes.titlesize": 8, "legend.fontsize": 7, "xtick.labelsize": 7, "ytick.labelsize": 7}
 _PRINTED |= {"lines.markersize": 3}
-_AXES_SHARE, _DIGIT_WIDTH = 0.75, 0.64  # of a panel's width, and of the font's size
+_AXES_SHARE, _LABEL_GAP = 0.78, 2.0  # of a panel's width, and in points
 COLUMN = (3.25, 2.5)  # in inches: a panel that fills a column of a two-column paper
 
 
@@ -142,13 +142,15 @@ def readable_ticks(figure: Figure) -> None:
 def _with_room(axes: Any, ticks: list[float], label: Callable[[float], str], span: float) -> list[float]:
     """Every second tick, or the two ends, if labels would touch. `span` is the logarithm of the axis's range."""
     columns = axes.get_subplotspec().get_gridspec().ncols if axes.get_subplotspec() else 1
-    width = _AXES_SHARE * 72 * axes.figure.get_figwidth() / columns  # in points, as is the size of the font
-    size = FontProperties(size=matplotlib.rcParams["xtick.labelsize"]).get_size_in_points()
-    longest = max(len(re.sub(r"[${}^]", "", label(tick))) for tick in ticks)
-    for stride in (1, 2):
-        kept = ticks[::stride]
-        gaps = [math.log(later / earlier) / span * width for earlier, later in itertools.pairwise(kept)]
-        if min(gaps, default=width) > _DIGIT_WIDTH * size * (longest + 1):
+    width = _AXES_SHARE * 72 * axes.figure.get_figwidth() / columns  # in points
+    font = FontProperties(size=matplotlib.rcParams["xtick.labelsize"])
+
+    def reach(tick: float) -> float:
+        return text_to_path.get_text_width_height_descent(label(tick), font, "$" in label(tick))[0] / 2
+
+    for kept in (ticks, ticks[::2]):
+        room = [math.log(b / a) / span * width - reach(a) - reach(b) for a, b in itertools.pairwise(kept)]
+        if min(room, default=width) > _LABEL_GAP:
             return kept
     return [ticks[0], ticks[-1]]
 

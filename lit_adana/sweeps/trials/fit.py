@@ -16,7 +16,6 @@ from typing import Any, NamedTuple, Self
 
 import torch
 import torch._dynamo
-import yaml
 
 from lit_adana import source_code
 from lit_adana.analysis.runs import NETWORK_ARGUMENT
@@ -39,7 +38,7 @@ from lit_adana.sweeps.spec import HOLDS_A_SECRET, Range, Sweep
 from lit_adana.sweeps.trials.options import option_type, options_of
 from lit_adana.sweeps.trials.trial import Outcome, Size, Trial, Trials, distinct
 from lit_adana.training.assembly import devices_per_node, plan_of, precision_of
-from lit_adana.training.config import RunConfig
+from lit_adana.training.config import RunConfig, as_yaml
 from lit_adana.training.run import check_vocabulary, fit
 from lit_adana.training.schema import parser_of
 
@@ -56,7 +55,7 @@ class _FitJob(NamedTuple):
             pass
         if self.devices > 1:
             with tempfile.NamedTemporaryFile("w", suffix=".yaml") as file:  # which only this user can read
-                yaml.safe_dump(self.config.as_plain(), file)
+                print(as_yaml(self.config.as_plain()), file=file, flush=True)
                 run_in_child(["fit", "--config", file.name])
             return
         torch.set_num_threads(int(os.environ["OMP_NUM_THREADS"].partition(",")[0]))
