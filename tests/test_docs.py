@@ -15,16 +15,14 @@ import pytest
 import torch
 from ruamel.yaml import YAML
 from support import ROOT, TESTS, result
+from support.manual import section
 
 from lit_adana.cli import main
 from lit_adana.data.preparing.tokenizers import load_tokenizer
 from lit_adana.optim import ADana
 
-OWN_TESTS = ("own-loop.md", "frameworks.md", "resuming-and-branching.md")  # tests/optim runs the first two
-PAGES = [
-    *sorted(ROOT.glob("*.md")),
-    *sorted(page for page in (ROOT / "docs").glob("*.md") if page.name not in OWN_TESTS),
-]
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
+BRANCHING = section("configuration.md", "Branching")
 SMALL = "--model.heads=2 --model.head_dim=4 --data.seq_len=16 --data.batch_size=2 --data.val_tokens=64"
 SMALL += " --trainer.max_steps=3 --trainer.accelerator=cpu --trainer.devices=1 --model.compile=false"
 SMALL += " --trainer.strategy=auto"
@@ -98,9 +96,10 @@ def run_command(words):
         assert main([*words[3:], *extra]) == 0, words
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [page for page in PAGES if page.name != "own-loop.md"], ids=lambda page: page.name)
 def test_the_page_runs(page, workplace):
-    text = page.read_text()
+    """tests/optim runs own-loop.md, and a test below the branches."""
+    text = page.read_text().replace(BRANCHING, "")
     for name, language, code in code_blocks(text):
         if name:
             (workplace / name).parent.mkdir(exist_ok=True)
@@ -122,7 +121,7 @@ def test_the_page_runs(page, workplace):
                 assert not torch.equal(model.weight, before)
 
 
-@pytest.mark.parametrize("page", [*PAGES, *(ROOT / "docs" / name for name in OWN_TESTS)], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
         target = page.parent / file if file else page
@@ -139,9 +138,7 @@ def test_the_recipes_for_branching(workplace, corpus):
     config = transformers.GPT2Config(vocab_size=320, n_positions=16, n_embd=8, n_layer=1, n_head=2)
     transformers.GPT2LMHeadModel(config).save_pretrained("distilbert/distilgpt2")
     small = [flag for flag in SMALL.split() if "max_steps" not in flag]
-    for line in re.findall(
-        r"^python -m lit_adana (.*)", (ROOT / "docs/resuming-and-branching.md").read_text(), re.MULTILINE
-    ):
+    for line in re.findall(r"^python -m lit_adana (.*)", BRANCHING, re.MULTILINE):
         line = re.sub(r"(?<=steps )(\d+)00\b", r"\1", re.sub(r"step-(\d+)00\b", r"step-00\1", line))
         line = line.replace("--tokenizer distilbert/distilgpt2", "--tokenizer bytes")
         extra = [*small, f"--data.path={corpus}", "--trainer.max_steps=8"] if "quickstart" in line else []
@@ -184,7 +181,7 @@ def test_the_plain_version_of_adana_is_the_real_one():
 
 @pytest.mark.slow
 def test_the_comparison_walk_through_for_real_on_smaller_models(tmp_path, monkeypatch, capsys):
-    page = (ROOT / "docs/compare-optimizers.md").read_text()
+    page = section("your-model.md", "Does your optimizer beat AdamW?")
     blocks = {language: code for name, language, code in code_blocks(page) if name}
     sweep = YAML(typ="safe").load(blocks["yaml"])
     sweep["set"] |= {"head_dim": 4, "seq_len": 16, "batch_size": 8, "tokens_per_param": 4, "data.val_tokens": 1024}

@@ -38,7 +38,8 @@ class Target(NamedTuple):
 
 
 FIGURES = {
-    **{name: Target(ladders.horizon, name) for name in ("one-line", "headline", "horizon")},
+    "one-line": Target(ladders.saving, "one-line"),
+    **{name: Target(ladders.horizon, name) for name in ("headline", "horizon")},
     "pilot": Target(drop_ins.pilot, "pilot", {"smoke": 2, "cpu": 20 * 60, "paper": 20 * 60}),
     "batches": Target(drop_ins.batches, "batches", parts=("batches-large", "batches-middle", "batches-small")),
     "claims": Target(claims.claims, "claims"),

@@ -45,12 +45,38 @@ def _mark_sizes(axes: Any, findings: Findings, context: str) -> None:
     above.set_xlabel("parameters", fontsize=8)
 
 
+def _rivals_with_a_token_multiplier(findings: Findings) -> pd.DataFrame:
+    points = findings.points
+    rivals = points[points["token_multiplier"].notna() & ~points["baseline"]]
+    if points["recipe"].nunique() > 1 or rivals.empty:
+        raise InputError("This figure needs one recipe, with the baseline and a rival at several budgets of one size.")
+    return rivals
+
+
+def saving(results: Results) -> Drawing:
+    """Loss against tokens, with an arrow from the first rival's longest run to where the baseline has its loss."""
+    findings = results.findings
+    shown = _rivals_with_a_token_multiplier(findings).sort_values(["tokens", "series"], ascending=[False, True]).iloc[0]
+    figure, (axes,) = panels(size=(6.4, 3.6))
+    plots.losses_by_tokens(axes, findings, shown["recipe"])
+    start = (shown["tokens"], shown["val_loss"])
+    end = (shown["tokens"] * shown["token_multiplier"], shown["val_loss"])
+    axes.update_datalim([end])
+    axes.autoscale_view()
+    axes.annotate("", end, start, arrowprops={"arrowstyle": "-|>", "color": "black", "shrinkA": 3, "shrinkB": 0})
+    times = f"{shown['token_multiplier']:.2f}×"
+    axes.annotate(times, end, (5, 3), textcoords="offset points", fontweight="bold")
+    axes.set_title(literal(f"{findings.baseline} needs {times} the tokens to reach the loss of {shown['series']}"))
+    note = "Each point is a mean of final losses."
+    note += " The arrow is extrapolated." if shown["token_extrapolated"] else ""
+    return Drawing(figure, multiplier_rows(findings), note, findings.warnings)
+
+
 def horizon(results: Results) -> Drawing:
     findings = results.findings
     points = findings.points
-    if points["recipe"].nunique() > 1 or not (points["token_multiplier"].notna() & ~points["baseline"]).any():
-        raise InputError("This figure needs one recipe, with the baseline and a rival at several budgets of one size.")
-    timed, recipe = points["time_multiplier"].notna().any(), points["recipe"].iloc[0]
+    recipe = _rivals_with_a_token_multiplier(findings)["recipe"].iloc[0]
+    timed = points["time_multiplier"].notna().any()
     figure, axes = panels(2 + timed)
     plots.losses_by_tokens(axes[0], findings, recipe)
     for kind, panel in zip(("token_", "time_"), axes[1:], strict=False):

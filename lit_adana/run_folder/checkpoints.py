@@ -327,6 +327,6 @@ def load_model(path: str | Path, device: str | torch.device = "cpu", *, trust_re
     """The trained model in a checkpoint of either kind, or in a run folder's newest one. It maps token ids to logits.
 
     Code that the checkpoint names runs only with `trust_remote_code`: a factory of your own, which must be importable
-    and unchanged, or a Hub repository's.
+    and unchanged, or a Hub repository's. The module that your factory built is the result's `.module`.
     """
     return Checkpoint(find_checkpoint(Path(path)), trust_remote_code=trust_remote_code).model(device)

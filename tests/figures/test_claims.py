@@ -95,6 +95,6 @@ def test_the_manual_prints_the_verdicts_of_the_committed_runs():
     rows = claims(Results(read_table(ROOT / "docs/results/claims.csv")[0], ROOT)).rows
     line = "| {claim} | {gain:.4f} ({low:.4f} to {high:.4f}) | {shown} |"
     printed = [
-        text for text in (ROOT / "docs/paper-claims.md").read_text().splitlines() if re.search(r"\d to -?\d\.", text)
+        text for text in (ROOT / "docs/results.md").read_text().splitlines() if re.search(r"\(-?\d\.\d+ to ", text)
     ]
     assert printed == [line.format(**row, shown=row["verdict"].capitalize()) for row in rows]

@@ -66,6 +66,16 @@ def test_the_intervals_at_one_budget_stand_side_by_side_and_are_drawn_whole():
         assert all(panel.bbox.contains(*end) for bar in bars for end in bar)
 
 
+def test_the_arrow_of_the_saving_ends_on_the_baselines_curve():
+    table = read_table(ROOT / "docs/results/llama.csv")[0]
+    (axes,) = ladders.saving(Results(table, ROOT)).figure.axes
+    (start, loss), (end, level) = axes.texts[0].xyann, axes.texts[0].xy
+    means = table.query("stage == 'final'").pivot_table("val_loss", "tokens", "optimizer")
+    assert loss == level == pytest.approx(means["adanaw"][start]) and start == means["adanaw"].last_valid_index()
+    assert np.interp(np.log(end), np.log(means.index), np.log(means["adamw"])) == pytest.approx(np.log(loss))
+    assert f"adamw needs {end / start:.2f}× the tokens" in axes.get_title()
+
+
 TRAINED = [name for name, target in FIGURES.items() if target.experiment]
 RUN = {"optimizer": "adana", "ladder": "enoki", "heads": 6, "lr": 1e-3, "val_loss": 3.5}
 

@@ -13,6 +13,7 @@ import pandas as pd
 import pytest
 import torch
 from support import ROOT, TESTS, curve, events, finish, fit, fit_in_subprocess, records, result, signal_at, start
+from support.manual import section
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from lit_adana.cli import main
@@ -179,7 +180,7 @@ def test_weights_and_biases_offline_is_one_run_across_a_resume(corpus, tmp_path,
 
 @pytest.mark.slow
 def test_the_harness_scores_the_quickstart_model_by_the_manuals_commands(tmp_path, monkeypatch):
-    page = (ROOT / "docs/using-a-model.md").read_text()
+    page = section("configuration.md", "Using a trained model")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("HF_HUB_OFFLINE", "1")
     (tmp_path / "tasks").mkdir()

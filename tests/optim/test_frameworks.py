@@ -1,4 +1,4 @@
-"""The README's swap and the light recipes of docs/frameworks.md, as they are printed, in the real libraries."""
+"""The README's swap and the light recipes of the one-word swap, as they are printed, in the real libraries."""
 
 import copy
 import re
@@ -10,12 +10,12 @@ import torch
 import yaml
 from lightning.pytorch.cli import LightningCLI
 from support import ROOT
+from support.manual import recipes
 from support.recipes import IDS, loss, new_model
 
 from lit_adana.optim import single_file
 
-PAGE = (ROOT / "docs/frameworks.md").read_text()
-RECIPES = dict(re.findall(r"^## (.*?)\n(?:(?!^## ).)*?```\w+\n(.*?)```", PAGE, re.DOTALL | re.MULTILINE))
+RECIPES = recipes("The one-word swap")
 STEPS = 30
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning:lit_adana")

@@ -5,14 +5,13 @@ import re
 
 import pytest
 import torch
-from support import ROOT
 from support.families import gpt2
+from support.manual import recipes
 from support.recipes import IDS, loss, new_model
 
 from lit_adana.optim import ADana, create_optimizer
 
-SECTIONS = re.findall(r"^## (.*?)\n(.*?)(?=^## |\Z)", (ROOT / "docs/own-loop.md").read_text(), re.DOTALL | re.MULTILINE)
-RECIPES = {title: code for title, text in SECTIONS for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL)}
+RECIPES = recipes("With the run's length")
 STEPS = 160
 
 pytestmark = pytest.mark.filterwarnings("error:.*(peak|applies to no):UserWarning")
@@ -39,7 +38,7 @@ def test_each_recipe_learns(title):
 
 
 def test_the_roles_recipe(capsys):
-    run("2. Check the roles")
+    run("Check the roles")
     assert re.search(r"mlp.c_proj.weight .* head .* adamw\n.*mlp.c_proj.bias .* norm", capsys.readouterr().out)
 
 
@@ -71,8 +70,8 @@ def test_lightning_unfreezes_a_group_whose_decay_follows_the_given_peak():
 
 
 def test_the_trainer_resumes_exactly():
-    unbroken = run("transformers' Trainer")
-    resumed = run("transformers' Trainer", checkpoint=f"runs/trainer/checkpoint-{STEPS // 2}")
+    unbroken = run("The Trainer, with a finished optimizer")
+    resumed = run("The Trainer, with a finished optimizer", checkpoint=f"runs/trainer/checkpoint-{STEPS // 2}")
     torch.testing.assert_close(resumed["model"].state_dict(), unbroken["model"].state_dict(), rtol=0, atol=0)
     assert resumed["optimizer"].param_groups[0]["peak_lr"] == 3e-3
 

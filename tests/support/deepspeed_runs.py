@@ -11,7 +11,7 @@ from torch import nn
 
 from lit_adana.optim import MuonDanaW, add_log_time_decay, create_optimizer, from_adamw, parameter_groups
 
-PAGE = (Path(__file__).parents[2] / "docs/frameworks.md").read_text()
+PAGE = (Path(__file__).parents[2] / "docs/own-loop.md").read_text()
 RECIPE = re.search(r"## DeepSpeed\n.*?```python\n(.*?)```", PAGE, re.DOTALL)[1]
 OWN = re.search(r"optimizer = (.*)", RECIPE)[1]
 ELEMENTWISE = [

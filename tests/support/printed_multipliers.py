@@ -16,6 +16,12 @@ def points(table, baseline):
     return analyse(read_table(ROOT / "docs/results" / table)[0], baseline).points
 
 
+def point_of(table, baseline, optimizer, steps):
+    own = points(table, baseline)
+    (point,) = own[own["optimizer"].eq(optimizer) & own["steps"].eq(steps)].itertuples()
+    return point
+
+
 def multiplier_cells(text):
     for found in re.finditer(r"^(\|.*Over `.*)\n.*\n((?:\|.*\n)+)", text, re.MULTILINE):
         table = re.search(r"results/([\w-]+\.csv)", text[found.end() :])[1]
@@ -23,11 +29,7 @@ def multiplier_cells(text):
             optimizer = re.search(r"`([\w-]+)`", row)[1]
             for heading, cell in zip(found[1].split("|"), row.split("|"), strict=True):
                 if cell.strip() and (column := re.search(r"Over `([\w-]+)`, ([\d,]+) steps", heading)):
-                    own = points(table, column[1])
-                    (point,) = own[
-                        own["optimizer"].eq(optimizer) & own["steps"].eq(int(column[2].replace(",", "")))
-                    ].itertuples()
-                    yield cell.strip(), point
+                    yield cell.strip(), point_of(table, column[1], optimizer, int(column[2].replace(",", "")))
 
 
 def as_printed(point):

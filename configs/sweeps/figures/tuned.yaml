@@ -1,7 +1,7 @@
 # The fully tuned comparison, in which every optimizer gets the same number of runs. Two experiments extend it.
 extends: common
 axes:
-  optimizer: [adamw, muon, soap, ademamix, adana, muon-dana, soap-dana]
+  optimizer: [adamw, muon, ademamix, adana, muon-dana]
   seed: [0, 1, 2]
 # All share the schedule that most often wins, so that the search's runs go to what differs between optimizers.
 set: {schedule: linear, final_lr_fraction: 0, warmup_fraction: 0.05}

@@ -38,6 +38,7 @@ def statistics(optimizer: Optimizer, model: nn.Module | None = None) -> dict[str
 
     Call it after `step()`, and before `zero_grad()` if you want the gradient's and the update's norms. It gives those
     tags that the optimizer has, and changes nothing. If the parameters are sharded, every rank must call it.
+    Muon, SOAP and other packages' optimizers have no norm of the update.
 
     >>> from lit_adana.optim import create_optimizer
     >>> model = nn.Linear(4, 4, bias=False)

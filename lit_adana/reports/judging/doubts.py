@@ -50,7 +50,8 @@ def of_tuning(own: list[PointRow], baseline: list[PointRow]) -> Iterator[Doubt]:
     """For all points of a rival, and of the baseline."""
     ours, theirs = (median(point["trials"] for point in side) for side in (own, baseline))
     if max(ours, theirs) >= UNEQUAL * min(ours, theirs) and not _tuned_alike(own, baseline):
-        lack = f"it tried {ours:g} settings at a typical size, and the baseline {theirs:g}"
+        settings = "setting" if ours == 1 else "settings"
+        lack = f"it tried {ours:g} {settings} at a typical size, and the baseline {theirs:g}"
         favours, other = (RIVAL, "the baseline") if ours > theirs else (BASELINE, "it")
         yield Doubt(favours, lack, f"give {other} {abs(ours - theirs):g} more at each")
 
