@@ -32,14 +32,15 @@ SCALES = ("smoke", "cpu", "paper")
 
 class Target(NamedTuple):
     draw: Callable[[Any], Drawing]
-    experiment: str | None = None  # a file in configs/sweeps/figures; None for a synthetic problem
+    experiment: str | None = None  # a file in configs/sweeps/figures, or a name for `parts`; None if it is synthetic
     seconds: dict[str, float] | None = None  # by scale: the time to which the runs' lengths are fitted
     parts: tuple[str, ...] = ()  # the files that make up an experiment whose points are not all searched alike
 
 
 FIGURES = {
     "one-line": Target(ladders.saving, "one-line"),
-    **{name: Target(ladders.horizon, name) for name in ("headline", "horizon")},
+    "headline": Target(ladders.horizon, "headline-joined", parts=("headline", "headline-rivals")),
+    "horizon": Target(ladders.horizon, "horizon"),
     "pilot": Target(drop_ins.pilot, "pilot", {"smoke": 2, "cpu": 20 * 60, "paper": 20 * 60}),
     "batches": Target(drop_ins.batches, "batches", parts=("batches-large", "batches-middle", "batches-small")),
     "claims": Target(claims.claims, "claims"),
@@ -81,14 +82,14 @@ def _sweeps(target: Target, scale: str, data: str | None, runs: Path) -> list[Sw
 
 
 def _joined_table(sweeps: list[Sweep], folder: Path) -> Path:
-    """The one table of an experiment, with the rows of all its parts."""
+    """The one table of an experiment, with the rows of all its parts. A run that two parts share is there once."""
     tables = [path for sweep in sweeps if (path := Path(sweep.out, RESULTS)).exists()]
     if len(sweeps) > 1 and tables:
         folder.mkdir(exist_ok=True)
-        joined = [row for path in tables for row in read_rows(path)]
-        names = {row["run"] for row in joined}
+        joined = {(row["run"], row.get("stage")): row for path in tables for row in read_rows(path)}
+        names = {name for name, _ in joined}
         set_aside(folder, [row for row in own_rows(folder) if row["run"] not in names])
-        Runs.of(joined).write(folder / RESULTS)
+        Runs.of(list(joined.values())).write(folder / RESULTS)
     return folder / RESULTS
 
 

@@ -1,5 +1,6 @@
 import itertools
 import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -46,6 +47,17 @@ def test_the_cpu_scale_avoids_emulated_bfloat16(scale, instructions, gpu, precis
     monkeypatch.setattr(catalog, "run_sweep", lambda sweep, **_: sweeps.append(sweep) or 1)
     assert catalog.make_figure("kappa", scale, None, tmp_path, tmp_path) == 1
     assert precision_of(RunConfig.read(sweeps[0].base, sweeps[0].fixed)) == precision
+
+
+def test_a_run_that_two_parts_share_is_in_their_table_once(tmp_path):
+    sweeps = catalog._sweeps(FIGURES["headline"], "smoke", None, tmp_path)
+    parts = [[("a", "search"), ("b", "search")], [("b", "search"), ("b", "final"), ("c", "search")]]
+    for sweep, runs in zip(sweeps, parts, strict=True):
+        Path(sweep.out).mkdir(parents=True)
+        table = pd.DataFrame(runs, columns=["run", "stage"]).assign(status="finished", val_loss=3.0)
+        table.to_csv(Path(sweep.out, "results.csv"), index=False)
+    joined = pd.read_csv(catalog._joined_table(sweeps, tmp_path / "joined"))
+    assert sorted(zip(joined["run"], joined["stage"], strict=True)) == sorted({*parts[0], *parts[1]})
 
 
 def test_a_figure_is_redrawn_from_a_table_without_training(tmp_path):
