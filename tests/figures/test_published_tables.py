@@ -20,6 +20,8 @@ class FromTheTable(PlantedBackend):
     Each row is given once, in order. Two parts of an experiment may have made one run in different precisions.
     """
 
+    capacity = 1
+
     def __init__(self, table):
         super().__init__()
         self.table = table
