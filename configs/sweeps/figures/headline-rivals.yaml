@@ -26,6 +26,6 @@ scales:
   cpu:
     axes:
       - {heads: 4, trainer.max_steps: [3500, 14000]}
-      - {optimizer: adamw, heads: 4, trainer.max_steps: [21000, 35000]}
+      - {optimizer: adamw, heads: 4, trainer.max_steps: 21000}
   paper:
     axes: {heads: 6, tokens_per_param: [20, 80]}
