@@ -5,6 +5,7 @@ Each function yields the phrases that one table gives. A page passes if no digit
 
 import re
 from functools import cache
+from itertools import chain
 
 import pandas as pd
 import pytest
@@ -59,6 +60,10 @@ def only(values):
 def searched(name, steps):
     """How many tuning runs each tuned optimizer had at that length, at any one batch."""
     return only(table(name).query("stage == 'search' and steps == @steps").value_counts(["optimizer", "tokens"]))
+
+
+def words(text):
+    return frozenset(text.split())
 
 
 def lengths(runs):
@@ -153,10 +158,22 @@ def headline():
     size, (short, long, *adamws_own) = only(runs["total_params"]), lengths(runs)
     yield README, f"transformer of {size:,} parameters"
     yield RESULTS, f"Enoki with {size:,} parameters"
-    yield RESULTS, f"had {searched('headline', short)} tuning runs at {short:,} steps"
-    yield RESULTS, f"and {searched('headline', long)} at {long:,}, starting"
-    few = only(searched("headline", steps) for steps in adamws_own)
-    yield RESULTS, f"only {few} each at {adamws_own[0]:,} and {adamws_own[1]:,}"
+    searches = runs.query("stage == 'search'")
+    counts = searches.pivot_table("val_loss", "optimizer", "steps", aggfunc="count", fill_value=0)
+    rivals = ["adamw", "muon"]
+    first = counts.drop(rivals)[[short, long]].agg(only)
+    further = counts.loc[rivals, [short, long]].agg(only) - first
+    yield RESULTS, f"had {first[short]} tuning runs at {short:,} steps and {first[long]} at {long:,}, starting"
+    yield RESULTS, f"then had {further[short]} and {further[long]} more"
+    tried = searches.groupby(["optimizer", "steps"])[["beta1", "warmup_fraction"]].nunique()
+    assert (tried.loc["adamw", short] >= 3).all() and (tried.loc["adamw", adamws_own[-1]] == 1).all()
+    yield RESULTS, "had {1} at {0:,} steps and {3} at {2:,}".format(*chain(*counts.loc["adamw", adamws_own].items()))
+    settings = ["optimizer", "steps", "lr", *only(searches.query("optimizer == 'muon'")["tunable"].map(words))]
+    twice = searches.groupby(settings, dropna=False)["val_loss"].agg(["count", "min", "max"]).query("count == 2")
+    yield (
+        RESULTS,
+        f"The {len(twice)} runs that were made in both differ by at most {(twice['max'] - twice['min']).max():.3f}",
+    )
     batch, seq_len = only(runs["batch_size"]), only(runs["seq_len"])
     yield RESULTS, f"has {batch} × {seq_len} tokens"
     yield RESULTS, f"batch is {PAPERS_BATCH // (batch * seq_len)} times as large"
