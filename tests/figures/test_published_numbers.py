@@ -5,7 +5,6 @@ Each function yields the phrases that one table gives. A page passes if no digit
 
 import re
 from functools import cache
-from itertools import chain
 
 import pandas as pd
 import pytest
@@ -155,7 +154,7 @@ def other_networks():
 
 def headline():
     runs = table("headline")
-    size, (short, long, *adamws_own) = only(runs["total_params"]), lengths(runs)
+    size, (short, long, longer, longest) = only(runs["total_params"]), lengths(runs)
     yield README, f"transformer of {size:,} parameters"
     yield RESULTS, f"Enoki with {size:,} parameters"
     searches = runs.query("stage == 'search'")
@@ -166,8 +165,9 @@ def headline():
     yield RESULTS, f"had {first[short]} tuning runs at {short:,} steps and {first[long]} at {long:,}, starting"
     yield RESULTS, f"then had {further[short]} and {further[long]} more"
     tried = searches.groupby(["optimizer", "steps"])[["beta1", "warmup_fraction"]].nunique()
-    assert (tried.loc["adamw", short] >= 3).all() and (tried.loc["adamw", adamws_own[-1]] == 1).all()
-    yield RESULTS, "had {1} at {0:,} steps and {3} at {2:,}".format(*chain(*counts.loc["adamw", adamws_own].items()))
+    assert (tried.loc["adamw", short] >= 3).all() and (tried.loc["adamw", longest] == 1).all()
+    adamws = counts.loc["adamw"]
+    yield RESULTS, f"had {adamws[longer]} at {longer:,} steps and {adamws[longest]} at {longest:,}"
     settings = ["optimizer", "steps", "lr", *only(searches.query("optimizer == 'muon'")["tunable"].map(words))]
     twice = searches.groupby(settings, dropna=False)["val_loss"].agg(["count", "min", "max"]).query("count == 2")
     yield (

@@ -20,7 +20,7 @@ class FromTheTable(PlantedBackend):
     Each row is given once, in order. Two parts of an experiment may have made one run in different precisions.
     """
 
-    capacity = 1
+    capacity = 1  # two threads would undo each other's removal of a row
 
     def __init__(self, table):
         super().__init__()
