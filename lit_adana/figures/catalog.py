@@ -42,7 +42,9 @@ FIGURES = {
     "headline": Target(ladders.horizon, "headline-joined", parts=("headline", "headline-rivals")),
     "horizon": Target(ladders.horizon, "horizon"),
     "pilot": Target(drop_ins.pilot, "pilot", {"smoke": 2, "cpu": 20 * 60, "paper": 20 * 60}),
-    "batches": Target(drop_ins.batches, "batches", parts=("batches-large", "batches-middle", "batches-small")),
+    "batches": Target(
+        drop_ins.batches, "batches", parts=("batches-large", "batches-middle", "batches-small", "batches-long")
+    ),
     "claims": Target(claims.claims, "claims"),
     "scaling": Target(ladders.scaling, "scaling"),
     "loss-curves": Target(ladders.loss_curves, "scaling"),

@@ -1,4 +1,4 @@
-# What the three files of fig-batches share. At each batch, AdamW and Muon are tuned alike, with the constant decay that
+# What the four files of fig-batches share. At each batch, AdamW and Muon are tuned alike, with the constant decay that
 # torch's have, and the other three take their winners with no tuning of their own. The points of AdamW and Muon alone
 # extend the curves that the multipliers are read off.
 extends: long-runs
