@@ -1,7 +1,7 @@
 # The largest batch in a long run, which repeats no data. AdamW's search starts from the winner of a trial search.
 extends: batches
 search:
-  max_runs: 12
+  max_runs: 10
   known:
     adamw: {lr: 2.2e-2, omega: 4, beta1: 0.9, warmup_fraction: 0.15}
     muon: {lr: 3.1e-2, omega: 4, momentum: 0.9, warmup_fraction: 0.05}
