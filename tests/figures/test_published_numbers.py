@@ -117,17 +117,26 @@ def batches():
             saved[name] = f"{cell.gain:+.3f} ± {(cell.gain_high - cell.gain_low) / 2:.3f}"
         place, over_adamw = f"| {batch:,} | {steps:,} |", f"{saved['adanaw']} | {saved['from-adamw']}"
         yield RESULTS, f"{place} {loss['adamw']:.3f} | {over_adamw} | {loss['muon']:.3f} | {saved['muon-danaw']} |"
-    (small, short), (_, long), _, (large, shortest) = losses.index
+    (small, short), (_, long), _, (large, shortest), (_, sustained) = losses.index
     yield README, f"have {small} tokens a step"
-    yield README, f"short run at {large:,}"
+    last_row = cells.loc[large, sustained]
+    swap, margin = last_row.loc["adanaw", "gain"], only((last_row["gain_high"] - last_row["gain"]).round(6))
+    assert swap > margin > last_row.loc["muon-danaw", "gain"] and cells.loc[(large, shortest, "adanaw"), "gain_low"] < 0
+    by_seed = fresh.query("steps == @sustained").pivot_table("val_loss", "seed", "optimizer")
+    assert all((by_seed[name] < by_seed[rival]).all() for name, rival in last_row["rival"].items())
+    assert (by_seed[["adanaw", "from-adamw"]].mean() - by_seed["muon"].mean()).abs().max() < margin
+    yield README, f"At {large:,}, `ADanaW` still"
+    yield README, f"by {swap:.3f} ± {margin:.3f} nats in a run of {sustained:,} steps"
+    yield README, f"no gain in one of {shortest}"
     papers = table("papers-rule").pivot_table("val_loss", ["batch_size", "steps"], "optimizer")
-    assert papers["adamw"].tolist() == pytest.approx(losses["adamw"].tolist())
+    assert papers["adamw"].tolist() == pytest.approx(losses["adamw"].tolist()[:-1])
     *at_the_smallest, third, last = papers["adamw"] - papers["from-adamw"]
     assert at_the_smallest == pytest.approx((losses["adamw"] - losses["adanaw"]).tolist()[:2], abs=0.004)
     yield RESULTS, f"only {third:.3f} in the third row, and [lost {-last:.3f} nats"
     yield RESULTS, f"both have {short:,} steps"
     yield RESULTS, f"had {only(searched('batches', n) for n in (short, long))} tuning runs"
     yield RESULTS, f"had {searched('batches', shortest)}, which varied"
+    yield RESULTS, f"last row they had {searched('batches', sustained)},"
     yield RESULTS, f"Enoki of {only(runs['total_params']):,} parameters"
 
 
